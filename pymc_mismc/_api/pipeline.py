@@ -1,0 +1,199 @@
+"""The pipeline of both samplers: compile, pilot, run rounds of tasks, build the result."""
+
+import math
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import asdict, replace
+from typing import Any
+
+import pymc as pm
+
+from pymc_mismc._api.request import Request, identity
+from pymc_mismc._core.diagnostic import Diagnostic, emit
+from pymc_mismc._core.target import Target
+from pymc_mismc._execution.checkpoint import Checkpoint, NoCheckpoint
+from pymc_mismc._execution.dispatcher import RunDispatcher
+from pymc_mismc._execution.parcels import thread_controller
+from pymc_mismc._execution.progress import Progress
+from pymc_mismc._execution.resources import Resources
+from pymc_mismc._model.labels import Labels, model_labels
+from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._planning.context import Pilot, effort_within
+from pymc_mismc._planning.pilot import Findings, run_pilot
+from pymc_mismc._planning.plan import Arguments, Plan, check_fits, parts_of, rate_diagnostics
+from pymc_mismc._planning.rounds import Round, draw_tasks, expected_by
+from pymc_mismc._planning.settings import wanted_errors
+from pymc_mismc._planning.sizing import Sizer, choose_min_particles, within_time
+from pymc_mismc._planning.stopping import Stopping
+from pymc_mismc._results.diagnostics import diagnose
+from pymc_mismc._results.draws import posterior_draws
+from pymc_mismc._results.groups import build_result
+from pymc_mismc._results.outcome import Outcome, gather, kept_rows, measured
+from pymc_mismc._smc.gaussian import LowRankGaussian
+from pymc_mismc._smc.increment import Increment, seeded
+
+# The default Z_min, as a share of the pilot's evidence.
+_FLOOR_SHARE = 1e-3
+
+
+@contextmanager
+def running(
+    target: Target, resources: Resources, visible: bool
+) -> Iterator[tuple[RunDispatcher, Progress]]:
+    # BLAS is limited here as in the workers, since its thread count can change last digits.
+    with (
+        thread_controller(len(sys.modules)).limit(limits=resources.blas_threads),
+        Progress(visible) as progress,
+        RunDispatcher(target, resources, progress) as dispatcher,
+    ):
+        yield dispatcher, progress
+
+
+def run(request: Request) -> Any:
+    began = time.perf_counter()
+    target = ModelTarget(request.model, request.var_names, request.compile_kwargs)
+    wanted_errors(request.goal, target.quantities)
+    labels, store = model_labels(request.model), NoCheckpoint(request.entropy)
+    if request.checkpoint is not None:
+        settings = identity(request, target, labels)
+        store = Checkpoint(request.checkpoint, target, settings, request.entropy, request.seeded)
+    try:
+        with (
+            running(target, request.resources, request.progressbar) as (dispatcher, progress),
+            store,
+        ):
+            dispatcher.journal = store.journal
+            findings = _findings(request, target, store, progress)
+            goal, scheme = request.goal, request.scheme
+            smallest = choose_min_particles(findings, goal, request.tuning.min_particles)
+            if goal.max_seconds is not None:
+                scheme = within_time(scheme, findings, smallest, goal.max_seconds)
+            stopping = Stopping(
+                Sizer(target, findings, scheme, goal, smallest), findings, goal, began
+            )
+            diagnostics = [*findings.diagnostics, *rate_diagnostics(findings, scheme)]
+            if request.dry_run:
+                emit(diagnostics, stacklevel=3)
+                arguments = Arguments(goal, request.tuning, request.scheme, request.var_names)
+                return Plan(findings, arguments, smallest, stopping.first())
+            outcome, rounds = _run_rounds(
+                request, target, findings, stopping, store, dispatcher, progress
+            )
+            diagnostics += stopping.diagnostics(rounds, measured(outcome))
+            attributes = {
+                "allocation": scheme.allocation,
+                "min_particles": smallest,
+                "rounds": len(rounds),
+                **{f"limit_{name}": float(limit) for name, limit in asdict(scheme.limits).items()},
+            }
+            request = replace(request, scheme=scheme, entropy=store.entropy)
+            result = _result(request, outcome, labels, diagnostics, attributes, began)
+    except KeyboardInterrupt as interrupt:
+        print(f"Interrupted. {store.what_is_saved()}", file=sys.stderr)
+        interrupt.add_note(store.what_is_saved())
+        raise
+    emit(diagnostics, stacklevel=3)
+    return result
+
+
+def _findings(
+    request: Request, target: Target, store: NoCheckpoint, progress: Progress
+) -> Findings:
+    findings = store.load_findings()
+    if findings is None:
+        if request.plan is not None:
+            findings = parts_of(request.plan)[0]
+            check_fits(findings, target)
+        else:
+            pilot = Pilot(
+                seeded((store.entropy, 0)),
+                target,
+                request.tuning,
+                request.scheme,
+                lambda text: progress.phase(f"Pilot: {text}"),
+                effort_within(target, request.goal.max_seconds),
+            )
+            findings = run_pilot(pilot)
+        store.save_findings(findings)
+    if isinstance(findings.path.reference.fitted, LowRankGaussian):
+        # Workers get programs, not graphs, so the gradient's has to be built here.
+        target.differentiable()
+    return findings
+
+
+def _run_rounds(
+    request: Request,
+    target: Target,
+    findings: Findings,
+    stopping: Stopping,
+    store: NoCheckpoint,
+    dispatcher: RunDispatcher,
+    progress: Progress,
+) -> tuple[Outcome, list[Round]]:
+    log_z_min = request.log_z_min
+    if log_z_min is None:
+        log_z_min = findings.log_z + math.log(_FLOOR_SHARE)
+    rounds: list[Round] = []
+    increments: list[Increment] = []
+    outcome = None
+    while True:
+        entry = store.load_round(len(rounds), findings)
+        if entry is None:
+            quotas = stopping.following(rounds, measured(outcome)) if outcome else stopping.first()
+            if quotas is None:
+                assert outcome is not None
+                return outcome, rounds
+            tasks = draw_tasks(target, findings, quotas, store.entropy, len(rounds))
+            entry = Round(quotas, tasks, stopping.label)
+            store.save_round(len(rounds), findings, entry)
+        rounds.append(entry)
+        began = time.perf_counter()
+        done = {task: store.load_increment(task) for task in entry.tasks}
+        missing = [task for task, increment in done.items() if increment is None]
+        cost, start = findings.lattice.increment_cost, findings.start
+        work = [task.batches * task.size * cost(task.index, start) for task in missing]
+        if missing:
+            progress.phase("Sampling" + f", round {len(rounds)}" * (len(rounds) > 1), sum(work))
+            with closing(dispatcher.run_tasks(findings, missing)) as ended:  # type: ignore[type-var]
+                for number, increment in ended:
+                    store.save_increment(missing[number], increment)
+                    done[missing[number]] = increment
+                    progress.advance(work[number])
+            store.end_round()
+        increments += filter(None, done.values())
+        outcome = gather(findings, expected_by(rounds), increments, log_z_min)
+        if len(missing) == len(entry.tasks):
+            stopping.timed(entry.quotas, time.perf_counter() - began)
+
+
+def _result(
+    request: Request,
+    outcome: Outcome,
+    labels: Labels,
+    diagnostics: list[Diagnostic],
+    attributes: dict[str, Any],
+    began: float,
+) -> Any:
+    """Adds the result's own diagnostics to the list."""
+    kept, options, scheme = kept_rows(outcome), request.idata_kwargs, request.scheme
+    diagnostics += diagnose(outcome, kept, scheme.limits if scheme.randomized else None)
+    count = request.chains * request.draws
+    draws = posterior_draws(seeded((request.entropy, 3)), outcome, kept, count)
+    labels = replace(
+        labels,
+        coords={**labels.coords, **options.get("coords", {})},
+        dims={**labels.dims, **options.get("dims", {})},
+    )
+    attributes = {**attributes, "sampling_time": time.perf_counter() - began}
+    draws = draws.reshape(request.chains, request.draws, -1)
+    result = build_result(outcome, kept, draws, labels, diagnostics, attributes)
+    for option, compute in [
+        ("log_likelihood", pm.stats.compute_log_likelihood),
+        ("log_prior", pm.stats.compute_log_prior),
+    ]:
+        if names := options.get(option):
+            names = None if names is True else names
+            compute(result, var_names=names, model=request.model, progressbar=False)
+    return result

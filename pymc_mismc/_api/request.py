@@ -1,0 +1,186 @@
+"""Reads the samplers' arguments into the records of each layer."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_mismc._core.lattice import as_index
+from pymc_mismc._core.target import Target
+from pymc_mismc._execution.identity import digest
+from pymc_mismc._execution.resources import Resources
+from pymc_mismc._model.labels import Labels
+from pymc_mismc._model.resolution import find_resolution
+from pymc_mismc._planning.plan import Plan, parts_of
+from pymc_mismc._planning.settings import (
+    Goal,
+    Scheme,
+    Tuning,
+    as_temperatures,
+    check_count,
+    check_request,
+)
+
+_IDATA_KWARGS = ("coords", "dims", "log_likelihood", "log_prior")
+
+
+@dataclass(frozen=True)
+class Request:
+    model: pm.Model
+    goal: Goal
+    tuning: Tuning
+    scheme: Scheme
+    resources: Resources
+    plan: Plan | None
+    var_names: tuple[str, ...] | None
+    log_z_min: float | None
+    draws: int
+    chains: int
+    entropy: int
+    seeded: bool
+    progressbar: bool
+    idata_kwargs: Mapping[str, Any]
+    compile_kwargs: Mapping[str, Any]
+    checkpoint: str | os.PathLike[str] | None
+    dry_run: bool
+
+
+def read_request(given: Mapping[str, Any], scheme: Scheme) -> Request:
+    """`given` holds a sampler's arguments by name."""
+    model = resolve_model(given["model"])
+    lattice, plan = find_resolution(model)[1], given["plan"]
+    start, temperatures, kernel = given["start_index"], given["temperatures"], given["kernel"]
+    tuning = Tuning(
+        start=None if start is None else as_index(start, "start_index", lattice.directions),
+        min_particles=given["min_particles"],
+        temperatures=None if temperatures is None else as_temperatures(temperatures),
+        kernels=None
+        if kernel is None
+        else tuple(kernel)
+        if isinstance(kernel, Sequence)
+        else (kernel,),
+        moves=given["moves"],
+        path=given["path"],
+    )
+    goal = Goal(given["particles"], given["tolerance"], given["max_seconds"])
+    var_names = as_names(given["var_names"])
+    if plan is not None:
+        if not isinstance(plan, Plan):
+            raise TypeError(f"`plan` must come from a call with dry_run=True, not be {plan!r}.")
+        goal, tuning, scheme, var_names = _with_plan(plan, goal, tuning, scheme, var_names)
+    check_request(lattice, tuning, scheme, goal)
+    for argument in ("draws", "chains"):
+        check_count(given[argument], argument)
+    log_z_min, idata_kwargs = given["log_z_min"], given["idata_kwargs"] or {}
+    if log_z_min is not None and not float(log_z_min) < np.inf:
+        raise ValueError(f"`log_z_min` must be a number, or -inf for no floor, not {log_z_min!r}.")
+    if unknown := set(idata_kwargs) - set(_IDATA_KWARGS):
+        raise ValueError(f"`idata_kwargs` has {sorted(unknown)}; it takes {list(_IDATA_KWARGS)}.")
+    return Request(
+        model=model,
+        goal=goal,
+        tuning=tuning,
+        scheme=scheme,
+        resources=Resources(
+            given["cores"], given["executor"], given["mp_ctx"], given["blas_threads"]
+        ),
+        plan=plan,
+        var_names=var_names,
+        log_z_min=log_z_min,
+        draws=int(given["draws"]),
+        chains=int(given["chains"]),
+        entropy=as_entropy(given["random_seed"]),
+        seeded=given["random_seed"] is not None,
+        progressbar=bool(given["progressbar"]),
+        idata_kwargs=idata_kwargs,
+        compile_kwargs=given["compile_kwargs"] or {},
+        checkpoint=given["checkpoint"],
+        dry_run=given["dry_run"],
+    )
+
+
+def resolve_model(model: Any) -> pm.Model:
+    if model is not None and not isinstance(model, pm.Model):
+        raise TypeError(
+            f"The first argument is the PyMC model, not {model!r}. Name the others, as in "
+            "`particles=1000`."
+        )
+    return pm.modelcontext(model).root
+
+
+def as_names(var_names: Any) -> tuple[str, ...] | None:
+    if var_names is None:
+        return None
+    return (var_names,) if isinstance(var_names, str) else tuple(var_names)
+
+
+def as_entropy(seed: Any) -> int:
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(seed.bytes(16), "little")
+    try:
+        sequence = (
+            seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`random_seed` must be a non-negative int, a list of them or a Generator, not {seed!r}."
+        ) from error
+    return int.from_bytes(sequence.generate_state(4).astype("<u4").tobytes(), "little")
+
+
+def _with_plan(
+    plan: Plan, goal: Goal, tuning: Tuning, scheme: Scheme, var_names: tuple[str, ...] | None
+) -> tuple[Goal, Tuning, Scheme, tuple[str, ...] | None]:
+    """Whatever the call leaves at its default comes from the plan."""
+    findings, planned = parts_of(plan)
+    repeated = dataclasses.replace(planned.tuning, start=findings.start)
+    for field in dataclasses.fields(Tuning):
+        value, fixed = getattr(tuning, field.name), getattr(repeated, field.name)
+        if field.name != "min_particles" and value not in (field.default, fixed):
+            raise ValueError(
+                "The plan fixes `start_index`, `path`, `temperatures`, `kernel` and `moves`. "
+                "Leave them out, or make a new plan."
+            )
+    tuning = dataclasses.replace(
+        repeated, min_particles=tuning.min_particles or repeated.min_particles
+    )
+    if scheme.randomized == planned.scheme.randomized:
+        default = Scheme("stratified" if scheme.randomized else "fixed")
+        changed = {k: v for k, v in vars(scheme).items() if v != getattr(default, k)}
+        scheme = dataclasses.replace(planned.scheme, **changed)
+    return planned.goal if goal == Goal() else goal, tuning, scheme, var_names or planned.var_names
+
+
+def identity(request: Request, target: Target, labels: Labels) -> dict[str, str]:
+    """All that a checkpoint must share with the call that resumes it, by the user's names."""
+    tuning, scheme, lattice = request.tuning, request.scheme, target.lattice
+    data = {**labels.constant_data, **labels.observed_data}
+    data.pop(lattice.name, None)
+    settings = {
+        **{f"the Resolution's {key}": value for key, value in vars(lattice).items()},
+        **{f"the variable {name!r}": kind for name, kind in labels.variables.items()},
+        **{f"the data {name!r}": digest(values) for name, values in data.items()},
+        "var_names": [(quantity.name, quantity.shape) for quantity in target.quantities],
+        "the sampler": "sample_rmismc" if scheme.randomized else "sample_mismc",
+        "allocation": scheme.allocation,
+        "index_probabilities": scheme.index_probabilities,
+        "index_set": _describe(scheme.index_set),
+        "limits": [float(limit) for limit in dataclasses.astuple(scheme.limits)],
+        "start_index": tuning.start,
+        "min_particles": tuning.min_particles,
+        "temperatures": tuning.temperatures,
+        "kernel": tuning.kernels and [_describe(kernel) for kernel in tuning.kernels],
+        "moves": tuning.moves,
+        "path": tuning.path,
+        "plan": request.plan and digest(parts_of(request.plan)[0].centre),
+    }
+    return {key: str(value) for key, value in settings.items()}
+
+
+def _describe(value: Any) -> str:
+    """A repr that holds no memory address."""
+    return type(value).__name__ if " at 0x" in repr(value) else repr(value)

@@ -1,0 +1,57 @@
+"""Everything that differs between PyMC 5 and 6, or rests on names they do not publish."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+_PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+
+class DifferentiableOp(Op):
+    """An op that defines `pullback`, which PyTensor 2 calls `L_op`."""
+
+    if not hasattr(Op, "pullback"):
+
+        def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> list[Variable]:
+            return self.pullback(inputs, outputs, output_grads)  # type: ignore[attr-defined]
+
+
+def reading_node(writing: Apply) -> Apply:
+    """The node that reads the entries which an ``IncSubtensor`` of any kind writes."""
+    op: Any = writing.op
+    array, _, *indices = writing.inputs
+    if type(op).__name__ == "IncSubtensor":
+        return Subtensor(op.idx_list).make_node(array, *indices)
+    layout = [op.idx_list] if _PYMC_6 else []
+    return AdvancedSubtensor(*layout).make_node(array, *indices)
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Gather groups in the type that `pm.sample` returns."""
+    if _PYMC_6:
+        return xr.DataTree.from_dict(dict(groups))
+    import arviz as az
+
+    return az.InferenceData(**groups)
+
+
+def group(idata: Any, name: str) -> xr.Dataset:
+    """One group of an ``InferenceData`` or a ``DataTree``."""
+    found = idata[name]
+    return found if isinstance(found, xr.Dataset) else found.to_dataset()
+
+
+def pool_size(executor: Executor) -> int | None:
+    """The workers of a standard-library pool, which has no public way to ask."""
+    return getattr(executor, "_max_workers", None)
+
+
+def pool_processes(executor: Executor) -> list[Any]:
+    """The processes of a `ProcessPoolExecutor`, which cannot kill them before Python 3.14."""
+    return list((getattr(executor, "_processes", None) or {}).values())

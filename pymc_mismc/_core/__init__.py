@@ -1,0 +1,1 @@
+"""What every layer may use: indices, limits, errors and the `Target` protocol."""

@@ -1,0 +1,78 @@
+"""The seam between the model's solvers and whatever runs them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from pymc_mismc._core.errors import ModelError
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What a black box returned for a batch. Outputs leave out the rows that failed."""
+
+    outputs: list[np.ndarray] | None
+    failed: np.ndarray
+    seconds: float
+    single_precision: bool = False
+
+
+class BlackBox(Protocol):
+    """User code in a graph, applied to a batch.
+
+    Arguments marked in `batched` have a leading particle axis. A box that is `per_particle`
+    gives the same numbers however the batch is cut. One with `threads` waits on a server,
+    and wants that many calls at once. One that is not `costly` is PyTensor's own code.
+    """
+
+    name: str
+    batched: tuple[bool, ...]
+    per_particle: bool
+    threads: int
+    costly: bool
+
+    def __call__(self, arguments: Sequence[Any], count: int) -> Rows: ...
+
+
+class Dispatcher:
+    """Decides where work happens. This one does it here and now."""
+
+    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
+        return box(arguments, count)
+
+    def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        """Apply a function to independent items, keeping their order."""
+        return [function(item) for item in items]
+
+
+def take_rows(box: BlackBox, arguments: Sequence[Any], rows: Any) -> list[Any]:
+    return [a[rows] if flag else a for a, flag in zip(arguments, box.batched, strict=True)]
+
+
+def join_rows(name: str, pieces: Sequence[Rows]) -> Rows:
+    if len(pieces) == 1:
+        return pieces[0]
+    outputs = []
+    for parts in zip(*(piece.outputs for piece in pieces if piece.outputs), strict=True):
+        check_one_shape(name, (part.shape[1:] for part in parts))
+        outputs.append(np.concatenate(parts))
+    return Rows(
+        outputs or None,
+        np.concatenate([piece.failed for piece in pieces]),
+        sum(piece.seconds for piece in pieces),
+        any(piece.single_precision for piece in pieces),
+    )
+
+
+def check_one_shape(name: str, shapes: Iterable[tuple[int, ...]]) -> None:
+    first, *others = dict.fromkeys(shapes)
+    if others:
+        raise ModelError(
+            f"{name} returned shape {first} at one point and {others[0]} at another. "
+            "An output's shape may change with the index only."
+        )

@@ -1,0 +1,93 @@
+"""What the model layer hands on: a model as functions of arrays of particles.
+
+A position is one row of unconstrained float64 coordinates. How many there are may grow
+with the index; a coarser index then sees some of the columns of a finer one.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pymc_mismc._core.dispatch import BlackBox, Dispatcher
+from pymc_mismc._core.lattice import Index, Lattice
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A variable of the result. One that is not `estimated` appears only as draws."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    estimated: bool = True
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def quantity_columns(quantities: Sequence[Quantity]) -> dict[Quantity, slice]:
+    """Where each quantity lies in a flat row of all of them."""
+    ends = np.cumsum([quantity.size for quantity in quantities])
+    return {q: slice(int(end) - q.size, int(end)) for q, end in zip(quantities, ends, strict=True)}
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The likelihood of some positions, and the quantities that share its solves."""
+
+    log_likelihood: np.ndarray
+    carried: np.ndarray
+    solver_seconds: float
+    single_precision: bool
+
+
+class Target(Protocol):
+    """A prior, and a likelihood and quantities at every index."""
+
+    lattice: Lattice
+    quantities: tuple[Quantity, ...]
+    carried_size: int
+    boxes: list[BlackBox]
+    dispatcher: Dispatcher
+
+    def dimension(self, index: Index) -> int:
+        """The number of coordinates; this allocates nothing."""
+
+    def gaussian(self, index: Index) -> np.ndarray:
+        """A mask of the coordinates that are independent standard normals a priori."""
+
+    def restrict(self, positions: np.ndarray, index: Index, coarser: Index) -> np.ndarray:
+        """The columns that the coarser index sees."""
+
+    def draw_prior(
+        self,
+        rng: np.random.Generator,
+        index: Index,
+        count: int,
+        given: tuple[Index, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Draw positions, or only the columns that `given` coarser positions lack."""
+
+    def log_prior(self, index: Index, positions: np.ndarray) -> np.ndarray:
+        """The normalised log density of `draw_prior`."""
+
+    def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
+        """Solve at positions inside the prior's support. A failure gives -inf."""
+
+    def complete(
+        self, index: Index, positions: np.ndarray, carried: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """All quantities, given the carried ones, and a mask of the rows that failed."""
+
+    def differentiable(self) -> bool:
+        """Whether `gradient` works."""
+
+    def gradient(self, index: Index, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log of prior times likelihood, and its gradient."""
+
+    def describe(self, index: Index, position: np.ndarray) -> str:
+        """One position in the user's variables, for a message."""

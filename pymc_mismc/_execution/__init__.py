@@ -1,0 +1,1 @@
+"""The execution layer: workers, checkpoints and progress."""

@@ -1,0 +1,183 @@
+"""A run's folder: its identity, the pilot's findings, each round and each finished task."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from pymc_mismc._core.errors import CheckpointError
+from pymc_mismc._core.target import Target
+from pymc_mismc._execution.files import read_record, write_record, writing
+from pymc_mismc._execution.identity import behaviour, changed_behaviour, differences, probe_points
+from pymc_mismc._execution.journal import Journal
+from pymc_mismc._execution.records import Unstorable
+from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.rounds import Round
+from pymc_mismc._smc.increment import Increment, Task
+
+# The forked workers of a killed run hold its lock for a moment longer.
+_LOCK_WAIT_SECONDS = 2.0
+
+
+class NoCheckpoint:
+    """Keeps nothing, and defines what a checkpoint does."""
+
+    journal: Journal | None = None
+
+    def __init__(self, entropy: int) -> None:
+        self.entropy = entropy
+
+    def __enter__(self) -> "NoCheckpoint":
+        return self
+
+    def __exit__(self, kind: Any, error: Any, trace: Any) -> None:
+        pass
+
+    def load_findings(self) -> Findings | None:
+        return None
+
+    def save_findings(self, findings: Findings) -> None:
+        pass
+
+    def load_round(self, number: int, findings: Findings) -> Round | None:
+        return None
+
+    def save_round(self, number: int, findings: Findings, entry: Round) -> None:
+        pass
+
+    def load_increment(self, task: Task) -> Increment | None:
+        return None
+
+    def save_increment(self, task: Task, increment: Increment) -> None:
+        pass
+
+    def end_round(self) -> None:
+        pass
+
+    def what_is_saved(self) -> str:
+        return "Nothing is saved. Pass `checkpoint=` a path to make a run resumable."
+
+
+class Checkpoint(NoCheckpoint):
+    """Entering it checks that the folder is this run's, and locks it.
+
+    `settings` must match the stored ones. Without a seed of the user's, the stored one is used.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        target: Target,
+        settings: Mapping[str, str],
+        entropy: int,
+        seeded: bool,
+    ) -> None:
+        super().__init__(entropy)
+        self._folder, self._target = Path(path).expanduser().absolute(), target
+        self._settings, self._seeded = dict(settings), seeded
+        self._lock = filelock.FileLock(self._folder / "lock", timeout=_LOCK_WAIT_SECONDS)
+
+    def __enter__(self) -> "Checkpoint":
+        # Checking comes first, since even the lock would touch another run's folder.
+        known = self._check()
+        with writing(self._folder):
+            self._folder.mkdir(parents=True, exist_ok=True)
+            try:
+                self._lock.acquire()
+            except filelock.Timeout:
+                raise CheckpointError(
+                    f"Another run is using the checkpoint {self._folder}. Wait for it to end, or "
+                    "choose another path."
+                ) from None
+        try:
+            write_record(self._folder / "writable.npz", None)
+            (self._folder / "writable.npz").unlink()
+            if not known and not self._check():
+                points = probe_points(self._target)
+                run = {"settings": self._settings, "entropy": self.entropy, "points": points}
+                run["behaviour"] = behaviour(self._target, points)
+                write_record(self._folder / "run.npz", run)
+            self.journal = Journal(self._folder / "solves.log", self._target.boxes)
+        except BaseException:
+            self._lock.release()
+            raise
+        return self
+
+    def __exit__(self, kind: Any, error: Any, trace: Any) -> None:
+        self._lock.release()
+
+    def load_findings(self) -> Findings | None:
+        return read_record(self._folder / "pilot.npz")
+
+    def save_findings(self, findings: Findings) -> None:
+        try:
+            write_record(self._folder / "pilot.npz", findings)
+        except Unstorable:
+            # A user's kernel cannot be stored, so a resumed run replays the pilot to rebuild it.
+            return
+        self.end_round()
+
+    def load_round(self, number: int, findings: Findings) -> Round | None:
+        stored = read_record(self._folder / f"round-{number}.npz")
+        if stored is None:
+            return None
+        if stored["start"] != findings.start or not np.array_equal(
+            stored["centre"], findings.centre
+        ):
+            raise self._refusal(["its pilot came out differently"])
+        return stored["round"]
+
+    def save_round(self, number: int, findings: Findings, entry: Round) -> None:
+        stored = {"round": entry, "start": findings.start, "centre": findings.centre}
+        write_record(self._folder / f"round-{number}.npz", stored)
+
+    def load_increment(self, task: Task) -> Increment | None:
+        stored = read_record(self._task_file(task))
+        return stored["increment"] if stored and stored["task"] == task else None
+
+    def save_increment(self, task: Task, increment: Increment) -> None:
+        write_record(self._task_file(task), {"task": task, "increment": increment})
+
+    def end_round(self) -> None:
+        if self.journal is not None and (self._folder / "pilot.npz").exists():
+            self.journal.clear()
+
+    def what_is_saved(self) -> str:
+        plan = "the plan, " if (self._folder / "pilot.npz").exists() else ""
+        tasks = len(list(self._folder.glob("task-*.npz")))
+        return (
+            f"Saved in {self._folder}: {plan}{tasks} finished task(s) and every slow solve. "
+            "The same call goes on from there."
+        )
+
+    def _task_file(self, task: Task) -> Path:
+        return self._folder / "task-{}-{}.npz".format(*task.seed[-2:])
+
+    def _check(self) -> bool:
+        """Refuse a folder that is not this run's, and say whether it has begun."""
+        run = read_record(self._folder / "run.npz")
+        if run is None:
+            ours = {"lock", "run.npz", "run.partial", "writable.npz", "writable.partial"}
+            others = self._folder.is_dir() and {p.name for p in self._folder.iterdir()} - ours
+            if others or self._folder.is_file():
+                raise CheckpointError(
+                    f"{self._folder} exists and is not a checkpoint, or its run.npz is damaged. "
+                    "Choose a path that is new, or an empty folder."
+                )
+            return False
+        changes = differences(run["settings"], self._settings)
+        if self._seeded and run["entropy"] != self.entropy:
+            changes.append("random_seed differs")
+        if changes := changes or changed_behaviour(self._target, run["points"], run["behaviour"]):
+            raise self._refusal(changes)
+        self.entropy = run["entropy"]
+        return True
+
+    def _refusal(self, changes: list[str]) -> CheckpointError:
+        return CheckpointError(
+            f"The checkpoint {self._folder} belongs to another run: {'; '.join(changes)}. It is "
+            "left as it was. Undo the change, or choose another path."
+        )

@@ -1,0 +1,113 @@
+"""A log of slow solves, so that a crash in the pilot or within a task loses almost nothing.
+
+A seed fixes every point at which the solver is called. A resumed run therefore asks for
+the same points again, and takes from here those that it has.
+"""
+
+import hashlib
+import threading
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_mismc._core.dispatch import BlackBox, Rows, join_rows, take_rows
+from pymc_mismc._execution import records
+from pymc_mismc._execution.files import writing
+
+_SLOW_ROW_SECONDS = 1e-3
+_BYTES_PER_SOLVER_SECOND = 1e7
+
+
+class Journal:
+    def __init__(self, path: Path, boxes: Sequence[BlackBox]) -> None:
+        self._path, self._lock = path, threading.Lock()
+        # Entries go by name, so two solvers of one name could be confused.
+        counts = Counter(box.name for box in boxes)
+        self._boxes = {box for box in boxes if counts[box.name] == 1}
+        self._known: dict[bytes, Rows] = {}
+        self._read()
+
+    def recall(
+        self,
+        box: BlackBox,
+        arguments: Sequence[Any],
+        count: int,
+        solve: Callable[[BlackBox, Sequence[Any], int], Rows],
+    ) -> Rows:
+        """The box's rows, from the log where it has them and from `solve` elsewhere."""
+        if not self._known or box not in self._boxes:
+            return solve(box, arguments, count)
+        found = [self._known.get(key.tobytes()) for key in _keys(box, arguments, count)]
+        absent = np.flatnonzero([rows is None for rows in found])
+        if len(absent) == count or (len(absent) and not box.per_particle):
+            return solve(box, arguments, count)
+        fresh = iter(
+            _singly(solve(box, take_rows(box, arguments, absent), len(absent)))
+            if len(absent)
+            else []
+        )
+        return join_rows(box.name, [rows or next(fresh) for rows in found])
+
+    def record(self, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> None:
+        count = len(rows.failed)
+        if box not in self._boxes or rows.seconds < _SLOW_ROW_SECONDS * count:
+            return
+        if sum(out.nbytes for out in rows.outputs or []) > _BYTES_PER_SOLVER_SECOND * rows.seconds:
+            return
+        entry = records.dumps({"keys": _keys(box, arguments, count), "rows": vars(rows)})
+        with self._lock, writing(self._path.parent), self._path.open("ab") as file:
+            file.write(len(entry).to_bytes(8, "little") + entry)
+
+    def clear(self) -> None:
+        """Forget the solves, once the work that used them is stored."""
+        self._known = {}
+        with self._lock, writing(self._path.parent):
+            self._path.unlink(missing_ok=True)
+
+    def _read(self) -> None:
+        if not self._path.exists():
+            return
+        data, begin = self._path.read_bytes(), 0
+        while begin < len(data):
+            end = begin + 8 + int.from_bytes(data[begin : begin + 8], "little")
+            try:
+                entry = records.loads(data[begin + 8 : end] if end <= len(data) else b"")
+            except records.Damaged:
+                with writing(self._path.parent), self._path.open("r+b") as file:
+                    file.truncate(begin)
+                return
+            keys = (key.tobytes() for key in entry["keys"])
+            self._known.update(zip(keys, _singly(Rows(**entry["rows"])), strict=True))
+            begin = end
+
+
+def _keys(box: BlackBox, arguments: Sequence[Any], count: int) -> np.ndarray:
+    common, batched = hashlib.blake2b(box.name.encode(), digest_size=16), []
+    for argument, flag in zip(arguments, box.batched, strict=True):
+        if flag:
+            batched.append(argument)
+        elif isinstance(argument, np.ndarray | np.generic | int | float):
+            common.update(np.asarray(argument).tobytes())
+    digests = []
+    for row in range(count):
+        digest = common.copy()
+        for argument in batched:
+            digest.update(argument[row].tobytes())
+        digests.append(digest.digest())
+    return np.frombuffer(b"".join(digests), np.uint8).reshape(count, -1)
+
+
+def _singly(rows: Rows) -> list[Rows]:
+    positions, seconds = np.cumsum(~rows.failed) - 1, rows.seconds / len(rows.failed)
+    return [
+        Rows(
+            None if failed else [output[[position]] for output in rows.outputs or []],
+            np.array([failed]),
+            seconds,
+            rows.single_precision,
+        )
+        for failed, position in zip(rows.failed, positions, strict=True)
+    ]

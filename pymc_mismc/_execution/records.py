@@ -1,0 +1,101 @@
+"""Frozen dataclasses as ``.npz`` bytes: a JSON tree beside its arrays, and no pickles.
+
+The names of the listed classes and of their fields are the checkpoint format. To change
+one, raise `FORMAT_VERSION` and convert the older form in `_decode`.
+"""
+
+import dataclasses
+import io
+import json
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from pymc_mismc._core.diagnostic import Diagnostic
+from pymc_mismc._core.errors import CheckpointError
+from pymc_mismc._core.lattice import Lattice
+from pymc_mismc._core.target import Quantity
+from pymc_mismc._planning.forecast import Forecast
+from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.rounds import Quotas, Round
+from pymc_mismc._smc.coupling import Tally
+from pymc_mismc._smc.gaussian import LowRankGaussian
+from pymc_mismc._smc.gaussian_kernels import CrankNicolson, Hamiltonian
+from pymc_mismc._smc.increment import Increment, Task
+from pymc_mismc._smc.kernels import FineModeRefresh, Independence, RandomWalk
+from pymc_mismc._smc.mixture import Ellipsoid, Mixture
+from pymc_mismc._smc.reference import Reference
+from pymc_mismc._smc.sampler import Path, Stage
+
+FORMAT_VERSION = 1
+
+_CLASSES: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (
+        CrankNicolson, Diagnostic, Ellipsoid, Findings, FineModeRefresh, Forecast, Hamiltonian,
+        Increment, Independence, Lattice, LowRankGaussian, Mixture, Path, Quantity, Quotas,
+        RandomWalk, Reference, Round, Stage, Tally, Task,
+    )
+}  # fmt: skip
+
+
+class Unstorable(TypeError):
+    """The value holds an object of the user's, such as their own kernel."""
+
+
+class Damaged(ValueError):
+    """The bytes are torn or corrupt."""
+
+
+def dumps(value: Any) -> bytes:
+    arrays: dict[str, Any] = {}
+    tree = json.dumps({"version": FORMAT_VERSION, "value": _encode(value, arrays, {})})
+    buffer = io.BytesIO()
+    np.savez(buffer, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
+    return buffer.getvalue()
+
+
+def loads(data: bytes) -> Any:
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+            arrays = dict(archive)
+        tree = json.loads(arrays["tree"].tobytes())
+    except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError) as error:
+        raise Damaged from error
+    if tree["version"] > FORMAT_VERSION:
+        raise CheckpointError(
+            f"The checkpoint has format {tree['version']}, and this pymc_mismc reads up to "
+            f"{FORMAT_VERSION}. Upgrade pymc_mismc."
+        )
+    return _decode(tree["value"], arrays)
+
+
+def _encode(value: Any, arrays: dict[str, Any], names: dict[int, str]) -> Any:
+    if isinstance(value, np.ndarray):
+        name = names.setdefault(id(value), f"array{len(names)}")
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple | list):
+        return [_encode(item, arrays, names) for item in value]
+    if isinstance(value, dict):
+        return {"fields": {key: _encode(item, arrays, names) for key, item in value.items()}}
+    if _CLASSES.get(type(value).__name__) is not type(value):
+        raise Unstorable(type(value).__name__)
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return {"class": type(value).__name__, **_encode(fields, arrays, names)}
+
+
+def _decode(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(tree, list):
+        return tuple(_decode(item, arrays) for item in tree)
+    if not isinstance(tree, dict):
+        return tree
+    if "array" in tree:
+        return arrays[tree["array"]]
+    fields = {key: _decode(item, arrays) for key, item in tree["fields"].items()}
+    return _CLASSES[tree["class"]](**fields) if "class" in tree else fields

@@ -1,0 +1,187 @@
+"""Chooses how each node of a graph runs on a batch."""
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import HasInnerGraph
+from pytensor.ifelse import IfElse
+from pytensor.scan.op import Scan
+from pytensor.tensor import TensorType
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_mismc._core.dispatch import BlackBox, take_rows
+from pymc_mismc._core.errors import ModelError
+from pymc_mismc._model.batching.array_rules import RULES
+from pymc_mismc._model.batching.program import AllFailed, Call, Flags, Program, Run, lifted, perform
+from pymc_mismc._model.batching.scan import lower_scan
+from pymc_mismc._model.black_boxes import OpBox
+from pymc_mismc._model.ops import ResolutionOp, solver_box
+
+
+@dataclass(frozen=True)
+class Lowerer:
+    """`compile_kwargs` go to `pytensor.function`, for the few ops that need compiling."""
+
+    compile_kwargs: Mapping[str, Any]
+
+    def __call__(self, node: Apply, batched: Flags) -> Call:
+        op: Any = node.op
+        flags = (any(batched),) * len(node.outputs)
+        if isinstance(op, ResolutionOp):
+            if batched[0]:
+                raise ModelError(f"The index given to {op} is random. Pass it the Resolution.")
+            return _box_call(solver_box(node, batched), flags)
+        if isinstance(op, RandomVariable) and not batched[1]:
+            return Call(_draws(op, batched), flags)
+        if isinstance(op, Shape | Shape_i) and batched[0]:
+            axes = getattr(op, "i", slice(None))
+            return Call(lambda run, x: [np.array(x.shape[1:], "int64")[axes]], (False,))
+        if function := _array_function(node, batched):
+            if len(node.outputs) > 1:
+                return Call(lambda run, *values: function(*values), flags)
+            return Call(lambda run, *values: (function(*values),), flags)
+        if isinstance(op, OpFromGraph):
+            inputs = dict(zip(op.inner_inputs, batched, strict=True))
+            inner = Program(inputs, op.inner_outputs, self)
+            return Call(lambda run, *values: inner(run, values), inner.batched, tuple(inner.boxes))
+        if isinstance(op, Scan) and (call := lower_scan(node, batched, self)):
+            return call
+        return self._one_at_a_time(node, batched)
+
+    def _one_at_a_time(self, node: Apply, batched: Flags) -> Call:
+        flags = (any(batched),) * len(node.outputs)
+        once = self._single_call(node)
+        if not any(batched) and not is_black_box(node):
+            return Call(lambda run, *values: once(values), flags)
+        random = [isinstance(variable.type, RandomType) for variable in node.inputs]
+        tensors = [isinstance(variable.type, TensorType) for variable in node.inputs]
+        numeric = [n for n, output in enumerate(node.outputs) if hasattr(output.type, "dtype")]
+
+        def function(*point: Any) -> Any:
+            results = once(
+                [
+                    np.random.default_rng(value) if seed else np.asarray(value) if tensor else value
+                    for value, seed, tensor in zip(point, random, tensors, strict=True)
+                ]
+            )
+            return [results[n] for n in numeric] if len(numeric) > 1 else results[numeric[0]]
+
+        dtypes = tuple(node.outputs[n].type.dtype for n in numeric)
+        inner = _box_call(OpBox(function, str(node.op), dtypes, batched, is_black_box(node)), flags)
+
+        def apply(run: Run, *values: Any) -> list[Any]:
+            seeded = [
+                run.rng.integers(2**63, size=run.count) if seed else value
+                for value, seed in zip(values, random, strict=True)
+            ]
+            results = dict(zip(numeric, inner.function(run, *seeded), strict=True))
+            return [results.get(n) for n in range(len(node.outputs))]
+
+        return Call(apply, flags, inner.boxes)
+
+    def _single_call(self, node: Apply) -> Callable[[Sequence[Any]], list[Any]]:
+        in_c_only = "_NoPython" in str(type(node.op).__mro__)
+        if not in_c_only and not isinstance(node.op, HasInnerGraph | IfElse):
+            return lambda values: perform(node, values)
+        free = [n for n, variable in enumerate(node.inputs) if not isinstance(variable, Constant)]
+        inputs = [v.type() if n in free else v for n, v in enumerate(node.inputs)]
+        compiled = pytensor.function(
+            [inputs[n] for n in free],
+            node.clone_with_new_inputs(inputs).outputs,
+            **{"on_unused_input": "ignore", **self.compile_kwargs},
+        )
+        return _Serialised(compiled, free)
+
+
+class _Serialised:
+    """A compiled function keeps its arguments in shared storage, so threads take turns."""
+
+    def __init__(self, compiled: Any, free: list[int]) -> None:
+        self.compiled, self.free, self.lock = compiled, free, threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Serialised, (self.compiled, self.free)
+
+    def __call__(self, values: Sequence[Any]) -> list[Any]:
+        with self.lock:
+            return self.compiled(*[values[n] for n in self.free])
+
+
+def is_black_box(node: Apply) -> bool:
+    """Whether a node runs code that may be costly: the user's own, or a loop."""
+    op = getattr(node.op, "core_op", node.op)
+    return (
+        isinstance(op, Scan) or type(op).__name__ == "FromFunctionOp" or not _is_builtin(type(op))
+    )
+
+
+def _is_builtin(kind: type) -> bool:
+    package, _, rest = kind.__module__.partition(".")
+    return package in ("pytensor", "pymc") and not rest.startswith("ode")
+
+
+def _array_function(node: Apply, batched: Flags) -> Callable[..., Any] | None:
+    kind = type(node.op)
+    names = [base.__name__ for base in kind.__mro__ if base.__name__ in RULES]
+    if not names or not _is_builtin(kind):
+        return None
+    if any(batched) or names[0] == "Elemwise":
+        return RULES[names[0]](node.op, node, batched)
+    if names[0] in ("CheckParameterValue", "Blockwise") or isinstance(node.op, OpFromGraph):
+        # Unbatched, these would raise or compile; run them as a batch of one instead.
+        function = RULES[names[0]](node.op, node, (True, *batched[1:]))
+        return function and (lambda x, *rest: function(np.asarray(x)[None], *rest)[0, ...])
+    return None
+
+
+def _draws(op: Any, batched: Flags) -> Callable[..., list[Any]]:
+    def draw(run: Run, _: Any, size: Any, *values: Any) -> list[Any]:
+        parameters = list(zip(lifted(values, batched[2:]), op.ndims_params, strict=True))
+        if size is None:
+            size = np.broadcast_shapes(*(p.shape[1 : p.ndim - core] for p, core in parameters))
+        aligned = [
+            np.expand_dims(p, tuple(range(1, len(size) + core + 2 - p.ndim)))
+            for p, core in parameters
+        ]
+        drawn = op.rng_fn(run.rng, *aligned, (run.count, *map(int, size)))
+        return [None, np.asarray(drawn, op.dtype)]
+
+    return draw
+
+
+def _box_call(box: BlackBox, flags: Flags) -> Call:
+    def for_all(run: Run, *values: Any) -> list[np.ndarray]:
+        rows = run.dispatcher.solve(box, values, 1)
+        if rows.outputs is None:
+            raise AllFailed
+        return [output[0, ...] for output in rows.outputs]
+
+    def for_each(run: Run, *values: Any) -> list[np.ndarray]:
+        # A particle that failed in one solver must not reach the next.
+        if run.failed is None:
+            rows = run.dispatcher.solve(box, values, run.count)
+            failed = rows.failed
+        else:
+            alive, failed = np.flatnonzero(~run.failed), run.failed.copy()
+            rows = run.dispatcher.solve(box, take_rows(box, values, alive), len(alive))
+            failed[alive] = rows.failed
+        run.solver_seconds += rows.seconds
+        run.single_precision |= rows.single_precision
+        if rows.outputs is None:
+            raise AllFailed
+        if not failed.any():
+            return rows.outputs
+        run.failed = failed
+        # Failed rows borrow a neighbour's values, which keeps later ops and checks quiet.
+        source = np.maximum(np.cumsum(~failed) - 1, 0)
+        return [output[source] for output in rows.outputs]
+
+    return Call(for_each if flags[0] else for_all, flags, (box,))

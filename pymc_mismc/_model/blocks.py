@@ -1,0 +1,208 @@
+"""Turns each free variable into a block of continuous, unconstrained coordinates.
+
+- Most variables use PyMC's own transformed value.
+- A normal block is whitened, so that its coordinates are standard normal a priori.
+- An integer k owns the interval from k - 1/2 to k + 1/2, so that no kernel need know of it.
+- An imputed observation, whose law involves the solver, is drawn from a broad stand-in.
+  Its true density, divided by the stand-in's, joins the likelihood.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import Ordered
+from pymc.logprob.transforms import CircularTransform
+from pymc.pytensorf import extract_obs_data
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.type import discrete_dtypes
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_mismc._core.errors import ModelError
+from pymc_mismc._model.batching.lowering import is_black_box
+
+# Smaller hierarchical blocks keep the centring that their author chose.
+_WHITEN_ABOVE = 48
+
+Substitutions = Mapping[Variable, Variable]
+
+
+@dataclass(frozen=True)
+class Block:
+    """The graphs of one free variable, in terms of its own and earlier blocks' coordinates."""
+
+    name: str
+    coordinates: Any
+    value: Any  # what PyMC's value variable equals
+    constrained: Any
+    draw: Any
+    log_density: Any
+    log_correction: Any  # joins the log-likelihood
+    shape: Any  # set if the shape depends on the resolution
+    gaussian: bool
+    law: Any  # PyMC's elementwise log density, set if it involves the resolution
+
+
+def depends_on(graphs: list[Any], variable: Variable) -> bool:
+    return variable in set(ancestors(graphs))
+
+
+def substitute(graph: Any, substitutions: Substitutions) -> Any:
+    if graph in substitutions:
+        return substitutions[graph]
+    return graph_replace(graph, substitutions, strict=False) if substitutions else graph
+
+
+def build_blocks(
+    model: pm.Model,
+    resolution: Variable,
+    shape_of: Callable[[Any], Any],
+    size_of: Callable[[Any], int],
+) -> list[Block]:
+    """`shape_of` gives a shape graph that draws nothing; `size_of` evaluates one."""
+    values: dict[Variable, Variable] = {}
+    known = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    blocks: list[Block] = []
+    for rv in model.free_RVs:
+        given = substitute(rv, known)
+        at_resolution = depends_on([given], resolution)
+        shape = shape_of(given) if at_resolution else None
+        growing = shape is not None and depends_on([shape], resolution)
+        partial = type(rv.owner.op).__name__ == "PartialObservedRV"
+        stand_in = _observed_twin(model, rv) is not None and (at_resolution or partial)
+        if at_resolution and not stand_in:
+            _refuse_solver_in_prior(rv.name, given, resolution)
+        if (
+            not stand_in
+            and _is_gaussian(model, rv)
+            and (
+                growing
+                or not any(depends_on([given], block.coordinates) for block in blocks)
+                or size_of(shape_of(given)) > _WHITEN_ABOVE
+            )
+        ):
+            block = _whitened(rv, given)
+        else:
+            block = _transformed(model, rv, given, values, stand_in)
+        values[model.rvs_to_values[rv]] = block.value
+        known[rv] = block.constrained
+        if at_resolution and not stand_in:
+            (law,) = model.logp([rv], sum=False, jacobian=False)
+            block = replace(block, law=substitute(law, values), shape=shape if growing else None)
+        blocks.append(block)
+    return blocks
+
+
+def refusal(name: str, reason: str) -> ModelError:
+    return ModelError(
+        f"The prior of {name!r} depends on the resolution: {reason}. A variable may only grow "
+        "with the index, with independent entries whose law stays the same. Draw standard "
+        "normals, and put the rest in a Deterministic: `mean + scale * pm.Normal(name, shape=n)`."
+    )
+
+
+def _refuse_solver_in_prior(name: str, given: Any, resolution: Variable) -> None:
+    for variable in ancestors(given.owner.inputs):
+        node = variable.owner
+        if node and is_black_box(node) and depends_on(node.inputs, resolution):
+            raise refusal(name, f"it uses {node.op}")
+
+
+def _observed_twin(model: pm.Model, rv: Any) -> Any:
+    stem = rv.name.removesuffix("_unobserved")
+    twin = model.named_vars.get(f"{stem}_observed") if stem != rv.name else None
+    return twin if twin in model.observed_RVs else None
+
+
+def _is_gaussian(model: pm.Model, rv: Any) -> bool:
+    return isinstance(rv.owner.op, NormalRV | MvNormalRV) and model.rvs_to_transforms[rv] is None
+
+
+def _whitened(rv: Any, given: Any) -> Block:
+    coordinates = pt.tensor(rv.name, dtype="float64", shape=rv.type.shape)
+    op, size = given.owner.op, given.owner.op.size_param(given.owner)
+    mean, scale = op.dist_params(given.owner)
+    if isinstance(op, MvNormalRV):
+        value = mean + (pt.linalg.cholesky(scale) @ coordinates[..., None])[..., 0]
+        draw = pt.zeros_like(given, dtype="float64")
+    else:
+        value = mean + scale * coordinates
+        draw = pt.zeros_like(op(pt.zeros_like(mean), pt.ones_like(scale), size=size), "float64")
+    value = rv.type.filter_variable(value.astype(rv.dtype))
+    # Gaussian coordinates are drawn and weighed outside the graph; `draw` gives their shape.
+    return Block(rv.name, coordinates, value, value, draw, None, None, None, True, None)
+
+
+def _transformed(
+    model: pm.Model, rv: Any, given: Any, values: Substitutions, stand_in: bool
+) -> Block:
+    variable, transform = model.rvs_to_values[rv], model.rvs_to_transforms[rv]
+    coordinates = pt.tensor(rv.name, dtype="float64", shape=variable.type.shape)
+    discrete = variable.dtype in discrete_dtypes
+    value = (pt.floor(coordinates + 0.5) if discrete else coordinates).astype(variable.dtype)
+    (log_density,) = model.logp([rv], sum=False)
+    log_density = total(substitute(log_density, {**values, variable: value}))
+    parameters = given.owner.inputs
+    constrained = value if transform is None else transform.backward(value, *parameters)
+    constrained = rv.type.filter_variable(constrained.astype(rv.dtype))
+
+    correction = None
+    if stand_in:
+        centre, width = _spread_of_observed(model, rv, transform)
+        size = pt.shape(_unsolved(given))
+        broad = pm.StudentT.dist(3, mu=centre, sigma=width, size=size if rv.ndim else None)
+        draw, stand_in_density = broad, total(pm.logp(broad, coordinates))
+        correction, log_density = log_density - stand_in_density, stand_in_density
+    else:
+        draw = given
+        if isinstance(transform, Ordered) and _is_exchangeable(given):
+            # Sorting draws the normalised law; PyMC's density covers one of n! orderings.
+            draw = pt.sort(given, axis=-1)
+            correction = -pt.gammaln(value.shape[-1] + 1.0) * pt.prod(value.shape[:-1])
+            log_density -= correction
+        if isinstance(transform, CircularTransform):
+            log_density = pt.switch(pt.all(abs(coordinates) <= np.pi), log_density, -np.inf)
+        elif transform is not None:
+            draw = transform.forward(draw, *parameters)
+        if discrete:
+            draw = draw + pt.random.uniform(-0.5, 0.5, size=draw.shape if rv.ndim else None)
+    return Block(
+        rv.name, coordinates, value, constrained, draw, log_density, correction, None, False, None
+    )
+
+
+def total(log_density: Any) -> Any:
+    return pt.sum(log_density.astype("float64"))
+
+
+def _is_exchangeable(given: Any) -> bool:
+    op = given.owner.op
+    return (
+        isinstance(op, RandomVariable)
+        and op.ndim_supp == 0
+        and all(p.type.broadcastable[-1:] in ((), (True,)) for p in op.dist_params(given.owner))
+    )
+
+
+def _unsolved(given: Any) -> Any:
+    """Something with the shape of an imputed variable that needs no solve."""
+    if isinstance(given.owner.op, RandomVariable):
+        return given
+    _, mask, *_ = given.owner.inputs
+    return pt.zeros(pt.sum(mask))
+
+
+def _spread_of_observed(model: pm.Model, rv: Any, transform: Any) -> tuple[float, float]:
+    data = np.asarray(extract_obs_data(model.rvs_to_values[_observed_twin(model, rv)]), float)
+    if transform is not None and transform.name == "log":
+        data = np.log(data)
+    elif transform is not None or not data.size:
+        return 0.0, 2.0
+    return float(data.mean()), math.hypot(data.std(), 0.1 * data.mean()) or 1.0

@@ -1,0 +1,157 @@
+"""Checks a PyMC model and extracts its graphs, once per model."""
+
+import weakref
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.type import discrete_dtypes
+from pytensor.tensor.random.type import RandomType
+
+from pymc_mismc._core.errors import ModelError
+from pymc_mismc._core.lattice import Lattice
+from pymc_mismc._model.batching.lowering import Lowerer, is_black_box
+from pymc_mismc._model.batching.program import Program, Run
+from pymc_mismc._model.blocks import Block, build_blocks, depends_on, substitute, total
+from pymc_mismc._model.resolution import find_resolution
+
+_CACHE: "weakref.WeakKeyDictionary[pm.Model, tuple[Any, Graphs]]" = weakref.WeakKeyDictionary()
+
+
+@dataclass
+class Graphs:
+    """A model's graphs. Every program takes the index, the data, then each block."""
+
+    lattice: Lattice
+    resolution: Variable
+    data: list[Any]
+    blocks: list[Block]
+    log_likelihood: Any
+    variables: dict[str, Any]
+    lower: Lowerer
+    _programs: dict[Any, Any] = field(default_factory=dict)
+
+    def program(self, key: Any, outputs: Sequence[Any]) -> Program:
+        """The program for these outputs, which is built once for each key."""
+        if key not in self._programs:
+            inputs = dict.fromkeys([self.resolution, *self.data], False)
+            inputs.update({block.coordinates: True for block in self.blocks})
+            self._programs[key] = Program(inputs, outputs, self.lower)
+        return self._programs[key]
+
+    def gradient_program(self) -> Program | None:
+        """The log density of all but the Gaussian prior, and its gradient for each block."""
+        if "gradient" not in self._programs:
+            self._programs["gradient"] = None
+            if outputs := self._gradients():
+                self._programs["gradient"] = self.program("gradients", outputs)
+        return self._programs["gradient"]
+
+    def _gradients(self) -> list[Any] | None:
+        if any(block.value.dtype in discrete_dtypes for block in self.blocks):
+            return None
+        priors = [block.log_density for block in self.blocks if not block.gaussian]
+        density = sum(priors, self.log_likelihood)
+        try:
+            coordinates = [block.coordinates for block in self.blocks]
+            gradients = pt.grad(density, coordinates, disconnected_inputs="ignore")
+        except (NullTypeGradError, NotImplementedError):
+            return None
+        return simplify([density, *gradients])
+
+    def shares_a_solve(self, name: str) -> bool:
+        return bool(_costly(self.variables[name]) & _costly(self.log_likelihood))
+
+
+def model_graphs(model: pm.Model, compile_kwargs: Mapping[str, Any]) -> Graphs:
+    """The model's graphs, reused for as long as it has the same variables."""
+    variables = [*model.named_vars.values(), *model.rvs_to_transforms.values()]
+    key = ([id(variable) for variable in variables], repr(compile_kwargs))
+    if model not in _CACHE or _CACHE[model][0][0] != key:
+        # Holding the variables keeps their ids from being reused.
+        _CACHE[model] = ((key, variables), _extract(model, Lowerer(dict(compile_kwargs))))
+    return _CACHE[model][1]
+
+
+def simplify(outputs: Sequence[Any]) -> list[Any]:
+    """Apply PyTensor's stabilising rewrites, and merge equal solves."""
+    # Rewriting works in place, and constant folding would call the C compiler.
+    copies = clone_replace(list(outputs), copy_inputs_over=True)
+    with pytensor.config.change_flags(cxx=""):
+        return list(
+            rewrite_graph(copies, include=("ShapeOpt", "canonicalize", "stabilize", "merge"))
+        )
+
+
+def _extract(model: pm.Model, lower: Lowerer) -> Graphs:
+    resolution, lattice = find_resolution(model)
+    _check_structure(model, resolution)
+
+    def size_of(shape: Any) -> int:
+        data = _shared_data([shape])
+        program = Program(dict.fromkeys(data, False), [shape], lower)
+        return int(np.prod(program(Run(1), [shared.get_value() for shared in data])[0]))
+
+    blocks = build_blocks(model, resolution, lambda rv: simplify([rv.shape])[0], size_of)
+    values = {model.rvs_to_values[model[block.name]]: block.value for block in blocks}
+    terms = model.logp([*model.observed_RVs, *model.potentials], sum=False)
+    corrections = [block.log_correction for block in blocks if block.log_correction is not None]
+    log_likelihood = pt.add(*(total(substitute(term, values)) for term in terms), *corrections, 0.0)
+    variables = {block.name: block.constrained for block in blocks}
+    derived = model.replace_rvs_by_values(model.deterministics) if model.deterministics else []
+    for deterministic, graph in zip(model.deterministics, derived, strict=True):
+        variables[deterministic.name] = pt.as_tensor(substitute(graph, values))
+
+    densities = [block.log_density for block in blocks if not block.gaussian]
+    draws = [block.draw for block in blocks]
+    simplified = iter(simplify([log_likelihood, *variables.values(), *densities, *draws]))
+    log_likelihood = next(simplified)
+    variables = {name: next(simplified) for name in variables}
+    blocks = [b if b.gaussian else replace(b, log_density=next(simplified)) for b in blocks]
+    blocks = [replace(block, draw=next(simplified)) for block in blocks]
+    for name, graph in {"the likelihood": log_likelihood, **variables}.items():
+        if any(isinstance(variable.type, RandomType) for variable in ancestors([graph])):
+            raise ModelError(
+                f"In this model {name} draws random numbers, as a Simulator, a Minibatch or an "
+                "unnamed `.dist()` does. Make every random input a named variable of the model."
+            )
+    graphs = [log_likelihood, *variables.values(), *densities, *draws]
+    graphs += [block.law for block in blocks if block.law is not None]
+    data = [shared for shared in _shared_data(graphs) if shared is not resolution]
+    return Graphs(lattice, resolution, data, blocks, log_likelihood, variables, lower)
+
+
+def _check_structure(model: pm.Model, resolution: Any) -> None:
+    if not model.free_RVs:
+        raise ModelError("The model has no free variable, so there is nothing to sample.")
+    if not model.observed_RVs and not model.potentials:
+        raise ModelError("The model has no likelihood. Add an observed variable or a Potential.")
+    observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    used = [*model.basic_RVs, *model.potentials, *model.deterministics, *observed]
+    if not depends_on(used, resolution):
+        raise ModelError(
+            f"Nothing in the model uses the Resolution {resolution.name!r}. Pass it to the "
+            "solver, or use `pm.sample` for a model without one."
+        )
+
+
+def _shared_data(graphs: Sequence[Any]) -> list[Any]:
+    return [
+        variable
+        for variable in ancestors(graphs)
+        if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType)
+    ]
+
+
+def _costly(graph: Any) -> set[Any]:
+    return {v.owner for v in ancestors([graph]) if v.owner and is_black_box(v.owner)}

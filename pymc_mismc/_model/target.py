@@ -1,0 +1,176 @@
+"""A PyMC model, with its present data, as a `Target`."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_mismc._core.dispatch import Dispatcher
+from pymc_mismc._core.errors import ModelError
+from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.target import Evaluation, Quantity, quantity_columns
+from pymc_mismc._model.batching.program import AllFailed, Program, Run
+from pymc_mismc._model.graphs import Graphs, model_graphs
+from pymc_mismc._model.prior import Prior
+from pymc_mismc._model.quantities import changing_shape, choose_quantities
+from pymc_mismc._model.runner import Runner, flatten, leading
+
+# Batches are cut so that no array in the graph holds many more numbers than this.
+_CHUNK_NUMBERS = 2**20
+_UNMEASURED_ROWS = 256
+
+
+class ModelTarget:
+    """See `Target` for what the methods do."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        var_names: Sequence[str] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        graphs = model_graphs(model, compile_kwargs or {})
+        self._graphs: Graphs = graphs
+        self._runner = Runner(graphs)
+        self._prior = Prior(graphs, self._runner)
+        self.lattice = graphs.lattice
+        self.dispatcher = Dispatcher()
+        self.quantities = choose_quantities(graphs, self._runner, self._prior, var_names)
+        self._growing = {block.name for block in graphs.blocks if block.shape is not None}
+        # Quantities that share no solve with the likelihood wait for the final particles.
+        self._carried = [q for q in self.quantities if graphs.shares_a_solve(q.name)]
+        self._late = [q for q in self.quantities if q not in self._carried]
+        self.carried_size = sum(quantity.size for quantity in self._carried)
+        carried, late = (
+            [graphs.variables[q.name] for q in qs] for qs in (self._carried, self._late)
+        )
+        self._likelihood = graphs.program(
+            ("likelihood", *self._carried), [graphs.log_likelihood, *carried]
+        )
+        self._remainder = graphs.program(("late", *self._late), late)
+        self.boxes = [b for b in (*self._likelihood.boxes, *self._remainder.boxes) if b.costly]
+        self._single = any(block.value.dtype == "float32" for block in graphs.blocks)
+        self._gradient: Program | None = None
+        self._widths: dict[tuple[Program, Index], int] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_graphs": None, "dispatcher": Dispatcher()}
+
+    def dimension(self, index: Index) -> int:
+        return sum(math.prod(shape) for shape in self._runner.shapes(index))
+
+    def gaussian(self, index: Index) -> np.ndarray:
+        return self._prior.gaussian(index)
+
+    def restrict(self, positions: np.ndarray, index: Index, coarser: Index) -> np.ndarray:
+        return self._prior.restrict(positions, index, coarser)
+
+    def draw_prior(
+        self,
+        rng: np.random.Generator,
+        index: Index,
+        count: int,
+        given: tuple[Index, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        return self._prior.draw(rng, index, count, given)
+
+    def log_prior(self, index: Index, positions: np.ndarray) -> np.ndarray:
+        return self._prior.log_density(index, positions)
+
+    def describe(self, index: Index, position: np.ndarray) -> str:
+        return self._prior.describe(index, position)
+
+    def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
+        log_likelihood = np.full(len(positions), -np.inf)
+        carried = np.zeros((len(positions), self.carried_size))
+        seconds, single = 0.0, self._single
+        for rows, run, (term, *values) in self._chunks(self._likelihood, index, positions):
+            log_likelihood[rows] = term
+            carried[rows] = self._flat(self._carried, values, run.count)
+            if run.failed is not None:
+                log_likelihood[rows][run.failed] = -np.inf
+            seconds, single = seconds + run.solver_seconds, single or run.single_precision
+        if not np.isfinite(log_likelihood).all():
+            if (infinite := log_likelihood == np.inf).any():
+                raise ModelError(
+                    f"The log-likelihood is +inf at index {self.lattice.label(index)} and "
+                    f"{self.describe(index, positions[infinite.argmax()])}, so the posterior is "
+                    "not defined. Keep the likelihood bounded, or raise SolverFailure there."
+                )
+            log_likelihood[np.isnan(log_likelihood)] = -np.inf
+        return Evaluation(log_likelihood, carried, seconds, single)
+
+    def complete(
+        self, index: Index, positions: np.ndarray, carried: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        late = np.zeros((len(positions), sum(quantity.size for quantity in self._late)))
+        failed = np.ones(len(positions), bool)
+        for rows, run, values in self._chunks(self._remainder, index, positions):
+            late[rows] = self._flat(self._late, values, run.count)
+            failed[rows] = False if run.failed is None else run.failed
+        if not self._carried:
+            return late, failed
+        parts = {q: late[:, columns] for q, columns in quantity_columns(self._late).items()}
+        parts |= {q: carried[:, columns] for q, columns in quantity_columns(self._carried).items()}
+        return flatten([parts[quantity] for quantity in self.quantities], len(positions)), failed
+
+    def differentiable(self) -> bool:
+        self._gradient = self._gradient or self._graphs.gradient_program()
+        return self._gradient is not None
+
+    def gradient(self, index: Index, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        program = self._gradient or self._graphs.gradient_program()
+        assert program is not None
+        density, gradient = np.full(len(positions), -np.inf), np.zeros(positions.shape)
+        for rows, run, (term, *parts) in self._chunks(program, index, positions):
+            density[rows] = term if run.failed is None else np.where(run.failed, -np.inf, term)
+            gradient[rows] = flatten(parts, run.count)
+        normals = positions * (gaussian := self.gaussian(index))
+        density -= 0.5 * (
+            np.einsum("ij,ij->i", normals, normals) + gaussian.sum() * np.log(2 * np.pi)
+        )
+        gradient -= normals
+        broken = ~(np.isfinite(density) & np.isfinite(gradient).all(axis=1))
+        density[broken], gradient[broken] = -np.inf, 0.0
+        return density, gradient
+
+    def _chunks(
+        self, program: Program, index: Index, positions: np.ndarray
+    ) -> Iterator[tuple[slice, Run, list[Any]]]:
+        """Run a program in pieces of bounded memory, skipping those that fail as a whole."""
+        size = max(1, _CHUNK_NUMBERS // self._width(program, index, positions))
+        for begin in range(0, len(positions), size):
+            chunk = positions[begin : begin + size]
+            run = Run(len(chunk), self.dispatcher)
+            try:
+                outputs = self._runner.run(program, index, self._runner.split(index, chunk), run)
+            except AllFailed:
+                continue
+            yield slice(begin, begin + size), run, outputs
+
+    def _width(self, program: Program, index: Index, positions: np.ndarray) -> int:
+        """The numbers that one particle needs, which a large batch measures by one spare solve."""
+        if len(positions) <= _UNMEASURED_ROWS:
+            return positions.shape[1]
+        if (program, index) not in self._widths:
+            for row in range(8):
+                run = Run(1, self.dispatcher)
+                try:
+                    self._runner.run(
+                        program, index, self._runner.split(index, positions[[row]]), run
+                    )
+                except AllFailed:
+                    continue
+                self._widths[program, index] = max(run.widest, positions.shape[1])
+                break
+        return self._widths.get((program, index), positions.shape[1])
+
+    def _flat(self, quantities: list[Quantity], values: list[Any], count: int) -> np.ndarray:
+        for number, quantity in enumerate(quantities):
+            if quantity.name in self._growing:
+                values[number] = leading(values[number], quantity.shape)
+            if values[number].shape[1:] != quantity.shape:
+                raise changing_shape(quantity.name, quantity.shape, values[number].shape[1:])
+        return flatten(values, count)

@@ -1,0 +1,156 @@
+"""Shares particles among the indices, for the least variance at a given cost.
+
+An index whose increment has the variance V and costs C a particle gets particles in
+proportion to sqrt(V / C). Two things bend that rule. Sobol points make the variance fall
+faster than 1/n, which flattens the shares. And an index that is drawn only now and then
+adds its squared mean to the variance.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, Rates
+from pymc_mismc._core.target import Target
+from pymc_mismc._planning.forecast import Forecast
+from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._smc.reference import SOBOL_UNIT
+
+# The standard error rests on at least this many batches wherever it has much weight.
+START_BATCHES, OTHER_BATCHES = 32, 12
+_MEAN_BATCHES = 1.44  # sizes are powers of two, so counts run up to twice the least
+_TASK_ROWS = SOBOL_UNIT * 2**11
+_TASK_NUMBERS = 2**22
+# An index that is not drawn leaves a bias in that run, which error bars cover poorly.
+_MEAN_PENALTY = 4.0
+# No index is written off because a small pilot saw nothing there.
+_VARIANCE_FLOOR = 1e-4
+
+
+@dataclass(frozen=True)
+class Batching:
+    """How particles at each index are cut into batches, and what a particle costs there."""
+
+    indices: tuple[Index, ...]
+    smallest: int
+    largest: np.ndarray
+    replicates: np.ndarray
+    sobol: np.ndarray
+    cost: np.ndarray
+
+    def sizes(self, particles: np.ndarray) -> np.ndarray:
+        natural = np.minimum(particles / self.replicates, self.largest)
+        plain = self.smallest * np.maximum(np.floor(natural / self.smallest), 1)
+        nets = SOBOL_UNIT * 2 ** np.floor(np.log2(np.maximum(natural / SOBOL_UNIT, 1)))
+        fits = self.sobol & (natural >= SOBOL_UNIT) & (nets >= self.smallest)
+        return np.where(fits, nets, plain).astype(int)
+
+    def gain(self, sizes: np.ndarray, exponent: float) -> np.ndarray:
+        """How many independent particles one particle of such a batch is worth."""
+        return np.where(self.sobol & (sizes >= SOBOL_UNIT), sizes, 1.0) ** (exponent - 1)
+
+
+def task_rows(target: Target, index: Index, start: Index) -> int:
+    """How many particles one task may hold at once."""
+    corners = 2 ** sum(a > b for a, b in zip(index, start, strict=True))
+    values = sum(quantity.size for quantity in target.quantities)
+    numbers = 4 * target.dimension(index) + 3 * values + 3 * corners * target.carried_size
+    return max(min(_TASK_ROWS, _TASK_NUMBERS // numbers), 1)
+
+
+def make_batching(
+    target: Target, findings: Findings, indices: Sequence[Index], smallest: int, iid: bool
+) -> Batching:
+    start, path = findings.start, findings.path
+    largest = [smallest if iid else task_rows(target, index, start) for index in indices]
+    sobol = [path.reference.sobol and target.dimension(i) == findings.dimension for i in indices]
+    return Batching(
+        indices=tuple(indices),
+        smallest=smallest,
+        largest=np.array(largest),
+        replicates=np.array([START_BATCHES if i == start else OTHER_BATCHES for i in indices]),
+        sobol=np.array(sobol) & (not iid),
+        cost=(1 + path.moves)
+        * np.array([findings.lattice.increment_cost(i, start) for i in indices]),
+    )
+
+
+class Allocator:
+    """The best expected particles at each index, as a function of one growing effort.
+
+    `gains`, if given, fixes the worth of a particle at each index, for a small addition to
+    a run that keeps its batch sizes. `cost_rate`, if given, selects the paper's geometric shares.
+    """
+
+    def __init__(
+        self,
+        batching: Batching,
+        forecast: Forecast,
+        weights: np.ndarray,
+        *,
+        least: np.ndarray,
+        allocation: str,
+        cost_rate: Rates | None = None,
+        gains: np.ndarray | None = None,
+    ) -> None:
+        self._batching, self._forecast, self._least = batching, forecast, least
+        self._allocation, self._gains = allocation, gains
+        self._variance_matrix = forecast.variance_matrix(batching.indices)
+        self._square_matrix = forecast.mean_matrix(batching.indices) ** 2
+        variance = self._variance_matrix @ (forecast.variances * weights).max(axis=1)
+        squares = self._square_matrix @ (forecast.means**2 * weights).max(axis=1)
+        offsets = np.array(batching.indices) - batching.indices[0]
+        decay = 2.0 ** -(offsets @ forecast.variance_rate)
+        beyond_first = 2.0 ** -(np.maximum(offsets - 1, 0) @ forecast.variance_rate)
+        floor = (
+            max(variance[0], 1e-200) * beyond_first * _VARIANCE_FLOOR ** (offsets > 0).sum(axis=1)
+        )
+        self._variance = np.maximum(variance, floor) / (1.0 if gains is None else gains)
+        self._rare_variance = self._variance + _MEAN_PENALTY * batching.smallest * squares
+        if allocation == "iid":
+            # Every count is random, the start's too.
+            self._variance = self._rare_variance = self._variance + batching.smallest * squares
+        self._shares = None if cost_rate is None else np.sqrt(decay * 2.0 ** -(offsets @ cost_rate))
+
+    def particles(self, effort: float) -> np.ndarray:
+        batching = self._batching
+        if self._shares is not None:
+            return np.maximum(effort * self._shares, self._least)
+        plain = effort * np.sqrt(self._variance / batching.cost)
+        exponent = self._forecast.sobol_exponent
+        if exponent > 1 and self._gains is None:
+            batches = _MEAN_BATCHES * batching.replicates
+            nets = (exponent * batches ** (exponent - 1) * plain**2) ** (1 / (exponent + 1))
+            nets = np.maximum(nets, 1.01 * SOBOL_UNIT * batching.replicates)
+            plain = np.where(batching.sobol, np.minimum(plain, nets), plain)
+        rare = np.minimum(effort * np.sqrt(self._rare_variance / batching.cost), batching.smallest)
+        return np.maximum(np.maximum(plain, rare), self._least)
+
+    def errors(self, particles: np.ndarray) -> np.ndarray:
+        """The forecast standard error of each column."""
+        batching, forecast, gains = self._batching, self._forecast, self._gains
+        if gains is None:
+            gains = batching.gain(batching.sizes(particles), forecast.sobol_exponent)
+        particles = np.maximum(particles, 1e-300)
+        noise = (1 / (particles * gains)) @ self._variance_matrix @ forecast.variances
+        chance = batching.smallest / particles
+        if self._allocation != "iid":
+            chance = np.maximum(chance - 1, 0)
+        else:
+            # With a fixed number of draws, the start's count is as random as the others' sum.
+            chance[0] *= 1 - particles[0] / particles.sum()
+        return np.sqrt(noise + chance @ self._square_matrix @ forecast.means**2)
+
+    def smallest_with(self, enough: Callable[[np.ndarray], bool]) -> np.ndarray:
+        """The particles at the least effort that is `enough`."""
+        unit = 1.0
+        if self._shares is None:
+            unit = math.sqrt(self._batching.cost[0] / self._rare_variance[0])
+        low, high = -25.0, 60.0
+        while high - low > 1e-4:
+            middle = (low + high) / 2
+            passed = enough(self.particles(unit * math.exp(middle)))
+            low, high = (low, middle) if passed else (middle, high)
+        return self.particles(unit * math.exp(high))

@@ -1,0 +1,52 @@
+"""Predicts the mean and variance of the increment at any index.
+
+Tables have a row for each index. Their first column belongs to the evidence and the others
+to the quantities less their centres, all relative to the evidence. So an error in a column
+is, to first order, the error of log Z or of that posterior mean.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, Rates, extrapolation
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Measured at `indices`, the first of which is the start, and geometric beyond them.
+
+    `variances` are per particle. A Sobol batch of n particles divides its variance by
+    ``n ** sobol_exponent`` rather than by n.
+    """
+
+    indices: tuple[Index, ...]
+    means: np.ndarray
+    variances: np.ndarray
+    variance_rate: Rates
+    bias_rate: Rates
+    sobol_exponent: float
+
+    def mean_matrix(self, indices: Sequence[Index]) -> np.ndarray:
+        return extrapolation(self.indices, indices, self.indices[0], self.bias_rate)
+
+    def variance_matrix(self, indices: Sequence[Index]) -> np.ndarray:
+        return extrapolation(self.indices, indices, self.indices[0], self.variance_rate)
+
+
+def with_measurements(
+    forecast: Forecast, indices: Sequence[Index], means: np.ndarray, variances: np.ndarray
+) -> Forecast:
+    """Let what a run measured replace, and extend, what the pilot did."""
+    rows = dict(
+        zip(forecast.indices, zip(forecast.means, forecast.variances, strict=True), strict=True)
+    )
+    rows.update(zip(indices, zip(finite(means), finite(variances), strict=True), strict=True))
+    new_means, new_variances = map(np.array, zip(*rows.values(), strict=True))
+    return replace(forecast, indices=tuple(rows), means=new_means, variances=new_variances)
+
+
+def finite(table: np.ndarray) -> np.ndarray:
+    """A quantity that is not finite cannot guide a plan; the result warns about it."""
+    return np.where(np.abs(table) < 1e150, table, 0.0)

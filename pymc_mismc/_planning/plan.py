@@ -1,0 +1,151 @@
+"""The frozen plan of a run."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
+from pymc_mismc._core.errors import ConvergenceWarning, IndexSetWarning
+from pymc_mismc._core.index_sets import TensorProduct
+from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.target import Target
+from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.rounds import Quotas
+from pymc_mismc._planning.settings import Goal, Scheme, Tuning, slow_variance_message
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The call that made a plan."""
+
+    goal: Goal
+    tuning: Tuning
+    scheme: Scheme
+    var_names: tuple[str, ...] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """All that the pilot chose, and the size of the run.
+
+    A sampler returns one when called with ``dry_run=True``, and runs one given as `plan`
+    without a new pilot. Print it to see the expected solves at each index. A plan stays
+    valid after `pm.set_data`, though it loses efficiency as the posterior moves.
+    """
+
+    _findings: Findings
+    _arguments: Arguments
+    _min_particles: int
+    _quotas: Quotas
+
+    @property
+    def start_index(self) -> int | Index:
+        """Where the telescoping sum starts."""
+        return self._findings.lattice.label(self._findings.start)
+
+    @property
+    def particles(self) -> float:
+        """The expected number of particles, at all indices together."""
+        return float(self._quotas.particles.sum())
+
+    @property
+    def min_particles(self) -> int:
+        """The size of the smallest batch."""
+        return self._min_particles
+
+    @property
+    def temperatures(self) -> tuple[float, ...]:
+        """The temperatures of the path, from 0 to 1."""
+        return (0.0, *(stage.temperature for stage in self._findings.path.stages))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each index that may be drawn, with expected counts.
+
+        The columns are `probability` (its share of the particles), `particles`, `batches`,
+        `solves` (at all its corners) and `work` (in solves at the coarsest index).
+        """
+        findings, quotas = self._findings, self._quotas
+        lattice, start = findings.lattice, findings.start
+        passes = quotas.particles * (1 + findings.path.moves)
+        columns = {
+            "probability": quotas.particles / quotas.particles.sum(),
+            "particles": quotas.particles,
+            "batches": quotas.batches,
+            "solves": passes * 2 ** (np.array(quotas.indices) > start).sum(axis=1),
+            "work": passes * [lattice.increment_cost(index, start) for index in quotas.indices],
+        }
+        labels = [lattice.label(index) for index in quotas.indices]
+        return pd.DataFrame(columns, pd.Index(labels, name=lattice.name, tupleize_cols=False))
+
+    def __repr__(self) -> str:
+        findings, table = self._findings, self.table
+        likely = table[table["batches"] >= 0.01]
+        rates = np.round([findings.forecast.variance_rate, findings.forecast.bias_rate], 1).tolist()
+        lines = [
+            f"Plan for {'rMISMC' if self._arguments.scheme.randomized else 'MISMC'} from index "
+            f"{self.start_index}: {self.particles:,.0f} particles, {table['solves'].sum():,.0f} "
+            f"solves, roughly {table['work'].sum() * findings.seconds_per_work:.2g} s",
+            f"Path: {describe_path(findings)}; at least {self.min_particles} particle(s) a batch",
+            f"Rates: variance {rates[0]}, bias {rates[1]}, cost {list(findings.lattice.cost_rate)}",
+            likely.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"),
+        ]
+        if len(likely) < len(table):
+            chance = 1 - math.exp(likely["batches"].sum() - table["batches"].sum())
+            lines.append(
+                f"The chance of any of {len(table) - len(likely)} finer indices is {chance:.1g}"
+            )
+        return "\n".join(lines)
+
+
+def parts_of(plan: Plan) -> tuple[Findings, Arguments]:
+    return plan._findings, plan._arguments
+
+
+def describe_path(findings: Findings) -> str:
+    path = findings.path
+    origin = "the prior" if path.reference.fitted is None else "a fitted distribution"
+    if path.moves:
+        return f"{len(path.stages)} temperature(s) and {path.moves} move(s) from {origin}"
+    extras = ["Sobol points"] * path.reference.sobol + [
+        "antithetic pairs"
+    ] * path.reference.antithetic
+    return ", with ".join([f"one reweighting from {origin}", *extras])
+
+
+def check_fits(findings: Findings, target: Target) -> None:
+    for what, planned, actual in [
+        ("Resolution", findings.lattice, target.lattice),
+        ("set of variables", findings.quantities, target.quantities),
+    ]:
+        if planned != actual:
+            raise ValueError(
+                f"The plan was made for another {what}. Make a new plan for this call."
+            )
+    if findings.dimension != target.dimension(findings.start):
+        raise ValueError("The plan was made for other free variables. Make a new plan.")
+
+
+def rate_diagnostics(findings: Findings, scheme: Scheme) -> list[Diagnostic]:
+    lattice, forecast = findings.lattice, findings.forecast
+    if lattice.finest is not None:
+        return []
+    if scheme.randomized and np.any(np.less_equal(forecast.variance_rate, lattice.cost_rate)):
+        return [
+            diagnostic(ConvergenceWarning, slow_variance_message(forecast.variance_rate, lattice))
+        ]
+    index_set, start = scheme.index_set, findings.start
+    burden = np.sum(np.divide(lattice.cost_rate, lattice.bias_rate or forecast.bias_rate))
+    if (
+        isinstance(index_set, TensorProduct)
+        and burden > 2
+        and np.any(np.greater(index_set.finest, start))
+    ):
+        message = (
+            f"The sum of cost_rate / bias_rate is {burden:.2f}, above 2, so the finest corner of a "
+            "tensor-product set costs more than all the rest. Use TotalDegree, or `sample_rmismc`."
+        )
+        return [diagnostic(IndexSetWarning, message)]
+    return []

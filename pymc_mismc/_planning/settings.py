@@ -1,0 +1,216 @@
+"""What the user asks of a run, checked before any solve."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_mismc._core.errors import LimitError, ModelError
+from pymc_mismc._core.index_sets import IndexSet
+from pymc_mismc._core.lattice import Index, Lattice
+from pymc_mismc._core.limits import Limits
+from pymc_mismc._core.target import Quantity, quantity_columns
+from pymc_mismc._smc.density import Kernel
+
+_DEFAULT_RELATIVE_ERROR = 0.02
+_DEFAULT_LOG_Z_ERROR = 0.05
+
+
+def check_count(value: Any, argument: str) -> None:
+    whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == int(value)  # type: ignore[call-overload]
+    if isinstance(value, bool) or not whole or value < 1:
+        raise ValueError(f"`{argument}` must be a positive whole number, not {value!r}.")
+
+
+def check_positive(value: Any, argument: str) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < math.inf
+    ):
+        raise ValueError(f"`{argument}` must be a positive number, not {value!r}.")
+
+
+def check_choice(value: Any, argument: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"`{argument}` must be one of {list(choices)}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Goal:
+    """How large the run should be."""
+
+    particles: int | None = None
+    tolerance: float | Mapping[str, float] | None = None
+    max_seconds: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.particles is not None:
+            check_count(self.particles, "particles")
+            if self.tolerance is not None:
+                raise ValueError("Give `particles` or `tolerance`, not both: each sizes the run.")
+        if isinstance(self.tolerance, Mapping):
+            if not self.tolerance:
+                raise ValueError("`tolerance` is empty. Name a variable, or leave it out.")
+            for name, value in self.tolerance.items():
+                check_positive(value, f"tolerance[{name!r}]")
+        elif self.tolerance is not None:
+            check_positive(self.tolerance, "tolerance")
+        if self.max_seconds is not None:
+            check_positive(self.max_seconds, "max_seconds")
+
+    @property
+    def has_accuracy(self) -> bool:
+        """Whether an error ends the run: the user's tolerance, or else the default one."""
+        return self.tolerance is not None or self == Goal()
+
+
+def wanted_errors(
+    goal: Goal, quantities: Sequence[Quantity], scales: np.ndarray | None = None
+) -> np.ndarray:
+    """The error allowed for log Z and for each entry of the quantities; inf for no demand."""
+    if scales is None:
+        scales = np.ones(1 + sum(quantity.size for quantity in quantities))
+    wanted = np.full(len(scales), np.inf)
+    if goal.tolerance is None:
+        wanted[0] = _DEFAULT_LOG_Z_ERROR
+    unknown = dict(goal.tolerance) if isinstance(goal.tolerance, Mapping) else {}
+    for quantity, columns in quantity_columns(quantities).items():
+        if not quantity.estimated:
+            continue
+        if goal.tolerance is None:
+            wanted[1:][columns] = _DEFAULT_RELATIVE_ERROR * scales[1:][columns]
+        elif isinstance(goal.tolerance, Mapping):
+            wanted[1:][columns] = unknown.pop(quantity.name, np.inf)
+        else:
+            wanted[1:][columns] = goal.tolerance
+    wanted[0] = unknown.pop("log_z", wanted[0])
+    if not unknown and np.isinf(wanted).all():
+        # With no mean to estimate, a plain tolerance can only be meant for the evidence.
+        wanted[0] = goal.tolerance
+    if unknown:
+        names = [quantity.name for quantity in quantities if quantity.estimated]
+        raise ValueError(f"`tolerance` names {list(unknown)}; it can name 'log_z' and {names}.")
+    return wanted
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What the user fixed of the things that the pilot would choose."""
+
+    start: Index | None = None
+    min_particles: int | None = None
+    temperatures: tuple[float, ...] | None = None
+    kernels: tuple[Kernel, ...] | None = None
+    moves: int | None = None
+    path: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice(self.path, "path", ["auto", "prior", "fitted"])
+        for argument in ("min_particles", "moves"):
+            if getattr(self, argument) is not None:
+                check_count(getattr(self, argument), argument)
+        if self.kernels is not None and not (
+            self.kernels
+            and all(isinstance(k, Kernel) and not isinstance(k, type) for k in self.kernels)
+        ):
+            raise TypeError(
+                "`kernel` must be an object with a method step(rng, particles, density), such as "
+                f"RandomWalk(), or a list of them, not {self.kernels!r}."
+            )
+
+    @property
+    def from_prior(self) -> bool:
+        """The paper's τ and kernel belong to the paper's path."""
+        by_hand = (self.temperatures, self.kernels, self.moves) != (None, None, None)
+        return self.path == "prior" or (self.path == "auto" and by_hand)
+
+
+def as_temperatures(values: Any) -> tuple[float, ...]:
+    """The temperatures after the first, which is 0 and may be left out."""
+    array = np.asarray(values, float)
+    rising = array[1:] if array.ndim == 1 and len(array) and array[0] == 0 else array
+    if (
+        rising.ndim != 1
+        or not len(rising)
+        or not np.isclose(rising[-1], 1, 0, 1e-9)
+        or not (np.all(np.diff(rising, prepend=0) > 0))
+    ):
+        raise ValueError(f"`temperatures` must rise from 0 and end at 1, unlike {values!r}.")
+    return (*rising[:-1].tolist(), 1.0)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How particles are shared among the indices. `sample_mismc` has the allocation "fixed"."""
+
+    allocation: str = "stratified"
+    index_probabilities: str = "pilot"
+    index_set: IndexSet | None = None
+    limits: Limits = field(default_factory=Limits)
+
+    def __post_init__(self) -> None:
+        check_choice(self.index_probabilities, "index_probabilities", ["pilot", "rates"])
+        if self.index_set is not None and not isinstance(self.index_set, IndexSet):
+            raise TypeError(
+                f"`index_set` must be a TensorProduct or a TotalDegree, not {self.index_set!r}."
+            )
+        if not isinstance(self.limits, Limits):
+            raise TypeError(f"`limits` must be a Limits, not {self.limits!r}.")
+
+    @property
+    def randomized(self) -> bool:
+        return self.allocation != "fixed"
+
+    @property
+    def grows_set(self) -> bool:
+        return not self.randomized and self.index_set is None
+
+
+def check_request(lattice: Lattice, tuning: Tuning, scheme: Scheme, goal: Goal) -> None:
+    start, limits = tuning.start or lattice.coarsest, scheme.limits
+    if not lattice.allows(start):
+        upper = f" and `finest` {lattice.label(lattice.finest)}" if lattice.finest else ""
+        raise ValueError(
+            f"`start_index` {lattice.label(start)} lies outside what `coarsest` "
+            f"{lattice.label(lattice.coarsest)}{upper} allow."
+        )
+    if max(a - b for a, b in zip(start, lattice.coarsest, strict=True)) > limits.levels:
+        raise LimitError(
+            f"`start_index` is more than {limits.levels} levels above `coarsest`. The index is a "
+            "level, such as log2 of the cells. Lower it, or raise Limits(levels=...)."
+        )
+    if scheme.index_set is not None and not scheme.index_set.contains(start, start):
+        raise ValueError(
+            f"{scheme.index_set} does not hold the start index {lattice.label(start)}. "
+            "Enlarge the set, or lower `start_index`."
+        )
+    if goal.particles is not None:
+        check_size(goal.particles, limits)
+        if goal.particles < (tuning.min_particles or 1):
+            raise ValueError(
+                "`particles` is below `min_particles`. Raise the one or lower the other."
+            )
+    rates = lattice.variance_rate
+    unbounded = scheme.randomized and lattice.finest is None
+    if unbounded and rates and any(b <= g for b, g in zip(rates, lattice.cost_rate, strict=True)):
+        raise ModelError(slow_variance_message(rates, lattice))
+
+
+def check_size(particles: float, limits: Limits) -> None:
+    if particles > limits.particles:
+        raise LimitError(
+            f"The run needs {particles:.2g} particles, and the limit is {limits.particles:.2g}. "
+            "Ask for less accuracy, give `max_seconds`, or raise Limits(particles=...)."
+        )
+
+
+def slow_variance_message(rates: Sequence[float], lattice: Lattice) -> str:
+    return (
+        f"The variance_rate {np.round(rates, 2).tolist()} is not above the cost_rate "
+        f"{list(lattice.cost_rate)}, so no distribution of indices has both a finite variance "
+        "and a finite cost. Set `finest` on the Resolution, or use `sample_mismc`."
+    )

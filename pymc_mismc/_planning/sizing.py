@@ -1,0 +1,187 @@
+"""Turns a goal into quotas: for a new run, and for one that has to go on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.target import Target
+from pymc_mismc._planning.allocation import START_BATCHES, Allocator, Batching, make_batching
+from pymc_mismc._planning.forecast import Forecast, with_measurements
+from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.rounds import Expected, Quotas, make_quotas
+from pymc_mismc._planning.settings import Goal, Scheme, check_size, wanted_errors
+from pymc_mismc._planning.support import grow_by_profit, indices_within
+from pymc_mismc._smc.reference import SOBOL_UNIT
+
+# Aiming a little below the tolerance saves most runs a second round.
+_AIM = 0.85
+_BIAS_SHARE = 0.5
+_LARGEST_STEP = 16.0
+_FEWEST_AT_START = START_BATCHES * SOBOL_UNIT
+
+
+@dataclass(frozen=True)
+class Measured:
+    """What the rounds so far have measured, in the columns of a `Forecast`."""
+
+    expected: Expected
+    errors: np.ndarray
+    bias: np.ndarray
+    indices: tuple[Index, ...]  # those with enough batches to judge
+    means: np.ndarray
+    variances: np.ndarray  # of each index's whole contribution
+
+
+class Sizer:
+    """Sizes the rounds of one run. `smallest` is the paper's N_min."""
+
+    def __init__(
+        self, target: Target, findings: Findings, scheme: Scheme, goal: Goal, smallest: int
+    ) -> None:
+        self._target, self._findings, self._scheme, self._goal = target, findings, scheme, goal
+        self._smallest = smallest
+        self._candidates = indices_within(
+            target, findings, smallest, scheme.limits, scheme.index_set
+        )
+        self.wanted = wanted_errors(goal, findings.quantities, findings.scales)
+        # What has no tolerance of its own still gets a say in the shares.
+        relative = np.min(self.wanted / findings.scales)
+        self._weights = np.minimum(self.wanted, 4 * relative * findings.scales) ** -2.0
+
+    def first(self, work: float = np.inf) -> Quotas:
+        """The first round, within a budget of work."""
+        forecast, indices = self._findings.forecast, self._candidates
+        if not self._scheme.grows_set:
+            return self._round(forecast, indices, None, work)[0]
+        indices = self._grown(forecast, [], self.wanted) if self._goal.has_accuracy else indices[:1]
+        if self._goal.has_accuracy and work == np.inf:
+            return self._round(forecast, indices, None, work)[0]
+        # Without a tolerance, balance the bias against the error that the budget buys.
+        for _ in range(3):
+            errors = self._round(forecast, indices, None, work)[1]
+            indices = self._grown(forecast, [], self._in_proportion(errors))
+        return self._round(forecast, indices, None, work)[0]
+
+    def following(self, measured: Measured, work: float = np.inf) -> Quotas:
+        """What to add to the rounds so far, within a budget of work."""
+        expected, forecast = measured.expected, self._findings.forecast
+        if self._goal.particles is None:
+            batching = self._batching(measured.indices)
+            sizes = np.array([expected.sizes[index] for index in measured.indices])
+            worth = [expected.particles[index] for index in measured.indices]
+            worth = worth * batching.gain(sizes, forecast.sobol_exponent)
+            variances = measured.variances * np.reshape(worth, (-1, 1))
+            forecast = with_measurements(forecast, measured.indices, measured.means, variances)
+        indices = list(dict.fromkeys([*expected.particles, *self._candidates]))
+        if self._scheme.grows_set:
+            errors = (
+                self.wanted if self._goal.has_accuracy else self._in_proportion(measured.errors / 2)
+            )
+            indices = self._grown(forecast, list(expected.particles), errors)
+        return self._round(forecast, indices, measured, work)[0]
+
+    def shortfall(self, measured: Measured, with_bias: bool | None = None) -> float:
+        """The largest ratio of an error to its tolerance. Bias counts if the set can grow."""
+        with_bias = self._scheme.grows_set if with_bias is None else with_bias
+        errors = np.hypot(measured.errors, measured.bias) if with_bias else measured.errors
+        return float(np.max(np.nan_to_num(errors, nan=0.0, posinf=1e200) / self.wanted))
+
+    def only_bias_is_left(self, measured: Measured) -> bool:
+        return self.shortfall(measured, with_bias=False) < 0.3
+
+    def _in_proportion(self, errors: np.ndarray) -> np.ndarray:
+        """Tolerances in the proportions of the wanted ones, that these errors just meet."""
+        return self.wanted * max(np.nanmax(errors / self.wanted), 1e-12)
+
+    def _grown(self, forecast: Forecast, chosen: list[Index], errors: np.ndarray) -> list[Index]:
+        return grow_by_profit(
+            self._findings, forecast, self._candidates, chosen, _BIAS_SHARE * errors
+        )
+
+    def _batching(self, indices: Sequence[Index]) -> Batching:
+        iid = self._scheme.allocation == "iid"
+        return make_batching(self._target, self._findings, indices, self._smallest, iid)
+
+    def _round(
+        self, forecast: Forecast, indices: list[Index], measured: Measured | None, work: float
+    ) -> tuple[Quotas, np.ndarray]:
+        scheme, goal, batching = self._scheme, self._goal, self._batching(indices)
+        done, sizes = np.zeros(len(indices)), np.ones(len(indices), int)
+        gains, aim = None, _AIM * self.wanted * (0.9 if scheme.grows_set else 1)
+        if measured is not None:
+            done = np.array([measured.expected.particles.get(index, 0.0) for index in indices])
+            sizes = np.array([measured.expected.sizes.get(index, 1) for index in indices])
+            if self.shortfall(measured) < 2.5:
+                gains = batching.gain(sizes, forecast.sobol_exponent)
+        allocator = Allocator(
+            batching,
+            forecast,
+            self._weights,
+            least=np.maximum(done, self._least(len(indices))),
+            allocation=scheme.allocation,
+            cost_rate=self._findings.lattice.cost_rate
+            if scheme.index_probabilities == "rates"
+            else None,
+            gains=gains,
+        )
+        if measured is not None and goal.has_accuracy:
+            # Trust the forecast for ratios only: the run knows its own error better.
+            now = allocator.errors(np.where(done > 0, done, np.inf))
+            step = aim / np.maximum(np.nan_to_num(measured.errors), 1e-300)
+            aim = np.where(now > 0, now * np.clip(step, 1 / _LARGEST_STEP, 1e100), np.inf)
+
+        def enough(particles: np.ndarray) -> bool:
+            if (particles - done) @ batching.cost >= work:
+                return True
+            if goal.particles is not None:
+                return particles.sum() >= goal.particles
+            return goal.has_accuracy and bool(np.all(allocator.errors(particles) <= aim))
+
+        totals = allocator.smallest_with(enough)
+        if goal.max_seconds is None and goal.particles is None:
+            check_size(totals.sum(), scheme.limits)
+        totals *= min(scheme.limits.particles / totals.sum(), 1.0)
+        added = np.maximum(totals - done, 0.0)
+        if not added.any():
+            added[0] = batching.smallest
+        quotas = make_quotas(batching, added, scheme.allocation, sizes)
+        if goal.particles is not None and not quotas.draws:
+            # The start takes up what rounding the other counts gained or lost.
+            added[0] = max(added.sum() - quotas.particles[1:].sum(), batching.smallest)
+            quotas = make_quotas(batching, added, scheme.allocation, sizes)
+        return quotas, allocator.errors(np.maximum(done + quotas.particles, 1e-100))
+
+    def _least(self, count: int) -> np.ndarray:
+        """Enough for an error bar at the start, and at each index of a fixed set."""
+        smallest, goal = self._smallest, self._goal
+        fixed = 0 if self._scheme.randomized else max(2 * smallest, 4)
+        least = np.full(count, float(fixed))
+        plenty = max(_FEWEST_AT_START if goal.max_seconds is None else 0, 16 * smallest)
+        if self._scheme.allocation != "iid":
+            least[0] = max(fixed, smallest if goal.particles is not None else plenty)
+        elif goal.particles is None:
+            least[0] = plenty
+        return least
+
+
+def choose_min_particles(findings: Findings, goal: Goal, given: int | None) -> int:
+    """The pilot's choice gives way when a small run would have too few batches."""
+    if given is not None:
+        return int(given)
+    if goal.particles is None or not findings.path.moves:
+        return min(findings.min_particles, int(goal.particles or findings.min_particles))
+    return int(max(min(findings.min_particles, goal.particles // 16), min(goal.particles, 2)))
+
+
+def within_time(scheme: Scheme, findings: Findings, smallest: int, seconds: float) -> Scheme:
+    """Rule out indices at which one batch would take a good part of a time budget."""
+    if scheme.index_set is not None:
+        return scheme
+    lattice, start = findings.lattice, findings.start
+    batch = (
+        smallest * (1 + findings.path.moves) * 1.5**lattice.directions * lattice.solve_cost(start)
+    )
+    work = max(seconds / 4 / (batch * findings.seconds_per_work), 2 ** sum(lattice.cost_rate))
+    return replace(scheme, limits=replace(scheme.limits, work=min(scheme.limits.work, work)))

@@ -1,0 +1,132 @@
+"""Measures the increments near the start, on a few posterior particles, and fits their rates.
+
+The same particles serve at every index, so each index costs one new solve a particle, and
+the ratios between indices are far more precise than the values.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, Rates, box, corners, step
+from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.forecast import finite
+from pymc_mismc._planning.paths import Route
+from pymc_mismc._smc.coupling import Coupling, Tally
+from pymc_mismc._smc.reference import Reference, mirror_fine_modes
+
+_PARTICLES = 40
+_DEPTH = 3
+_FASTEST_RATE = 8.0
+
+
+@dataclass(frozen=True)
+class Slopes:
+    variance: Rates
+    bias: Rates
+
+
+class Survey:
+    """Samples of mixed differences, with the columns of a `Forecast`."""
+
+    def __init__(self, pilot: Pilot, route: Route, centre: np.ndarray) -> None:
+        self._pilot, self._centre = pilot, centre
+        self._reference, self._home = route.path.reference, route.trial.coupling.index
+        self.start, self.antithetic = self._reference.anchor, self._reference.antithetic
+        finer = pilot.target.lattice.refine(self._home)
+        self._grows = pilot.target.dimension(finer) > pilot.target.dimension(self.start)
+        self._particles = route.trial.subsample(pilot.rng, pilot.at_most(_PARTICLES, self._home))
+        self._envelope = self._particles.log_likelihoods.max(axis=0)
+        # The first corner of the pilot's run is the one closest to the limit.
+        self._evidence = max(
+            np.exp(self._particles.log_likelihoods[0] - self._envelope).mean(), 0.01
+        )
+        self._terms: dict[Index, np.ndarray] = {}
+        self.samples: dict[Index, np.ndarray] = {}
+        self.solve_seconds: dict[Index, float] = {}
+
+    def measure_near_start(self) -> None:
+        start, lattice = self.start, self._pilot.target.lattice
+        near = box(start, lattice.refine(start))
+        if self._home != start and len(wide := box(start, lattice.refine(self._home))) <= 40:
+            near = wide
+        axes = [self.axis(direction, 0) for direction in range(lattice.directions)]
+        self.measure(near + [index for axis in axes for index in axis])
+
+    def axis(self, direction: int, extra: int) -> list[Index]:
+        depth = self._home[direction] - self.start[direction] + _DEPTH + extra
+        indices = [step(self.start, direction, levels) for levels in range(1, depth + 1)]
+        return list(filter(self._can_afford, indices))
+
+    def measure(self, indices: list[Index]) -> None:
+        pilot = self._pilot
+        new = [i for i in dict.fromkeys(indices) if i not in self.samples and self._can_afford(i)]
+        if not self._grows:
+            # Costly solves first, so that workers end together.
+            order = sorted(new, key=pilot.target.lattice.solve_cost, reverse=True)
+            solved = pilot.target.dispatcher.each(self._solve_alone, order)
+            for index, (term, tally) in zip(order, solved, strict=True):
+                self._terms[index] = term
+                self.solve_seconds[index] = tally.solver_seconds / max(tally.calls, 1)
+                pilot.tally.add(tally)
+        for index in new:
+            found, signs = corners(index, self.start)
+            terms = (
+                self._solve_together(index, found) if self._grows else map(self._terms.get, found)
+            )
+            self.samples[index] = np.tensordot(signs, np.array(list(terms)), 1)
+
+    def slopes(self, scales: np.ndarray, extra: list[int], noise: float) -> Slopes:
+        """Each direction's rates, from the last indices along its axis."""
+        variance, bias = [], []
+        for direction, more in enumerate(extra):
+            last = self.axis(direction, more)[-_DEPTH - min(more, 1) :]
+            samples = [finite(self.samples[index]) / scales for index in last]
+            squares = np.array([np.mean(sample**2, axis=0).sum() for sample in samples])
+            means = np.array([np.sum(sample.mean(axis=0) ** 2) for sample in samples])
+            if len(last) < 2 or squares[-1] <= noise**2:
+                variance.append(_FASTEST_RATE)
+            else:
+                variance.append(min(_decay(np.maximum(squares, noise**2)), _FASTEST_RATE))
+            clear = len(last) > 1 and np.all(means > np.maximum(squares / 8, noise**2))
+            slowest = variance[-1] / 2
+            bias.append(min(max(_decay(means) / 2, slowest), 2 * slowest) if clear else slowest)
+        return Slopes(tuple(variance), tuple(bias))
+
+    def _can_afford(self, index: Index) -> bool:
+        cost = self._pilot.target.lattice.solve_cost
+        within = cost(index) <= self._pilot.scheme.limits.work * cost(self.start)
+        return within and self._pilot.can_afford(index)
+
+    def _solve_alone(self, index: Index) -> tuple[np.ndarray, Tally]:
+        coupling = Coupling(self._pilot.target, index, (index,), Reference(index))
+        return self._weighted(coupling, self._particles.positions, self._envelope)[
+            0
+        ], coupling.tally
+
+    def _solve_together(self, index: Index, found: tuple[Index, ...]) -> np.ndarray:
+        pilot, target = self._pilot, self._pilot.target
+        coupling = replace(pilot.coupling(Reference(self._home), index), corners=found)
+        count = min(pilot.at_most(_PARTICLES, coupling.index), len(self._envelope))
+        given = (self._home, self._particles.positions[:count])
+        positions = target.draw_prior(pilot.rng, coupling.index, count, given)
+        if not self.antithetic:
+            return self._weighted(coupling, positions, self._envelope[:count])
+        pairs = mirror_fine_modes(target, self.start, index, positions)
+        terms = self._weighted(coupling, pairs, self._envelope[:count].repeat(2))
+        return (terms[:, ::2] + terms[:, 1::2]) / 2
+
+    def _weighted(
+        self, coupling: Coupling, positions: np.ndarray, envelope: np.ndarray
+    ) -> np.ndarray:
+        particles, terms = coupling.evaluate(positions), []
+        for number in range(len(coupling.corners)):
+            log_likelihood, values = coupling.quantities(particles, number)
+            weights = np.exp(np.minimum(log_likelihood - envelope, 30.0)) / self._evidence
+            columns = np.column_stack([np.ones(len(values)), finite(values - self._centre)])
+            terms.append(weights[:, None] * columns)
+        return np.array(terms)
+
+
+def _decay(values: np.ndarray) -> float:
+    return float(-np.polyfit(np.arange(len(values)), np.log2(values), 1)[0])

@@ -1,0 +1,1 @@
+"""The results layer: estimates, diagnostics, ArviZ groups, plots. Only it imports xarray."""

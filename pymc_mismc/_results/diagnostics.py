@@ -1,0 +1,163 @@
+"""The reasons not to trust a result, each with its remedy."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pymc_mismc._core import errors
+from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
+from pymc_mismc._core.limits import Limits
+from pymc_mismc._core.target import quantity_columns
+from pymc_mismc._results.outcome import Kept, Outcome
+from pymc_mismc._smc.particles import effective_size
+
+_FEWEST_BATCHES = 5
+_FEWEST_PARTICLES = 20
+_HEAVY_TAIL_INDEX = 0.7
+
+
+def diagnose(outcome: Outcome, kept: Kept, limits: Limits | None) -> list[Diagnostic]:
+    """`limits` are given if they, rather than an index set, decided which indices were left out."""
+    checks = [
+        _evidence(outcome),
+        _collapse(outcome),
+        _growth(outcome),
+        _rare_index(outcome),
+        _tails(outcome, kept),
+        _failures(outcome),
+        _truncation(outcome, limits),
+    ]
+    with np.errstate(all="ignore"):
+        return [found for check in checks for found in check]
+
+
+def column_names(outcome: Outcome) -> dict[int, str]:
+    """The variable behind each estimated column of the totals."""
+    names = {0: "log_z"}
+    for quantity, columns in quantity_columns(outcome.findings.quantities).items():
+        if quantity.estimated:
+            names.update(dict.fromkeys(range(columns.start + 1, columns.stop + 1), quantity.name))
+    return names
+
+
+def _named(outcome: Outcome, mask: np.ndarray) -> Sequence[str]:
+    return list(dict.fromkeys(n for column, n in column_names(outcome).items() if mask[column]))
+
+
+def _evidence(outcome: Outcome) -> Iterator[Diagnostic]:
+    ratio = outcome.ratio
+    if ratio.floored or ratio.sign <= 0 or ratio.errors[0] > 1 / 3:
+        trouble = "on its floor `log_z_min`" if ratio.floored else "within three errors of zero"
+        yield diagnostic(
+            errors.EvidenceWarning,
+            f"The evidence estimate is {trouble}, and it divides every mean, so none can be "
+            "trusted. Use more particles, a higher `start_index` or a lower `log_z_min`.",
+        )
+
+
+def _collapse(outcome: Outcome) -> Iterator[Diagnostic]:
+    replicates, start = outcome.replicates, outcome.findings.start
+    at_start = [increment for increment in outcome.increments if increment.index == start]
+    own = (replicates.batch_rows == 0) & bool(at_start)
+    batches = effective_size((outcome.sums[:, 0] * replicates.batch_sizes)[own])
+    particles = sum(increment.effective_size for increment in at_start)
+    if batches < _FEWEST_BATCHES or particles < _FEWEST_PARTICLES:
+        yield diagnostic(
+            errors.CollapseWarning,
+            f"The estimate rests on about {batches:.0f} independent batch(es) and {particles:.0f} "
+            "effective particle(s), too few for its errors to be trusted. Use more `particles`; "
+            "if there are many already, they have collapsed, so use more `temperatures`.",
+        )
+
+
+def _growth(outcome: Outcome) -> Iterator[Diagnostic]:
+    """Along an axis, the finest increments drawn should be far below the first ones."""
+    findings = outcome.findings
+    if findings.lattice.finest is not None:
+        return
+    offsets = np.subtract(outcome.indices, findings.start)
+    standard = np.nan_to_num(outcome.ratio.totals.means / findings.scales)
+    sizes = np.abs(standard[:, list(column_names(outcome))]).max(axis=1)
+    for direction in range(findings.lattice.directions):
+        depth = offsets[:, direction] * (offsets.sum(axis=1) == offsets[:, direction])
+        first, later = (
+            sizes[(depth > 0) & (depth < 3)],
+            (depth >= 4) & (outcome.replicates.batches >= 8),
+        )
+        if len(first) and later.any() and sizes[later][-1] > max(3 * first.max(), 0.05):
+            index = findings.lattice.label(outcome.indices[np.flatnonzero(later)[-1]])
+            yield diagnostic(
+                errors.ConvergenceWarning,
+                f"The increments do not shrink: the one at index {index} is larger than the first "
+                "ones. Check the solver at that index, or raise `start_index` to it.",
+            )
+            return
+
+
+def _rare_index(outcome: Outcome) -> Iterator[Diagnostic]:
+    totals, replicates = outcome.ratio.totals, outcome.replicates
+    large = np.abs(totals.contributions) > 0.25 * outcome.findings.scales
+    dominant = large & (totals.scatter + totals.chance > 0.75 * totals.variance)
+    for row in np.flatnonzero((replicates.batches < 4) & (replicates.count_variance > 0)):
+        if outcome.indices[row] != outcome.findings.start and (
+            names := _named(outcome, dominant[row])
+        ):
+            index = outcome.findings.lattice.label(outcome.indices[row])
+            yield diagnostic(
+                errors.RareIndexWarning,
+                f"The rarely drawn index {index} dominates the estimate of {', '.join(names)}. "
+                "Use more particles, a higher `start_index`, or a lower `variance_rate`.",
+            )
+            return
+
+
+def _tails(outcome: Outcome, kept: Kept) -> Iterator[Diagnostic]:
+    ratio = outcome.ratio
+    broken = np.append(False, ~np.isfinite(ratio.mean) & (ratio.sign != 0))
+    if names := _named(outcome, broken):
+        yield diagnostic(
+            errors.HeavyTailWarning,
+            f"{', '.join(names)} is NaN or infinite at points of positive posterior weight, so it "
+            "has no mean. Correct its formula, or leave it out of `var_names`.",
+        )
+    rows = np.flatnonzero(outcome.replicates.batch_rows[kept.batches] == 0)[: 2**16]
+    if len(rows) < 200:
+        return
+    # Hill's estimate of the tail index of the terms that each mean sums.
+    terms = np.abs(kept.weights[rows, None] * (kept.values[rows] - ratio.mean))
+    tail = int(2 * np.sqrt(len(rows)))
+    top = np.partition(terms, -tail - 1, axis=0)[-tail - 1 :]
+    index = np.log(top[1:] / top[0]).mean(axis=0)
+    # The largest of many entries' estimates is high by chance, and a rare event has no tail.
+    margin = 1 + np.sqrt(2 * np.log(terms.shape[1] + 1) / tail)
+    heavy = (index > _HEAVY_TAIL_INDEX * margin) & np.isfinite(index) & (top.max(axis=0) > 0)
+    heavy &= (top**2).max(axis=0) > 0.1 * (terms**2).sum(axis=0)
+    if names := _named(outcome, np.append(False, heavy)):
+        yield diagnostic(
+            errors.HeavyTailWarning,
+            f"A few particles dominate the mean of {', '.join(names)}: its tails are so heavy that "
+            "the mean or its error may not exist. Estimate a bounded function of it, or give it a "
+            "prior with lighter tails.",
+        )
+
+
+def _failures(outcome: Outcome) -> Iterator[Diagnostic]:
+    tally, pilot = outcome.tally(), outcome.findings.tally
+    if tally.failures or pilot.failures:
+        yield diagnostic(
+            errors.SolverFailureWarning,
+            f"The solver failed, or the log-likelihood was NaN or -inf, in {tally.failures:,} of "
+            f"{tally.calls:,} calls ({pilot.failures:,} more in the pilot), such as at "
+            f"{tally.example or pilot.example}. These points got zero likelihood. If that is not "
+            "what the model means, make the solver cope there or narrow the prior.",
+        )
+
+
+def _truncation(outcome: Outcome, limits: Limits | None) -> Iterator[Diagnostic]:
+    floor = np.maximum(outcome.ratio.errors, 1e-6 * outcome.findings.scales)
+    if limits and (names := _named(outcome, np.abs(outcome.bias) > floor)):
+        yield diagnostic(
+            errors.BiasWarning,
+            f"The indices beyond {limits} may bias {', '.join(names)} by more than the standard "
+            "error; `summary` shows by how much. Raise `limits`, or `max_seconds` if it is set.",
+        )

@@ -1,0 +1,134 @@
+"""Gathers a run's increments into estimates, errors and a guess at the bias."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, extrapolation, horizon
+from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.rounds import Expected
+from pymc_mismc._planning.sizing import Measured
+from pymc_mismc._results.ratio import Ratio, ratio_estimate
+from pymc_mismc._results.replicates import Replicates
+from pymc_mismc._smc.coupling import Tally
+from pymc_mismc._smc.increment import Increment
+
+_ENOUGH_BATCHES, _ENOUGH_PARTICLES = 8, 32
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`bias` guesses, for log Z and each mean, the estimate less its value in the limit."""
+
+    findings: Findings
+    expected: Expected
+    increments: tuple[Increment, ...]
+    indices: tuple[Index, ...]
+    replicates: Replicates
+    batch_scales: np.ndarray  # on the scale exp(log_scale)
+    log_scale: float
+    log_z_min: float
+    sums: np.ndarray
+    ratio: Ratio
+    bias: np.ndarray
+
+    def tally(self, index: Index | None = None) -> Tally:
+        total = Tally()
+        for increment in self.increments:
+            if index in (None, increment.index):
+                total.add(increment.tally)
+        return total
+
+
+def gather(
+    findings: Findings, expected: Expected, increments: Sequence[Increment], log_z_min: float
+) -> Outcome:
+    """`increments` must come in the order of their tasks, which fixes the rounding."""
+    visited = {increment.index for increment in increments}
+    indices = tuple(sorted(visited, key=lambda index: (sum(index), index)))
+    counts = [len(increment.log_scales) for increment in increments]
+    rows = np.repeat([indices.index(increment.index) for increment in increments], counts)
+    sizes = np.repeat([increment.size for increment in increments], counts)
+    reliable = _reliable(rows, sizes)
+
+    start, rate = findings.start, findings.forecast.bias_rate
+    anchors = [
+        n for n, index in enumerate(indices) if reliable[n] or max(np.subtract(index, start)) < 2
+    ]
+    absent = [index for index in expected.particles if index not in visited]
+    undrawn = np.zeros(len(indices))
+    if anchors:
+        undrawn[anchors] = extrapolation([indices[n] for n in anchors], absent, start, rate).sum(
+            axis=0
+        )
+    replicates = Replicates(
+        rows,
+        sizes,
+        np.array([expected.particles[index] for index in indices]),
+        np.array([expected.count_variance[index] for index in indices]),
+        undrawn,
+        expected.draws,
+    )
+    log_scales = np.concatenate([increment.log_scales for increment in increments])
+    log_scale = float(log_scales.max()) if np.isfinite(log_scales).any() else 0.0
+    scales = np.exp(log_scales - log_scale)
+    with np.errstate(invalid="ignore"):
+        sums = np.concatenate([increment.sums for increment in increments]) * scales[:, None]
+    ratio = ratio_estimate(replicates, sums, findings.centre, log_scale, log_z_min)
+
+    # Where the run saw too little, as beyond a small index set, the pilot's survey stands in.
+    pilot = findings.forecast.means.copy()
+    with np.errstate(invalid="ignore", over="ignore"):
+        pilot[:, 1:] -= (ratio.mean - findings.centre) * pilot[:, :1]
+        means = dict(zip(findings.forecast.indices, pilot, strict=True))
+        means.update((indices[n], ratio.totals.means[n]) for n in np.flatnonzero(reliable))
+        beyond = [
+            i for i in horizon(start, findings.lattice.finest, rate) if i not in expected.particles
+        ]
+        weights = extrapolation(list(means), beyond, start, rate).sum(axis=0)
+        bias = 0.0 - weights @ np.array(list(means.values()))
+    return Outcome(
+        findings, expected, tuple(increments), indices, replicates, scales, log_scale, log_z_min,
+        sums, ratio, bias,
+    )  # fmt: skip
+
+
+def measured(outcome: Outcome) -> Measured:
+    """What the planner needs to size another round."""
+    replicates, totals = outcome.replicates, outcome.ratio.totals
+    rows = np.flatnonzero(_reliable(replicates.batch_rows, replicates.batch_sizes))
+    return Measured(
+        expected=outcome.expected,
+        errors=outcome.ratio.errors,
+        bias=outcome.bias,
+        indices=tuple(outcome.indices[row] for row in rows),
+        means=totals.means[rows],
+        variances=totals.scatter[rows],
+    )
+
+
+def _reliable(rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return (np.bincount(rows) >= _ENOUGH_BATCHES) & (np.bincount(rows, sizes) >= _ENOUGH_PARTICLES)
+
+
+@dataclass(frozen=True)
+class Kept:
+    """The stored rows of all increments; `weights` are on the scale exp(log_scale)."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    batches: np.ndarray
+    finest: np.ndarray
+
+
+def kept_rows(outcome: Outcome) -> Kept:
+    increments = outcome.increments
+    firsts = np.cumsum([0, *(len(increment.log_scales) for increment in increments[:-1])])
+    batches = np.concatenate([i.kept_batches + n for i, n in zip(increments, firsts, strict=True)])
+    return Kept(
+        np.concatenate([increment.kept_values for increment in increments]),
+        np.concatenate([i.kept_weights for i in increments]) * outcome.batch_scales[batches],
+        batches,
+        np.concatenate([increment.kept_finest for increment in increments]),
+    )

@@ -1,0 +1,127 @@
+"""The coupled target of one mixed difference.
+
+All corners share one particle, which targets ``max_k L_k * prior``. Weighting it by
+``L_k / max_k L_k`` recovers corner k, so the corners' noise cancels in their signed sum.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.target import Evaluation, Target
+from pymc_mismc._smc.particles import Particles
+from pymc_mismc._smc.reference import (
+    Reference,
+    columns_of,
+    draw_reference,
+    first_log_weights,
+    log_ratio_to_prior,
+)
+
+
+@dataclass
+class Tally:
+    """What the solver did. `work` is in solves at the coarsest index, by `cost_rate`."""
+
+    calls: int = 0
+    failures: int = 0
+    work: float = 0.0
+    solver_seconds: float = 0.0
+    example: str = ""
+    single_precision: bool = False
+
+    def add(self, other: "Tally") -> None:
+        self.calls += other.calls
+        self.failures += other.failures
+        self.work += other.work
+        self.solver_seconds += other.solver_seconds
+        self.example = self.example or other.example
+        self.single_precision |= other.single_precision
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """The likelihoods of some corners, as functions of positions at `index`."""
+
+    target: Target
+    index: Index
+    corners: tuple[Index, ...]
+    reference: Reference
+    tally: Tally = field(default_factory=Tally)
+
+    @cached_property
+    def head(self) -> np.ndarray:
+        """The columns that the anchor index has too."""
+        return columns_of(self.target, self.index, self.reference.anchor)
+
+    @cached_property
+    def gaussian(self) -> np.ndarray:
+        return self.target.gaussian(self.index)
+
+    def draw(
+        self, rng: np.random.Generator, batches: int, size: int
+    ) -> tuple[Particles, np.ndarray]:
+        """Particles at the start of the path, and their log weights by batch."""
+        positions, defensive = draw_reference(
+            rng, self.target, self.reference, self.index, batches, size
+        )
+        particles = self.evaluate(positions)
+        log_weights = first_log_weights(self.reference, particles.log_reference, defensive)
+        return particles, log_weights.reshape(batches, size)
+
+    def evaluate(self, positions: np.ndarray) -> Particles:
+        """Solve at every corner, except where the prior is zero."""
+        target, count = self.target, len(positions)
+        log_prior = target.log_prior(self.index, positions)
+        log_reference = np.zeros(count)
+        log_likelihoods = np.full((len(self.corners), count), -np.inf)
+        carried = np.zeros((len(self.corners), count, target.carried_size))
+        possible = np.isfinite(log_prior)
+        rows = slice(None) if possible.all() else possible
+        if len(points := positions[rows]):
+            log_reference[rows] = log_ratio_to_prior(
+                target, self.reference, self.index, points, log_prior[rows]
+            )
+            evaluations = target.dispatcher.each(
+                lambda corner: target.evaluate(corner, target.restrict(points, self.index, corner)),
+                self.corners,
+            )
+            for number, evaluation in enumerate(evaluations):
+                log_likelihoods[number, rows] = evaluation.log_likelihood
+                carried[number, rows] = evaluation.carried
+                self._count(self.corners[number], points, evaluation)
+        return Particles(positions, log_prior, log_reference, log_likelihoods, carried)
+
+    def quantities(self, particles: Particles, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """One corner's log-likelihood and quantities, which are zero where the likelihood is."""
+        corner, log_likelihood = self.corners[number], particles.log_likelihoods[number].copy()
+        alive = np.isfinite(log_likelihood)
+        rows = slice(None) if alive.all() else alive
+        points = particles.positions[rows]
+        values = np.zeros((len(alive), sum(q.size for q in self.target.quantities)))
+        if len(points):
+            values[rows], failed = self.target.complete(
+                corner,
+                self.target.restrict(points, self.index, corner),
+                particles.carried[number, rows],
+            )
+            if failed.any():
+                lost = np.flatnonzero(alive)[failed]
+                log_likelihood[lost], values[lost] = -np.inf, 0.0
+                self._count_failures(corner, points, failed)
+        return log_likelihood, values
+
+    def _count(self, corner: Index, points: np.ndarray, evaluation: Evaluation) -> None:
+        work = len(points) * self.target.lattice.solve_cost(corner)
+        seconds, single = evaluation.solver_seconds, evaluation.single_precision
+        self.tally.add(Tally(len(points), 0, work, seconds, "", single))
+        self._count_failures(corner, points, evaluation.log_likelihood == -np.inf)
+
+    def _count_failures(self, corner: Index, points: np.ndarray, failed: np.ndarray) -> None:
+        self.tally.failures += int(failed.sum())
+        if not self.tally.example and failed.any():
+            point = self.target.restrict(points[[failed.argmax()]], self.index, corner)[0]
+            where = self.target.describe(corner, point)
+            self.tally.example = f"index {self.target.lattice.label(corner)} and {where}"

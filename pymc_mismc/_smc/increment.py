@@ -1,0 +1,101 @@
+"""One task: independent batches at one index, reduced to what the result needs."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, corners
+from pymc_mismc._core.target import Target
+from pymc_mismc._smc.coupling import Coupling, Tally
+from pymc_mismc._smc.particles import effective_size, scaled
+from pymc_mismc._smc.sampler import Path, run_path
+
+
+@dataclass(frozen=True)
+class Task:
+    """`seed` is the run's entropy followed by what tells this task from all others."""
+
+    index: Index
+    batches: int
+    size: int
+    kept: int  # how many particles of each batch the result stores
+    seed: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Increment:
+    """Estimates of a mixed difference, one for each batch.
+
+    Row b of `sums`, times ``exp(log_scales[b])``, estimates the difference of the
+    unnormalised integrals of 1, of each quantity less its centre, and of that squared.
+    The kept rows are a particle at one corner each, with signed weights on the same scale.
+    """
+
+    index: Index
+    size: int
+    log_scales: np.ndarray
+    sums: np.ndarray
+    kept_values: np.ndarray
+    kept_weights: np.ndarray
+    kept_batches: np.ndarray
+    kept_finest: np.ndarray
+    effective_size: float
+    acceptance: float
+    seconds: float
+    tally: Tally
+
+
+def seeded(seed: tuple[int, ...]) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=seed[1:]))
+
+
+def run_task(target: Target, path: Path, centre: np.ndarray, task: Task) -> Increment:
+    began, rng = time.perf_counter(), seeded(task.seed)
+    found, signs = corners(task.index, path.reference.anchor)
+    coupling = Coupling(target, task.index, found, path.reference)
+    population, acceptance = run_path(rng, coupling, path, task.batches, task.size)
+    weights, log_scales = scaled(population.log_weights)
+    envelope = population.particles.log_likelihoods.max(axis=0)
+    envelope[envelope == -np.inf] = 0.0
+
+    shape, kept = (task.batches, task.size), _kept_rows(rng, task)
+    sums = np.zeros((task.batches, 1 + 2 * len(centre)))
+    kept_values, kept_weights = [], []
+    for number, sign in enumerate(signs):
+        log_likelihood, values = coupling.quantities(population.particles, number)
+        signed = sign / task.size * weights * np.exp(log_likelihood - envelope).reshape(shape)
+        kept_values.append(values[kept])
+        kept_weights.append(signed.ravel()[kept] * (task.size / task.kept))
+        values -= centre
+        values[signed.ravel() == 0] = 0.0
+        batched = values.reshape(*shape, -1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            moments = [(signed[:, None] @ power)[:, 0] for power in (batched, batched**2)]
+            sums += np.column_stack([signed.sum(axis=1), *moments])
+    all_weights = np.concatenate(kept_weights)
+    rows = all_weights != 0
+    return Increment(
+        index=task.index,
+        size=task.size,
+        log_scales=log_scales,
+        sums=sums,
+        kept_values=np.concatenate(kept_values)[rows],
+        kept_weights=all_weights[rows],
+        kept_batches=np.tile(kept // task.size, len(signs))[rows],
+        kept_finest=(np.arange(len(rows)) < len(kept))[rows],
+        effective_size=effective_size(scaled(population.log_weights.ravel())[0]),
+        acceptance=acceptance,
+        seconds=time.perf_counter() - began,
+        tally=coupling.tally,
+    )
+
+
+def _kept_rows(rng: np.random.Generator, task: Task) -> np.ndarray:
+    """A uniform subset of each batch, which keeps antithetic pairs together."""
+    rows = np.arange(task.batches * task.size)
+    if task.kept == task.size:
+        return rows
+    unit = 1 if task.size % 2 or task.kept % 2 else 2
+    firsts = rng.permuted(rows[::unit].reshape(task.batches, -1), axis=1)[:, : task.kept // unit]
+    return (firsts[..., None] + np.arange(unit)).ravel()

@@ -1,0 +1,130 @@
+"""Where a path starts: the prior, or a distribution fitted in the pilot.
+
+A fitted distribution covers the coordinates of the anchor index; those that finer indices
+add come from the prior. One draw in nine comes wholly from the prior, so that no region is
+out of reach. The two kinds of draw are combined by Veach's power heuristic, which leaves
+the prior's draws almost no weight where the fit is good. Their noise would otherwise spoil
+the Sobol points.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.target import Target
+from pymc_mismc._smc.gaussian import LowRankGaussian
+from pymc_mismc._smc.mixture import Mixture
+
+SOBOL_UNIT = 9
+_DEFENSIVE_SHARE = 1 / SOBOL_UNIT
+_SOBOL_BITS = 30
+
+
+@dataclass(frozen=True)
+class Reference:
+    anchor: Index
+    fitted: Mixture | LowRankGaussian | None = None
+    sobol: bool = False
+    antithetic: bool = False
+
+
+def is_sobol_size(size: int) -> bool:
+    """A power of two of Sobol points, and an eighth as many prior draws."""
+    return size % SOBOL_UNIT == 0 and (size // SOBOL_UNIT).bit_count() == 1
+
+
+def draw_reference(
+    rng: np.random.Generator,
+    target: Target,
+    reference: Reference,
+    index: Index,
+    batches: int,
+    size: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Independent batches of positions, and a mask of those that came from the prior."""
+    grown = target.dimension(index) > target.dimension(reference.anchor)
+    paired = reference.antithetic and grown and size % 2 == 0
+    draws = size // 2 if paired else size
+    if reference.fitted is None:
+        defensive = np.ones(batches * draws, bool)
+        positions = target.draw_prior(rng, index, batches * draws)
+    else:
+        sobol = reference.sobol and not grown and is_sobol_size(size)
+        defensive, normals, uniforms = (_sobol if sobol else _random)(
+            rng, batches, draws, reference.fitted.dimension
+        )
+        positions = np.empty((batches * draws, reference.fitted.dimension))
+        positions[~defensive] = reference.fitted.transform(normals, uniforms)
+        if defensive.any():
+            positions[defensive] = target.draw_prior(rng, reference.anchor, int(defensive.sum()))
+        if grown:
+            positions = target.draw_prior(rng, index, len(positions), (reference.anchor, positions))
+    if paired:
+        return mirror_fine_modes(target, reference.anchor, index, positions), defensive.repeat(2)
+    return positions, defensive
+
+
+def mirror_fine_modes(
+    target: Target, anchor: Index, index: Index, positions: np.ndarray
+) -> np.ndarray:
+    """Follow each position by a twin whose finest Gaussian coordinates have the other sign.
+
+    A mixed difference is nearly linear in the modes that its finest corner adds, so most of
+    it cancels within a pair. What is left couples the flipped modes with each other, or is
+    the grid's error in the unflipped ones; flipping from halfway up makes both shrink.
+    """
+    halfway = tuple(a + max(b - a - 1, 0) // 2 for a, b in zip(anchor, index, strict=True))
+    signs = np.where(target.gaussian(index), -1.0, 1.0)
+    signs[columns_of(target, index, halfway)] = 1.0
+    pairs = positions.repeat(2, axis=0)
+    pairs[1::2] *= signs
+    return pairs
+
+
+def columns_of(target: Target, index: Index, coarser: Index) -> np.ndarray:
+    numbers = np.arange(target.dimension(index), dtype=float)[None]
+    return target.restrict(numbers, index, coarser)[0].astype(int)
+
+
+def log_ratio_to_prior(
+    target: Target, reference: Reference, index: Index, positions: np.ndarray, log_prior: np.ndarray
+) -> np.ndarray:
+    if reference.fitted is None:
+        return np.zeros(len(positions))
+    head = target.restrict(positions, index, reference.anchor)
+    if head is not positions:
+        log_prior = target.log_prior(reference.anchor, head)
+    fitted = np.log1p(-_DEFENSIVE_SHARE) + reference.fitted.log_density(head) - log_prior
+    return np.logaddexp(np.log(_DEFENSIVE_SHARE), fitted)
+
+
+def first_log_weights(
+    reference: Reference, log_ratio: np.ndarray, defensive: np.ndarray
+) -> np.ndarray:
+    """Weights of mean one that turn the balance heuristic into the power heuristic."""
+    if reference.fitted is None:
+        return np.zeros(len(defensive))
+    prior = np.minimum(_DEFENSIVE_SHARE * np.exp(-log_ratio), 1.0)
+    with np.errstate(divide="ignore"):
+        return np.log(np.where(defensive, prior, 1 - prior) / (prior**2 + (1 - prior) ** 2))
+
+
+_Points = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _random(rng: np.random.Generator, batches: int, size: int, dimension: int) -> _Points:
+    strata = (np.arange(size) + rng.random((batches, 1))).ravel() / size
+    defensive = strata >= 1 - _DEFENSIVE_SHARE
+    uniforms = strata[~defensive] / (1 - _DEFENSIVE_SHARE)
+    return defensive, rng.standard_normal((len(uniforms), dimension)), uniforms
+
+
+def _sobol(rng: np.random.Generator, batches: int, size: int, dimension: int) -> _Points:
+    fitted = size - size // SOBOL_UNIT
+    scramblings = [qmc.Sobol(dimension + 1, bits=_SOBOL_BITS, rng=rng) for _ in range(batches)]
+    points = np.concatenate([engine.random(fitted) for engine in scramblings])
+    points += 0.5 ** (_SOBOL_BITS + 1)
+    return np.tile(np.arange(size) >= fitted, batches), ndtri(points[:, :-1]), points[:, -1]

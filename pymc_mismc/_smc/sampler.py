@@ -1,0 +1,81 @@
+"""The SMC sampler along a frozen path: Algorithm 1 of the paper.
+
+Each stage reweights to a higher temperature, resamples and moves. The mean weight of a
+batch, times any function of its particles, is unbiased for that function's unnormalised
+integral. Batches are independent, and only share their calls to the model.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mismc._smc.coupling import Coupling
+from pymc_mismc._smc.density import Kernel, TemperedDensity
+from pymc_mismc._smc.particles import (
+    Particles,
+    log_mean,
+    potential,
+    scaled,
+    systematic_resample,
+    take,
+)
+from pymc_mismc._smc.reference import Reference
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A stage without kernels only reweights."""
+
+    temperature: float
+    kernels: tuple[Kernel, ...] = ()
+
+
+@dataclass(frozen=True)
+class Path:
+    reference: Reference
+    stages: tuple[Stage, ...]
+
+    @property
+    def moves(self) -> int:
+        return sum(len(stage.kernels) for stage in self.stages)
+
+
+@dataclass(frozen=True)
+class Population:
+    """Weighted particles; `log_weights` has a row for each batch."""
+
+    particles: Particles
+    log_weights: np.ndarray
+
+
+def reweight(population: Population, increase: float) -> Population:
+    gain = increase * potential(population.particles).reshape(population.log_weights.shape)
+    return Population(population.particles, population.log_weights + gain)
+
+
+def resample(rng: np.random.Generator, population: Population) -> Population:
+    """Each batch keeps its mean weight, which is its estimate of the evidence so far."""
+    log_weights = population.log_weights
+    parents = systematic_resample(rng, scaled(log_weights)[0], log_weights.shape[1])
+    level = np.broadcast_to(log_mean(log_weights)[:, None], log_weights.shape)
+    return Population(take(population.particles, parents), level)
+
+
+def run_path(
+    rng: np.random.Generator, coupling: Coupling, path: Path, batches: int, size: int
+) -> tuple[Population, float]:
+    """The final population, and the mean acceptance rate (NaN without moves)."""
+    population = Population(*coupling.draw(rng, batches, size))
+    temperature, rates = 0.0, []
+    for stage in path.stages:
+        population = reweight(population, stage.temperature - temperature)
+        temperature = stage.temperature
+        if stage.kernels:
+            population = resample(rng, population)
+            particles, density = population.particles, TemperedDensity(coupling, temperature)
+            for kernel in stage.kernels:
+                particles, info = kernel.step(rng, particles, density)
+                rates.append(info.acceptance)
+            population = Population(particles, population.log_weights)
+    rates = [rate for rate in rates if not np.isnan(rate)]
+    return population, float(np.mean(rates)) if rates else np.nan
