@@ -25,5 +25,7 @@ def build_model(points):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add_arguments(parser)
-    table = mi.summary(mi.sample_rmismc(build_model(points_from(parser.parse_args())), random_seed=1))
+    table = mi.summary(
+        mi.sample_rmismc(build_model(points_from(parser.parse_args())), random_seed=1)
+    )
     print(table, "\nlog evidence: {log_z:.3f} ± {log_z_mcse:.3f}".format(**table.attrs))

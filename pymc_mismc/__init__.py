@@ -1,5 +1,6 @@
 """Randomized multi-index sequential Monte Carlo for PyMC."""
 
+from pymc_mismc._api.rates import estimate_rates
 from pymc_mismc._api.samplers import sample_mismc, sample_rmismc
 from pymc_mismc._core.errors import (
     BiasWarning,
@@ -28,9 +29,67 @@ from pymc_mismc._core.version import __version__
 from pymc_mismc._model.fields import MaternSpectrum, ProductSpectrum, SpectralField
 from pymc_mismc._model.ops import ResolutionOp, resolution_op
 from pymc_mismc._model.resolution import Resolution
+from pymc_mismc._model.umbridge import umbridge_op
 from pymc_mismc._planning.plan import Plan
+from pymc_mismc._results.complexity import Complexity, complexity_study
+from pymc_mismc._results.plots import plot_complexity, plot_increments, plot_rates
+from pymc_mismc._results.rates import Rates
 from pymc_mismc._results.reading import expectation, summary, unnormalized_integral
 from pymc_mismc._smc.density import Kernel, MoveInfo, TemperedDensity
 from pymc_mismc._smc.gaussian_kernels import CrankNicolson
 from pymc_mismc._smc.kernels import Independence, RandomWalk
 from pymc_mismc._smc.particles import Particles
+
+__all__ = [
+    "BiasWarning",
+    "CheckpointError",
+    "CollapseWarning",
+    "Complexity",
+    "ConvergenceWarning",
+    "CostRateWarning",
+    "CrankNicolson",
+    "EvidenceWarning",
+    "HeavyTailWarning",
+    "Independence",
+    "IndexSet",
+    "IndexSetWarning",
+    "Kernel",
+    "LimitError",
+    "Limits",
+    "MISMCWarning",
+    "MaternSpectrum",
+    "ModelError",
+    "MoveInfo",
+    "ParallelWarning",
+    "Particles",
+    "Plan",
+    "PrecisionWarning",
+    "ProductSpectrum",
+    "RandomWalk",
+    "RareIndexWarning",
+    "Rates",
+    "Resolution",
+    "ResolutionOp",
+    "ServerError",
+    "SolverFailure",
+    "SolverFailureWarning",
+    "SpectralField",
+    "TemperedDensity",
+    "TensorProduct",
+    "ToleranceWarning",
+    "TotalDegree",
+    "WorkerError",
+    "__version__",
+    "complexity_study",
+    "estimate_rates",
+    "expectation",
+    "plot_complexity",
+    "plot_increments",
+    "plot_rates",
+    "resolution_op",
+    "sample_mismc",
+    "sample_rmismc",
+    "summary",
+    "umbridge_op",
+    "unnormalized_integral",
+]

@@ -112,7 +112,7 @@ def _findings(
                 target,
                 request.tuning,
                 request.scheme,
-                lambda text: progress.phase(f"Pilot: {text}"),
+                progress.pilot_phase,
                 effort_within(target, request.goal.max_seconds),
             )
             findings = run_pilot(pilot)

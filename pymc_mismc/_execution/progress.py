@@ -52,6 +52,9 @@ class Progress:
         self._phase_began = time.perf_counter()
         self.tick(force=first or work > 0)
 
+    def pilot_phase(self, text: str) -> None:
+        self.phase(f"Pilot: {text}")
+
     def advance(self, work: float) -> None:
         self._done += work
         self.tick()

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mismc._core.errors import ModelError, SolverFailure
 from pymc_mismc._core.dispatch import Rows, check_one_shape, join_rows
+from pymc_mismc._core.errors import ModelError, SolverFailure
 from pymc_mismc._model.signature import Signature
 
 

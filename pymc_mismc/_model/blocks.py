@@ -21,9 +21,9 @@ from pymc.pytensorf import extract_obs_data
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.type import discrete_dtypes
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.type import discrete_dtypes
 
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._model.batching.lowering import is_black_box

@@ -15,8 +15,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.type import discrete_dtypes
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import discrete_dtypes
 
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Lattice

@@ -147,7 +147,7 @@ def _rates(
     if lattice.variance_rate:
         # Antithetic pairs shrink faster than the plain increments that the rate describes.
         paired = survey.antithetic and scheme.index_probabilities == "pilot"
-        trusted = np.maximum(declared, variance) if paired else declared
+        trusted = declared + max(np.mean(variance - declared), 0) if paired else declared
         variance = np.where(wrong, variance, trusted)
     if lattice.bias_rate:
         bias = np.where(
@@ -177,7 +177,7 @@ def _forecast(
     variances[0, 1:] = np.maximum(variances[0, 1:], 0.5 * scales[1:] ** 2 * (variances[0, 1:] > 0))
     variances[1:] *= 1 + path.reference.antithetic
     # Moves leave copies correlated, and every stage adds noise to the evidence.
-    inflation = 1.5 if path.moves else 1.0
+    inflation = 1.2 if path.moves else 1.0
     variances = inflation * (variances / trial.efficiency + trial.roughness * means**2)
     exponent = 1.0
     if path.reference.sobol:

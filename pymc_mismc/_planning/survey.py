@@ -84,7 +84,10 @@ class Survey:
             samples = [finite(self.samples[index]) / scales for index in last]
             squares = np.array([np.mean(sample**2, axis=0).sum() for sample in samples])
             means = np.array([np.sum(sample.mean(axis=0) ** 2) for sample in samples])
-            if len(last) < 2 or squares[-1] <= noise**2:
+            if len(last) < 2:
+                # The limits or `finest` leave too little room for a slope, or for it to matter.
+                variance.append(self._pilot.target.lattice.cost_rate[direction] + 1.5)
+            elif squares[-1] <= noise**2:
                 variance.append(_FASTEST_RATE)
             else:
                 variance.append(min(_decay(np.maximum(squares, noise**2)), _FASTEST_RATE))

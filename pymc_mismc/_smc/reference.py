@@ -74,9 +74,9 @@ def mirror_fine_modes(
 
     A mixed difference is nearly linear in the modes that its finest corner adds, so most of
     it cancels within a pair. What is left couples the flipped modes with each other, or is
-    the grid's error in the unflipped ones; flipping from halfway up makes both shrink.
+    the grid's error in the unflipped ones; flipping from nearly halfway up makes both shrink.
     """
-    halfway = tuple(a + max(b - a - 1, 0) // 2 for a, b in zip(anchor, index, strict=True))
+    halfway = tuple(a + max(b - a - 3, 0) // 2 for a, b in zip(anchor, index, strict=True))
     signs = np.where(target.gaussian(index), -1.0, 1.0)
     signs[columns_of(target, index, halfway)] = 1.0
     pairs = positions.repeat(2, axis=0)

@@ -1,0 +1,207 @@
+"""A solver behind a UM-Bridge server, spoken to by version 1.0 of the protocol.
+
+The `umbridge` package's own client has no time-outs, so the requests are made here.
+"""
+
+import json
+import re
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from pymc_mismc._core.errors import ModelError, ServerError, SolverFailure
+from pymc_mismc._core.extras import require
+from pymc_mismc._model.ops import ResolutionOp
+from pymc_mismc._model.signature import parse_signature
+
+_FINAL_ERRORS = ("InvalidInput", "ModelNotFound", "UnsupportedFeature")
+_JSON = {"nan": "NaN", "inf": "Infinity"}
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
+
+
+def umbridge_op(
+    url: str,
+    name: str,
+    config: Callable[[Any], Mapping[str, Any]],
+    *,
+    signature: str = "(d)->(n)",
+    max_requests: int = 4,
+    timeout: float = 600.0,
+    retries: int = 6,
+    nonfinite: Literal["error", "failure"] = "error",
+) -> ResolutionOp:
+    """Wrap a model on a UM-Bridge server. Needs the extra ``umbridge``.
+
+    The op has a gradient if the server does. A fault of the network or the server is retried
+    and then raised as `ServerError`; it never counts as zero likelihood.
+
+    Parameters
+    ----------
+    url : str
+        Such as ``"http://localhost:4242"``.
+    name : str
+        The model's name on the server.
+    config : callable
+        Turns an index into the request's `config`: ``lambda index: {"level": index}``.
+    signature : str, default "(d)->(n)"
+        One entry for each of the model's input and output vectors; ``()`` stands for a vector
+        of one number. The sizes are asked of the server for each config.
+    max_requests : int, default 4
+        The most requests under way at once from one process.
+    timeout : float, default 600
+        The seconds to wait for one answer.
+    retries : int, default 6
+        Further attempts after a fault. The pauses between them double from half a second.
+    nonfinite : {"error", "failure"}, default "error"
+        Whether NaN, an infinity or ``null`` in an output is a fault, or is the solver's way
+        to give the point zero likelihood.
+
+    Returns
+    -------
+    ResolutionOp
+    """
+    require("requests", "umbridge")
+    if not callable(config):
+        raise TypeError("`config` must be a function of the index: lambda index: {'level': index}.")
+    if max_requests < 1 or timeout <= 0 or retries < 0 or nonfinite not in ("error", "failure"):
+        raise ValueError(
+            "`max_requests` and `timeout` must be positive, `retries` at least 0, and "
+            "`nonfinite` 'error' or 'failure'."
+        )
+    if not url.startswith(("http://", "https://")):
+        raise ValueError(f"`url` must begin with http:// or https://, unlike {url!r}.")
+    server = _Server(url.rstrip("/"), max_requests, timeout, retries)
+    info = server.ask("Info", None, lambda r: (float(r["protocolVersion"]), list(r["models"])))
+    if info[0] != 1.0:
+        raise ServerError(f"{url} speaks version {info[0]} of UM-Bridge, and this client 1.0.")
+    if name not in info[1]:
+        raise ServerError(f"{url} has no model {name!r}. Use one of {info[1]}.")
+    support = server.ask("ModelInfo", {"name": name}, lambda reply: dict(reply["support"]))
+    if not support.get("Evaluate"):
+        raise ServerError(f"The model {name!r} at {url} does not support Evaluate.")
+    remote = _RemoteModel(server, name, config, signature, nonfinite == "failure")
+    op = ResolutionOp(
+        remote, signature=signature, vjp=remote.vjp if support.get("Gradient") else None
+    )
+    op._threads = max_requests
+    return op
+
+
+class _Server:
+    def __init__(self, url: str, max_requests: int, timeout: float, retries: int) -> None:
+        self.url, self._arguments = url, (url, max_requests, timeout, retries)
+        self._timeout, self._retries = timeout, retries
+        self._slots = threading.BoundedSemaphore(max_requests)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Server, self._arguments
+
+    def ask(self, endpoint: str, body: Any, read: Callable[[Any], Any]) -> Any:
+        """`read` checks the reply and extracts from it; whatever it raises counts as a fault."""
+        requests = require("requests", "umbridge")
+        text = None if body is None else json.dumps(body, default=lambda value: value.tolist())
+        for attempt in range(self._retries + 1):
+            time.sleep(attempt and min(_FIRST_PAUSE * 2 ** (attempt - 1), _LONGEST_PAUSE))
+            try:
+                with self._slots:
+                    response = requests.request(
+                        "GET" if body is None else "POST",
+                        f"{self.url}/{endpoint}",
+                        data=text,
+                        headers={"Content-Type": "application/json"},
+                        timeout=(min(self._timeout, 10.0), self._timeout),
+                    )
+                reply = _parse(response)
+                if "error" not in reply:
+                    return read(reply)
+                fault = f"{reply['error']['type']}: {reply['error']['message']}"
+                if reply["error"]["type"] in _FINAL_ERRORS:
+                    break
+            except (requests.RequestException, ValueError, KeyError, TypeError) as error:
+                fault = f"{type(error).__name__}: {error}"
+        raise ServerError(
+            f"The UM-Bridge server at {self.url} failed on {endpoint} after {attempt + 1} "
+            f"attempt(s) ({fault}). The request was {str(text)[:500]}. Check the server's log; if "
+            "it is only slow or restarting, raise `timeout` or `retries`."
+        )
+
+
+def _parse(response: Any) -> Any:
+    # The Python server prints floats as Python does, which is not JSON for these two.
+    text = re.sub(r"(?<=[\[ ,-])(nan|inf)(?=[\], ])", lambda m: _JSON[m[1]], response.text)
+    try:
+        reply = json.loads(text)
+    except ValueError:
+        reply = None
+    if not isinstance(reply, dict) or not (response.ok or "error" in reply):
+        raise ValueError(f"HTTP {response.status_code} with the body {response.text[:200]!r}")
+    return reply
+
+
+class _RemoteModel:
+    def __init__(
+        self, server: _Server, name: str, config: Callable[..., Any], signature: str, may_fail: bool
+    ) -> None:
+        self.__name__, self._server, self._config = name, server, config
+        self._signature, self._may_fail = parse_signature(signature), may_fail
+        self._sizes: dict[Any, tuple[list[int], list[int]]] = {}
+
+    def __call__(self, index: Any, *arrays: np.ndarray) -> Any:
+        body, (_, sizes) = self._request(index, arrays), self._sizes[index]
+
+        def read(reply: Any) -> list[np.ndarray]:
+            return [self._vector(v, n) for v, n in zip(reply["output"], sizes, strict=True)]
+
+        vectors = self._server.ask("Evaluate", body, read)
+        outputs = [
+            vector[0] if not core and len(vector) == 1 else vector
+            for vector, core in zip(vectors, self._signature.outputs, strict=True)
+        ]
+        return tuple(outputs) if len(outputs) > 1 else outputs[0]
+
+    def vjp(self, index: Any, *arguments: np.ndarray) -> Any:
+        count = len(self._signature.inputs)
+        body, gradients = self._request(index, arguments[:count]), []
+        for number, array in enumerate(arguments[:count]):
+            gradient = np.zeros(np.size(array))
+            for output, cotangent in enumerate(arguments[count:]):
+                extra = {"inWrt": number, "outWrt": output, "sens": np.ravel(cotangent)}
+                gradient += self._gradient(body | extra, len(gradient))
+            gradients.append(gradient.reshape(np.shape(array)))
+        return tuple(gradients) if count > 1 else gradients[0]
+
+    def _gradient(self, body: dict[str, Any], size: int) -> np.ndarray:
+        return self._server.ask("Gradient", body, lambda reply: self._vector(reply["output"], size))
+
+    def _request(self, index: Any, arrays: Sequence[np.ndarray]) -> dict[str, Any]:
+        body = {"name": self.__name__, "config": dict(self._config(index))}
+        if index not in self._sizes:
+            self._sizes[index] = (
+                self._server.ask("InputSizes", body, lambda reply: list(reply["inputSizes"])),
+                self._server.ask("OutputSizes", body, lambda reply: list(reply["outputSizes"])),
+            )
+        inputs, outputs = self._sizes[index]
+        sizes = [np.size(array) for array in arrays]
+        if sizes != inputs or len(outputs) != len(self._signature.outputs):
+            raise ModelError(
+                f"With the config {body['config']}, {self.__name__!r} at {self._server.url} takes "
+                f"vectors of sizes {inputs} and returns {outputs}, but it got {sizes} and the "
+                f"signature is {self._signature.text}. Make the model and the signature match."
+            )
+        return body | {"input": [np.ravel(array).astype(float) for array in arrays]}
+
+    def _vector(self, values: Any, size: int) -> np.ndarray:
+        vector = np.array(values, float)  # null becomes NaN
+        if vector.shape != (size,):
+            raise ValueError(f"the output {values!r:.200} is not a vector of {size} numbers")
+        if not np.isfinite(vector).all():
+            if self._may_fail:
+                raise SolverFailure
+            raise ValueError(
+                f"the output {values!r:.200} is not finite; pass nonfinite='failure' if that means "
+                "zero likelihood"
+            )
+        return vector
