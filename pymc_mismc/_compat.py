@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+from scipy.special import gammaln
 
 _PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -30,6 +33,21 @@ def reading_node(writing: Apply) -> Apply:
         return Subtensor(op.idx_list).make_node(array, *indices)
     layout = [op.idx_list] if _PYMC_6 else []
     return AdvancedSubtensor(*layout).make_node(array, *indices)
+
+
+def log_density_excess(rv: Any) -> Any:
+    """By how much PyMC's log density of a variable exceeds the normalised one.
+
+    PyMC 5 multiplies the LKJ density by its normalising constant where it should divide.
+    """
+    kind = type(rv.owner.op).__name__
+    if _PYMC_6 or kind not in ("LKJCorrRV", "_LKJCholeskyCovRV"):
+        return np.float32(0)
+    parameters = rv.owner.inputs[2:4] if kind == "LKJCorrRV" else rv.owner.inputs[1:3]
+    n, eta = (pt.get_underlying_scalar_constant_value(value).item() for value in parameters)
+    k = np.arange(1, n)
+    terms = k / 2 * np.log(np.pi) + gammaln(eta + (n - 1 - k) / 2) - gammaln(eta + (n - 1) / 2)
+    return pm.distributions.multivariate._lkj_normalizing_constant(float(eta), n) + terms.sum()
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:

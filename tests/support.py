@@ -11,6 +11,7 @@ from scipy import stats
 import pymc_mismc as mi
 
 ROOT = Path(__file__).parent.parent
+PINES = ROOT.parent / "shared" / "data" / "finpines.rda"
 
 
 def sample(model, sampler=mi.sample_rmismc, **arguments):

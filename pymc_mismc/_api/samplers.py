@@ -111,7 +111,7 @@ def sample_rmismc(
         Any of `coords`, `dims`, `log_likelihood` and `log_prior`, as in PyMC.
     compile_kwargs : dict, optional
         For `pytensor.function`. Most graphs run as NumPy calls and need no compiling; this
-        reaches the ops that do, such as a `scan` with a stopping condition.
+        reaches the few ops that do, such as one written only in C.
     allocation : {"stratified", "iid"}, default "stratified"
         Round each index's expected count by its own coin, or draw indices independently as
         the paper does.

@@ -74,5 +74,6 @@ def check_one_shape(name: str, shapes: Iterable[tuple[int, ...]]) -> None:
     if others:
         raise ModelError(
             f"{name} returned shape {first} at one point and {others[0]} at another. "
-            "An output's shape may change with the index only."
+            "An output's shape may change with the index only: wrap a loop of varying length, "
+            "with what reduces it, in a `resolution_op`."
         )

@@ -51,6 +51,7 @@ class Target(Protocol):
     lattice: Lattice
     quantities: tuple[Quantity, ...]
     carried_size: int
+    custom_priors: list[str]  # variables whose density the user wrote
     boxes: list[BlackBox]
     dispatcher: Dispatcher
 

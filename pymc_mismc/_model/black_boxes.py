@@ -163,7 +163,7 @@ def _stack(results: list[np.ndarray], name: str) -> np.ndarray:
 
 def _numeric(array: np.ndarray, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
-        raise ModelError(f"{name} returned {array.ravel()[0]!r}; it must return real numbers.")
+        raise ModelError(f"{name} returned {array.ravel()[0]}; it must return real numbers.")
     return array
 
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.transforms import Ordered
 from pymc.logprob.transforms import CircularTransform
 from pymc.pytensorf import extract_obs_data
@@ -25,6 +26,7 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import discrete_dtypes
 
+from pymc_mismc._compat import log_density_excess
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._model.batching.lowering import is_black_box
 
@@ -43,11 +45,15 @@ class Block:
     value: Any  # what PyMC's value variable equals
     constrained: Any
     draw: Any
-    log_density: Any
-    log_correction: Any  # joins the log-likelihood
-    shape: Any  # set if the shape depends on the resolution
-    gaussian: bool
-    law: Any  # PyMC's elementwise log density, set if it involves the resolution
+    log_density: Any = None  # None for standard normal coordinates
+    log_correction: Any = None  # joins the log-likelihood
+    custom: bool = False  # the user wrote the density
+    shape: Any = None  # set if the shape depends on the resolution
+    law: Any = None  # PyMC's elementwise log density, set if it involves the resolution
+
+    @property
+    def gaussian(self) -> bool:
+        return self.log_density is None
 
 
 def depends_on(graphs: list[Any], variable: Variable) -> bool:
@@ -79,6 +85,8 @@ def build_blocks(
         stand_in = _observed_twin(model, rv) is not None and (at_resolution or partial)
         if at_resolution and not stand_in:
             _refuse_solver_in_prior(rv.name, given, resolution)
+        if growing and not stand_in and rv.owner.op.ndim_supp:
+            raise refusal(rv.name, "its entries are not independent")
         if (
             not stand_in
             and _is_gaussian(model, rv)
@@ -137,7 +145,7 @@ def _whitened(rv: Any, given: Any) -> Block:
         draw = pt.zeros_like(op(pt.zeros_like(mean), pt.ones_like(scale), size=size), "float64")
     value = rv.type.filter_variable(value.astype(rv.dtype))
     # Gaussian coordinates are drawn and weighed outside the graph; `draw` gives their shape.
-    return Block(rv.name, coordinates, value, value, draw, None, None, None, True, None)
+    return Block(rv.name, coordinates, value, value, draw)
 
 
 def _transformed(
@@ -148,6 +156,7 @@ def _transformed(
     discrete = variable.dtype in discrete_dtypes
     value = (pt.floor(coordinates + 0.5) if discrete else coordinates).astype(variable.dtype)
     (log_density,) = model.logp([rv], sum=False)
+    log_density -= log_density_excess(rv)
     log_density = total(substitute(log_density, {**values, variable: value}))
     parameters = given.owner.inputs
     constrained = value if transform is None else transform.backward(value, *parameters)
@@ -173,9 +182,8 @@ def _transformed(
             draw = transform.forward(draw, *parameters)
         if discrete:
             draw = draw + pt.random.uniform(-0.5, 0.5, size=draw.shape if rv.ndim else None)
-    return Block(
-        rv.name, coordinates, value, constrained, draw, log_density, correction, None, False, None
-    )
+    custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
+    return Block(rv.name, coordinates, value, constrained, draw, log_density, correction, custom)
 
 
 def total(log_density: Any) -> Any:

@@ -139,8 +139,6 @@ class Prior:
                         (fine, positions),
                     ]
                 )
-                if small != large and after.ndim - 1 != len(large):
-                    raise refusal(name, "its entries are not independent")
                 if not np.allclose(before, leading(after, before.shape[1:]), 1e-5, equal_nan=True):
                     labels = lattice.label(coarse), lattice.label(fine)
                     raise refusal(name, f"its law changes from index {labels[0]} to {labels[1]}")

@@ -51,6 +51,7 @@ class ModelTarget:
         )
         self._remainder = graphs.program(("late", *self._late), late)
         self.boxes = [b for b in (*self._likelihood.boxes, *self._remainder.boxes) if b.costly]
+        self.custom_priors = [block.name for block in graphs.blocks if block.custom]
         self._single = any(block.value.dtype == "float32" for block in graphs.blocks)
         self._gradient: Program | None = None
         self._widths: dict[tuple[Program, Index], int] = {}

@@ -105,7 +105,9 @@ class Allocator:
         decay = 2.0 ** -(offsets @ forecast.variance_rate)
         beyond_first = 2.0 ** -(np.maximum(offsets - 1, 0) @ forecast.variance_rate)
         floor = (
-            max(variance[0], 1e-200) * beyond_first * _VARIANCE_FLOOR ** (offsets > 0).sum(axis=1)
+            max(variance.max(), 1e-200)
+            * beyond_first
+            * _VARIANCE_FLOOR ** (offsets > 0).sum(axis=1)
         )
         self._variance = np.maximum(variance, floor) / (1.0 if gains is None else gains)
         self._rare_variance = self._variance + _MEAN_PENALTY * batching.smallest * squares
@@ -147,7 +149,7 @@ class Allocator:
         """The particles at the least effort that is `enough`."""
         unit = 1.0
         if self._shares is None:
-            unit = math.sqrt(self._batching.cost[0] / self._rare_variance[0])
+            unit = math.sqrt(self._batching.cost[0] / self._rare_variance.max())
         low, high = -25.0, 60.0
         while high - low > 1e-4:
             middle = (low + high) / 2

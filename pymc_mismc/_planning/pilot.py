@@ -22,6 +22,7 @@ from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.forecast import Forecast, finite
 from pymc_mismc._planning.ladder import climb, not_converging
 from pymc_mismc._planning.paths import Route, choose_route
+from pymc_mismc._planning.prior_check import check_custom_priors
 from pymc_mismc._planning.survey import Slopes, Survey
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Task, run_task
@@ -59,6 +60,7 @@ class Findings:
 
 def run_pilot(pilot: Pilot) -> Findings:
     began, target = time.perf_counter(), pilot.target
+    check_custom_priors(target)
     route = choose_route(pilot, climb(pilot))
     trial, path = route.trial, route.path
     pilot.announce("measuring the increments")

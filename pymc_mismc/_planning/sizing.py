@@ -144,8 +144,8 @@ class Sizer:
             check_size(totals.sum(), scheme.limits)
         totals *= min(scheme.limits.particles / totals.sum(), 1.0)
         added = np.maximum(totals - done, 0.0)
-        if not added.any():
-            added[0] = batching.smallest
+        neediest = (added / sizes).argmax()
+        added[neediest] = max(added[neediest], sizes[neediest], batching.smallest)
         quotas = make_quotas(batching, added, scheme.allocation, sizes)
         if goal.particles is not None and not quotas.draws:
             # The start takes up what rounding the other counts gained or lost.

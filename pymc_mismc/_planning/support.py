@@ -67,7 +67,11 @@ def grow_by_profit(
     sizes = np.abs(forecast.means) / allowed_bias
     noise = forecast.variance_matrix(reach) @ (forecast.variances / allowed_bias**2).max(axis=1)
     cost = np.array([lattice.increment_cost(index, start) for index in reach])
-    profit = matrix @ sizes.max(axis=1) / (np.sqrt(noise * cost) + 1e-9 * cost)
+    # An index takes its share of the particles, and never fewer than a few batches.
+    work = (
+        np.sqrt(noise * cost) * np.sqrt(noise[0] * cost[0]) / 3 + 8 * findings.min_particles * cost
+    )
+    profit = matrix @ sizes.max(axis=1) / work
 
     members, permitted = dict.fromkeys(chosen or [start]), set(candidates)
     left = np.delete(matrix, [row[index] for index in members], axis=0).sum(axis=0)

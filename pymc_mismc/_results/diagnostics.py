@@ -13,7 +13,7 @@ from pymc_mismc._smc.particles import effective_size
 
 _FEWEST_BATCHES = 5
 _FEWEST_PARTICLES = 20
-_HEAVY_TAIL_INDEX = 0.7
+_HEAVY_TAIL_INDEX = 0.65
 
 
 def diagnose(outcome: Outcome, kept: Kept, limits: Limits | None) -> list[Diagnostic]:
@@ -55,12 +55,18 @@ def _evidence(outcome: Outcome) -> Iterator[Diagnostic]:
         )
 
 
+def _main_row(outcome: Outcome) -> int:
+    """The start's row, unless the solver fails there and a finer index carries the evidence."""
+    shares = np.nan_to_num(outcome.ratio.totals.contributions[:, 0])
+    return 0 if shares[0] else int(shares.argmax())
+
+
 def _collapse(outcome: Outcome) -> Iterator[Diagnostic]:
-    replicates, start = outcome.replicates, outcome.findings.start
-    at_start = [increment for increment in outcome.increments if increment.index == start]
-    own = (replicates.batch_rows == 0) & bool(at_start)
+    replicates, row = outcome.replicates, _main_row(outcome)
+    parts = [part for part in outcome.increments if part.index == outcome.indices[row]]
+    own = replicates.batch_rows == row
     batches = effective_size((outcome.sums[:, 0] * replicates.batch_sizes)[own])
-    particles = sum(increment.effective_size for increment in at_start)
+    particles = sum(increment.effective_size for increment in parts)
     if batches < _FEWEST_BATCHES or particles < _FEWEST_PARTICLES:
         yield diagnostic(
             errors.CollapseWarning,
@@ -84,8 +90,8 @@ def _growth(outcome: Outcome) -> Iterator[Diagnostic]:
             sizes[(depth > 0) & (depth < 3)],
             (depth >= 4) & (outcome.replicates.batches >= 8),
         )
-        if len(first) and later.any() and sizes[later][-1] > max(3 * first.max(), 0.05):
-            index = findings.lattice.label(outcome.indices[np.flatnonzero(later)[-1]])
+        if len(first) and later.any() and sizes[later].max() > max(3 * first.max(), 0.05):
+            index = findings.lattice.label(outcome.indices[(sizes * later).argmax()])
             yield diagnostic(
                 errors.ConvergenceWarning,
                 f"The increments do not shrink: the one at index {index} is larger than the first "
@@ -120,18 +126,12 @@ def _tails(outcome: Outcome, kept: Kept) -> Iterator[Diagnostic]:
             f"{', '.join(names)} is NaN or infinite at points of positive posterior weight, so it "
             "has no mean. Correct its formula, or leave it out of `var_names`.",
         )
-    rows = np.flatnonzero(outcome.replicates.batch_rows[kept.batches] == 0)[: 2**16]
+    own = (outcome.replicates.batch_rows[kept.batches] == _main_row(outcome)) & (kept.weights > 0)
+    rows = np.flatnonzero(own)[: 2**22 // max(len(ratio.mean), 256)]
     if len(rows) < 200:
         return
-    # Hill's estimate of the tail index of the terms that each mean sums.
-    terms = np.abs(kept.weights[rows, None] * (kept.values[rows] - ratio.mean))
-    tail = int(2 * np.sqrt(len(rows)))
-    top = np.partition(terms, -tail - 1, axis=0)[-tail - 1 :]
-    index = np.log(top[1:] / top[0]).mean(axis=0)
-    # The largest of many entries' estimates is high by chance, and a rare event has no tail.
-    margin = 1 + np.sqrt(2 * np.log(terms.shape[1] + 1) / tail)
-    heavy = (index > _HEAVY_TAIL_INDEX * margin) & np.isfinite(index) & (top.max(axis=0) > 0)
-    heavy &= (top**2).max(axis=0) > 0.1 * (terms**2).sum(axis=0)
+    weights = kept.weights[rows] * outcome.replicates.weights[kept.batches[rows]]
+    heavy = _heavy(np.abs(kept.values[rows] - ratio.mean), weights / weights.sum())
     if names := _named(outcome, np.append(False, heavy)):
         yield diagnostic(
             errors.HeavyTailWarning,
@@ -139,6 +139,19 @@ def _tails(outcome: Outcome, kept: Kept) -> Iterator[Diagnostic]:
             "the mean or its error may not exist. Estimate a bounded function of it, or give it a "
             "prior with lighter tails.",
         )
+
+
+def _heavy(distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """By Hill's estimate of each column's tail index: a variance needs 1/2, and a mean 1."""
+    order = np.argsort(-distances, axis=0)
+    logs, weights = np.log(np.take_along_axis(distances, order, 0)), weights[order]
+    # A rare event or a small distant mode looks heavy too, but its largest values are alike.
+    heavy = logs[0] - logs[10] > 0.7
+    for share in (0.05, 0.01):
+        tail = np.cumsum(weights, axis=0) <= share
+        edge = np.take_along_axis(logs, np.minimum(tail.sum(axis=0), len(logs) - 1)[None], 0)
+        heavy &= np.where(tail, weights * (logs - edge), 0).sum(axis=0) > _HEAVY_TAIL_INDEX * share
+    return heavy
 
 
 def _failures(outcome: Outcome) -> Iterator[Diagnostic]:

@@ -81,8 +81,13 @@ def gather(
     pilot = findings.forecast.means.copy()
     with np.errstate(invalid="ignore", over="ignore"):
         pilot[:, 1:] -= (ratio.mean - findings.centre) * pilot[:, :1]
-        means = dict(zip(findings.forecast.indices, pilot, strict=True))
-        means.update((indices[n], ratio.totals.means[n]) for n in np.flatnonzero(reliable))
+        means = dict(zip(findings.forecast.indices, pilot.copy(), strict=True))
+        seen = {indices[n]: ratio.totals.means[n] for n in np.flatnonzero(reliable)}
+        # The survey used the same particles throughout, so its error decays with the index too.
+        if both := [index for index in seen if index in means and index != start]:
+            errors = np.array([means[index] - seen[index] for index in both])
+            pilot -= extrapolation(both, findings.forecast.indices, start, rate) @ errors
+        means = dict(zip(findings.forecast.indices, pilot, strict=True)) | seen
         beyond = [
             i for i in horizon(start, findings.lattice.finest, rate) if i not in expected.particles
         ]

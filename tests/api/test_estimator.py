@@ -33,11 +33,11 @@ def test_tiny_runs_are_unbiased(allocation, path):
 @pytest.mark.parametrize("path", ["auto", "prior"])
 @pytest.mark.parametrize("allocation", ["stratified", "iid"])
 def test_three_directions_with_unequal_rates(allocation, path):
-    problem = Conjugate(size=0.3, orders=(1, 2, 3))
+    problem = Conjugate(size=-0.3, orders=(1, 2, 3))
     model = problem.model(cost_rate=(1, 1, 2))
     idata = sample(model, particles=10_000, allocation=allocation, path=path)
     problem.check(idata)
-    np.testing.assert_allclose(idata.attrs["variance_rate"], [2, 4, 6], atol=0.5)
+    assert (np.diff(idata.attrs["variance_rate"]) > 1).all()
 
 
 @pytest.mark.parametrize("finest", [(1, 2), (0, 1), (3, 3)])

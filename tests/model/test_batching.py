@@ -5,7 +5,6 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.ifelse import ifelse
-from pytensor.scan.utils import until
 
 from pymc_mismc._model.batching.lowering import Lowerer
 from pymc_mismc._model.batching.program import Program, Run, spread
@@ -68,9 +67,6 @@ GRAPHS = {
     "fixed scan": lambda v, m: (
         v * scan(lambda a: a * 1.5, outputs_info=pt.ones((), "float64"), n_steps=3)
     ),
-    "while": lambda v, m: scan(
-        lambda a: (2 * a, until(a > 5)), outputs_info=abs(v[0]) + 0.1, n_steps=20
-    )[-1],
 }
 
 

@@ -22,6 +22,12 @@ def resolution():
     return mi.Resolution("alpha", 1)
 
 
+def unnormalised_normal(name):
+    return pm.CustomDist(
+        name, logp=lambda v: -(v**2) / 2, random=lambda rng, size: rng.normal(size=size)
+    )
+
+
 def growing(make):
     alpha = resolution()
     observe(alpha, make(alpha).sum())
@@ -38,7 +44,10 @@ MODELS = {
     "'x'.*proper prior": lambda: observe(resolution(), pm.Flat("x")),
     "'h'.*proper prior": lambda: observe(resolution(), pm.Normal("x", 0, pm.HalfFlat("h"))),
     "'c'.*proper prior": lambda: observe(resolution(), pm.CustomDist("c", logp=lambda v: -(v**2))),
-    "draws random numbers": lambda: observe(resolution(), pm.Normal("x") + pm.Normal.dist()),
+    "draws random numbers": lambda: (
+        observe(resolution(), pm.Normal("x")) or pm.Deterministic("d", pm.Normal.dist())
+    ),
+    "integrates to 2.*'u'": lambda: observe(resolution(), unnormalised_normal("u")),
     "'a'.*law changes": lambda: growing(lambda a: pm.Normal("a", 0, 2.0**-a)),
     "'dw'.*law changes": lambda: growing(lambda a: pm.Normal("dw", 0, 2.0 ** (-a / 2), shape=2**a)),
     "'w'.*not independent": lambda: growing(lambda a: pm.Dirichlet("w", pm.math.ones(2**a))),
@@ -51,7 +60,7 @@ MODELS = {
 
 @pytest.mark.parametrize("message", MODELS)
 def test_model_is_refused(message):
-    with pytest.raises(ValueError, match=message), pm.Model() as model:
+    with pytest.raises(ValueError, match=f"(?s){message}"), pm.Model() as model:
         MODELS[message]()
         sample(model, particles=100)
 

@@ -42,6 +42,9 @@ PRIORS = {
     "categorical index": lambda: pm.Normal(
         "v", pt.as_tensor([-1.0, 0.0, 2.0])[pm.Categorical("k", [0.2, 0.5, 0.3])]
     ),
+    "custom": lambda: pm.CustomDist(
+        "v", 1.0, dist=lambda s, size: pm.math.exp(pm.Normal.dist(0, s, size=size))
+    ),
     "untransformed": lambda: pm.HalfNormal("v", default_transform=None),
     "vague gamma": lambda: pt.tanh(pm.Gamma("v", 0.05, 0.05)),
 }

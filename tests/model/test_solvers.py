@@ -75,7 +75,8 @@ def test_failure_on_part_of_the_prior_is_zero_likelihood(failure):
         idata = sample(model, particles=4000)
     posterior = stats.truncnorm(-0.3 / 0.2**0.5, np.inf, 0.8, 0.2**0.5)
     log_z = Conjugate().exact()["log_z"] + stats.norm.logsf(0.5, 0.8, 0.2**0.5)
-    assert len(caught) == 1 and idata["increments"]["failures"].sum() > 0
+    assert sum(issubclass(w.category, mi.MISMCWarning) for w in caught) == 1
+    assert idata["increments"]["failures"].sum() > 0
     assert_agrees(idata, "root", posterior.expect(np.sqrt), largest_error=0.005)
     assert_agrees(idata, "log_z", log_z, largest_error=0.02)
 
@@ -160,7 +161,7 @@ def test_a_solver_may_change_its_inputs_and_reuse_its_output(vectorized):
 
 
 class Shift(Op):
-    itypes, otypes = [pt.lscalar, pt.dscalar], [pt.dscalar]  # noqa: RUF012
+    itypes, otypes = [pt.lscalar, pt.dscalar], [pt.dscalar]
 
     def perform(self, node, inputs, outputs):
         outputs[0][0] = np.asarray(shifted(*inputs))

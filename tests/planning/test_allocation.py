@@ -51,7 +51,7 @@ def test_a_plan_prints_its_solves_and_gives_the_run_that_it_describes(plan):
 
 
 def test_the_work_limit_rules_out_indices_and_the_bias_is_reported():
-    problem, limits = Conjugate(), mi.Limits(work=4)
+    problem, limits = Conjugate(size=0.3), mi.Limits(work=4)
     with pytest.warns(mi.BiasWarning, match="Raise `limits`"):
         idata = sample(problem.model(), particles=20_000, start_index=0, limits=limits)
     problem.check(idata, 2)

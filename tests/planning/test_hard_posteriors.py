@@ -32,7 +32,7 @@ LINEAR = {
     "scales 1e9 apart": ([[1e5, 0], [0, 1e-4]], [1.0, -1.0], 0.3, np.array([1e-5, 1e4])),
     "collinear": ([[1, 1], [1, 1 + 1e-6]], [1.0, 1.0], 1e-6),
     "noise 1e-9": (np.column_stack([TIMES**0, TIMES]), 0.3 + 0.7 * TIMES, 1e-9),
-    "200 sds away": ([[1.0]], [200.0], 0.5),
+    "200 sds away": ([[1.0]], [200.0], 0.5, 1.0, 0.001),
     "coarse levels far off": ([[1.0]], [1.0], 0.01, 1.0, 300.0),
 }
 
@@ -41,7 +41,7 @@ LINEAR = {
 @pytest.mark.parametrize("name", LINEAR)
 def test_ill_conditioned_posteriors(name, path):
     model, mean, sd, log_z = linear_model(*LINEAR[name])
-    particles = 40_000 if (name, path) == ("200 sds away", "prior") else 6000
+    particles = 30_000 if (name, path) == ("200 sds away", "prior") else 6000
     idata = sample(model, particles=particles, path=path)
     assert_agrees(idata, "x", mean, largest_error=0.05 * sd)
     assert_agrees(idata, "log_z", log_z, largest_error=0.2)

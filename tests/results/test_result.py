@@ -100,9 +100,8 @@ def test_netcdf_round_trip(model, path, tmp_path):
 def test_zarr_round_trip(idata, tmp_path):
     tree = idata if isinstance(idata, xr.DataTree) else idata.to_datatree()
     tree.to_zarr(tmp_path / "result.zarr", zarr_format=2)
-    assert mi.summary(xr.open_datatree(tmp_path / "result.zarr", engine="zarr")).equals(
-        mi.summary(idata)
-    )
+    loaded = xr.open_datatree(tmp_path / "result.zarr", engine="zarr")
+    assert mi.summary(loaded).sort_index().equals(mi.summary(idata).sort_index())
 
 
 def test_expectation_repeats_the_estimates_and_takes_new_functions(idata):

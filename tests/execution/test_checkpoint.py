@@ -1,0 +1,193 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_mismc as mi
+from pymc_mismc._execution import records
+from tests.smc.test_kernels import UniformSteps
+from tests.support import (
+    Conjugate,
+    Series,
+    assert_same_numbers,
+    estimate,
+    sample,
+    shifted,
+    solved_by,
+)
+
+
+class Counter:
+    """A solver that counts its calls, and does something at one of them."""
+
+    def __init__(self, at=None, action=None):
+        self.calls, self.at, self.action = 0, at, action
+
+    def __call__(self, index, x):
+        self.calls += 1
+        if self.calls == self.at:
+            self.action()
+        return shifted(index, x)
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+def contents(folder):
+    return {p.name: (p.read_bytes(), p.stat().st_mtime_ns) for p in folder.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("sampler", "arguments"),
+    [
+        (mi.sample_rmismc, {"tolerance": 1e-3}),
+        (mi.sample_rmismc, {"particles": 8000, "path": "prior", "allocation": "iid"}),
+        (mi.sample_rmismc, {"particles": 4000, "kernel": UniformSteps(1.0)}),
+        (mi.sample_mismc, {"tolerance": 1e-3}),
+    ],
+)
+def test_an_interrupted_run_resumes_to_the_same_numbers(sampler, arguments, tmp_path):
+    whole = sample(solved_by(total := Counter()), sampler, **arguments)
+    with pytest.raises(KeyboardInterrupt, match="finished task"):
+        sample(
+            solved_by(Counter(total.calls - 200, interrupt)),
+            sampler,
+            checkpoint=tmp_path,
+            **arguments,
+        )
+    resumed = sample(solved_by(rest := Counter()), sampler, checkpoint=tmp_path, **arguments)
+    assert_same_numbers(whole, resumed)
+    assert rest.calls < total.calls / 2
+
+
+@pytest.mark.parametrize("path", ["auto", "prior"])
+def test_a_high_dimensional_plan_is_stored(path, tmp_path):
+    model, arguments = Series().model(6), {"particles": 500, "path": path, "checkpoint": tmp_path}
+    first = sample(model, **arguments)
+    next(tmp_path.glob("task-*")).unlink()
+    assert_same_numbers(first, sample(model, **arguments))
+
+
+def test_without_a_seed_the_stored_one_is_used(tmp_path):
+    arguments = {"particles": 500, "checkpoint": tmp_path}
+    first = sample(Conjugate().model(), **arguments)
+    assert_same_numbers(first, sample(Conjugate().model(), **arguments, random_seed=None))
+
+
+@pytest.mark.parametrize("sampler", [mi.sample_rmismc, mi.sample_mismc])
+@pytest.mark.parametrize(
+    ("small", "large"),
+    [({"particles": 3000}, {"particles": 6000}), ({"tolerance": 4e-3}, {"tolerance": 1e-3})],
+)
+def test_a_finished_run_is_extended(small, large, sampler, tmp_path):
+    first = sample(solved_by(Counter()), sampler, checkpoint=tmp_path, **small)
+    second = sample(solved_by(more := Counter()), sampler, checkpoint=tmp_path, **large)
+    Conjugate().check(second)
+    calls = [int(idata["increments"]["solver_calls"].sum()) for idata in (first, second)]
+    assert more.calls == pytest.approx(calls[1] - calls[0], abs=20)
+    assert estimate(second, "x")[1] < large.get("tolerance", estimate(first, "x")[1])
+    if "particles" in large:
+        assert int(second["increments"]["particles"].sum()) == pytest.approx(6000, rel=0.03)
+    assert_same_numbers(second, sample(solved_by(Counter()), sampler, checkpoint=tmp_path, **large))
+
+
+def other_prior():
+    with pm.Model() as model:
+        mean = shifted(mi.Resolution("alpha", 0), pm.Normal("x", 0, 2))
+        pm.Normal("y", mean, 0.5, observed=pm.Data("data", 1.0))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("message", "make", "arguments"),
+    [
+        ("the data 'y'", Conjugate(y=2.0).model, {}),
+        ("likelihood gave other values", Conjugate(noise=0.6).model, {}),
+        ("likelihood gave other values", Conjugate(orders=(3,)).model, {}),
+        ("priors gave other values", other_prior, {}),
+        ("finest was None", lambda: Conjugate().model(finest=4), {}),
+        ("allocation was stratified and is now iid", Conjugate().model, {"allocation": "iid"}),
+        ("random_seed", Conjugate().model, {"random_seed": 2}),
+    ],
+)
+def test_another_runs_checkpoint_is_refused_untouched(message, make, arguments, tmp_path):
+    sample(Conjugate().model(), particles=500, checkpoint=tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(mi.CheckpointError, match=message):
+        sample(make(), particles=500, checkpoint=tmp_path, **arguments)
+    assert contents(tmp_path) == before
+
+
+def test_other_files_and_newer_formats_are_refused(tmp_path, monkeypatch):
+    (tmp_path / "notes.txt").write_text("mine")
+    for path in (tmp_path, tmp_path / "notes.txt"):
+        with pytest.raises(mi.CheckpointError, match="is not a checkpoint"):
+            sample(Conjugate().model(), checkpoint=path)
+    assert list(contents(tmp_path)) == ["notes.txt"]
+    with monkeypatch.context() as patch:
+        patch.setattr(records, "FORMAT_VERSION", 99)
+        sample(Conjugate().model(), particles=500, checkpoint=tmp_path / "run")
+    with pytest.raises(mi.CheckpointError, match="Upgrade"):
+        sample(Conjugate().model(), particles=500, checkpoint=tmp_path / "run")
+
+
+@pytest.mark.parametrize("name", ["task-0-0.npz", "round-0.npz", "pilot.npz", "solves.log"])
+def test_a_torn_write_is_redone(name, tmp_path):
+    first = sample(Conjugate().model(), particles=2000, checkpoint=tmp_path)
+    source = tmp_path / name if name.endswith("npz") else tmp_path / "pilot.npz"
+    (tmp_path / name).write_bytes(source.read_bytes()[:-30])
+    assert_same_numbers(first, sample(Conjugate().model(), particles=2000, checkpoint=tmp_path))
+
+
+def test_two_runs_cannot_share_a_checkpoint(tmp_path):
+    def second_run():
+        with pytest.raises(mi.CheckpointError, match="Another run is using"):
+            sample(solved_by(Counter()), particles=500, checkpoint=tmp_path)
+
+    Conjugate().check(
+        sample(solved_by(Counter(100, second_run)), particles=500, checkpoint=tmp_path)
+    )
+
+
+@pytest.fixture
+def lockable_folder():
+    """A folder, and functions that make it unwritable and writable, for root too."""
+    folder, user = Path(tempfile.mkdtemp()), os.geteuid()
+
+    def lock():
+        folder.chmod(0o555)
+        os.seteuid(user or 65534)
+
+    def unlock():
+        os.seteuid(user)
+        folder.chmod(0o755)
+
+    yield folder, lock, unlock
+    unlock()
+    shutil.rmtree(folder)
+
+
+def test_an_unwritable_folder_is_an_error_that_loses_nothing(lockable_folder):
+    folder, lock, unlock = lockable_folder
+    whole = sample(solved_by(total := Counter()), particles=4000)
+    with pytest.raises(mi.CheckpointError, match=r"Cannot write.*Permission denied"):
+        sample(solved_by(Counter(total.calls - 500, lock)), particles=4000, checkpoint=folder)
+    with pytest.raises(mi.CheckpointError, match="Cannot write"):
+        sample(solved_by(Counter()), particles=4000, checkpoint=folder)
+    unlock()
+    assert_same_numbers(
+        whole, sample(solved_by(rest := Counter()), particles=4000, checkpoint=folder)
+    )
+    assert rest.calls < 1500
+
+
+def test_files_hold_no_pickles(tmp_path):
+    sample(Conjugate().model(), particles=500, checkpoint=tmp_path)
+    for file in tmp_path.glob("*.npz"):
+        with np.load(file, allow_pickle=False) as archive:
+            assert all(array.dtype.kind in "biuf" for array in archive.values())

@@ -1,0 +1,158 @@
+"""Against a real `umbridge` server, and a scripted one for the faults, both on loopback."""
+
+import json
+import pickle
+import sys
+import threading
+import time
+from contextlib import ExitStack
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import elliptic_2d
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+import umbridge_client
+
+import pymc_mismc as mi
+from pymc_mismc._model import umbridge
+from tests.support import Conjugate, assert_agrees, sample
+
+
+def level(index):
+    return {"level": index}
+
+
+class Scripted(BaseHTTPRequestHandler):
+    """Returns ``x + 4 ** -level`` in each of ``level + 1`` entries, after any queued faults."""
+
+    def do_GET(self):
+        self.reply(200, json.dumps({"protocolVersion": "1.0", "models": ["shift"]}))
+
+    def do_POST(self):
+        server, request = (
+            self.server,
+            json.loads(self.rfile.read(int(self.headers["Content-Length"]))),
+        )
+        index = request.get("config", {}).get("level", 0)
+        fixed = {
+            "/ModelInfo": {"support": {"Evaluate": True}},
+            "/InputSizes": {"inputSizes": [1]},
+            "/OutputSizes": {"outputSizes": [index + 1]},
+        }
+        if self.path in fixed:
+            return self.reply(200, json.dumps(fixed[self.path]))
+        if server.faults:
+            fault = server.faults.pop()
+            return time.sleep(1) if fault == "stall" else fault and self.reply(*fault)
+        server.active.append(self)
+        server.most = max(server.most, len(server.active))
+        time.sleep(0.002)
+        server.active.remove(self)
+        output = [request["input"][0][0] + 4.0**-index] * (index + 1)
+        return self.reply(200, json.dumps({"output": [output]}))
+
+    def reply(self, status, text):
+        self.send_response(status)
+        self.end_headers()
+        self.wfile.write(text.encode())
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def scripted(monkeypatch):
+    monkeypatch.setattr(umbridge, "_FIRST_PAUSE", 0.01)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as server:
+        server.faults, server.active, server.most = [], [], 0
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def error_body(kind):
+    return json.dumps({"error": {"type": kind, "message": "no mesh"}})
+
+
+FAULTS = [
+    (500, error_body("InvalidOutput")),
+    (200, '{"output": [[null]]}'),
+    (200, '{"output": [[-Infinity]]}'),
+    (200, '{"output": [[-inf]] }'),
+    (200, '{"output": [[1, 2, 3]]}'),
+    (200, "null"),
+    (502, "<html>Bad gateway</html>"),
+    "stall",
+    None,  # the connection closes
+]
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_is_retried_and_then_names_the_server_and_the_point(scripted, fault):
+    solve = mi.umbridge_op(
+        scripted.url, "shift", level, signature="()->(n)", timeout=0.5, retries=2
+    )
+    scripted.faults += [fault] * 2
+    assert solve.fn(0, 0.125).tolist() == [1.125]
+    scripted.faults += [fault] * 4
+    with pytest.raises(mi.ServerError, match=rf"(?s){scripted.url}.*3 attempt.*\[\[0\.125\]\]"):
+        solve.fn(0, 0.125)
+    assert len(scripted.faults) == 1
+
+
+def test_a_refusal_is_not_retried_and_a_fault_stops_the_run(scripted):
+    solve = mi.umbridge_op(scripted.url, "shift", level, signature="()->(n)")
+    scripted.faults += [(400, error_body("InvalidInput"))]
+    with pytest.raises(mi.ServerError, match=r"1 attempt.*no mesh"):
+        sample(Conjugate().model(lambda alpha, x: solve(alpha, x).mean()), particles=500)
+
+
+def test_non_finite_outputs_can_mean_zero_likelihood(scripted):
+    solve = mi.umbridge_op(scripted.url, "shift", level, signature="()->(n)", nonfinite="failure")
+    scripted.faults += [(200, '{"output": [[nan]] }')]
+    with pytest.raises(mi.SolverFailure):
+        solve.fn(0, 0.0)
+
+
+def test_sizes_follow_the_config_and_requests_overlap_up_to_the_limit(scripted):
+    solve = mi.umbridge_op(scripted.url, "shift", level, signature="()->(n)", max_requests=3)
+    model = Conjugate().model(lambda alpha, x: solve(alpha, x).mean())
+    Conjugate().check(sample(model, particles=400, cores=None))
+    assert 1 < scripted.most <= 3
+    assert pickle.loads(pickle.dumps(solve.fn))(2, 0.0).shape == (3,)
+
+
+def test_mistakes_are_explained(scripted, monkeypatch):
+    with pytest.raises(mi.ServerError, match=r"Use one of \['shift'\]"):
+        mi.umbridge_op(scripted.url, "forward", level)
+    with pytest.raises(mi.ModelError, match=r"sizes \[1\].*got \[2\]"):
+        mi.umbridge_op(scripted.url, "shift", level).fn(0, np.zeros(2))
+    monkeypatch.setitem(sys.modules, "requests", None)
+    with pytest.raises(ImportError, match=r"\[umbridge\]"):
+        mi.umbridge_op(scripted.url, "shift", level)
+
+
+def test_the_example_survives_a_restart_and_has_gradients():
+    port, requests = umbridge_client.free_port(), []
+    with ExitStack() as running:
+        url = running.enter_context(umbridge_client.server(port))
+
+        def restarting(index):
+            requests.append(index)
+            if len(requests) == 500:
+                running.close()
+                running.enter_context(umbridge_client.server(port))
+            return level(index)
+
+        solve, x = mi.umbridge_op(url, "elliptic", restarting), pt.dvector()
+        gradient = pt.grad(solve(1, x)[2], x).eval({x: [0.4, -0.3]}, mode="FAST_COMPILE")
+        steps = [
+            elliptic_2d.solve.fn((3, 3), np.array([0.4, -0.3]) + h)[2] for h in 1e-6 * np.eye(3, 2)
+        ]
+        np.testing.assert_allclose(gradient, (np.array(steps[:2]) - steps[2]) / 1e-6, rtol=1e-4)
+        idata = sample(umbridge_client.build_model(solve), tolerance=2e-3)
+    assert len(requests) > 500 and not idata["increments"]["failures"].any()
+    assert_agrees(idata, "phi", 0.27823567, coarse=0.26397001)
+    assert_agrees(idata, "log_z", 4.6537317, coarse=3.530912)
