@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.op import Op
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 from scipy.special import gammaln
 
@@ -23,6 +23,13 @@ class DifferentiableOp(Op):
 
         def L_op(self, inputs: Any, outputs: Any, output_grads: Any) -> list[Variable]:
             return self.pullback(inputs, outputs, output_grads)  # type: ignore[attr-defined]
+
+
+def has_python_code(op: Op) -> bool:
+    """Whether `perform` runs the op as it is, without compiling."""
+    names = [kind.__name__ for kind in type(op).__mro__]
+    lacking = any(name == "IfElse" or name.startswith("_NoPython") for name in names)
+    return not lacking and not isinstance(op, HasInnerGraph)
 
 
 def reading_node(writing: Apply) -> Apply:

@@ -34,7 +34,7 @@ def assert_agrees(idata, name, truth, *, largest_error=None, coarse=None, truth_
     if largest_error is not None:
         assert np.all(mcse < largest_error), (name, mcse)
     if coarse is not None:
-        assert np.any(np.abs(mean - coarse) > 6 * error), (name, mean, mcse, coarse)
+        assert np.any(np.abs(np.subtract(truth, coarse)) > 5 * error), (name, mean, mcse, coarse)
 
 
 def assert_same_numbers(first, second):

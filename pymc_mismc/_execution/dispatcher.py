@@ -7,7 +7,6 @@ numbers may depend on the batch, so its tasks go out whole, as the plan cut them
 """
 
 import math
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -29,7 +28,7 @@ from pymc_mismc._core.dispatch import (
 from pymc_mismc._core.errors import ParallelWarning, WorkerError
 from pymc_mismc._core.target import Target
 from pymc_mismc._execution.journal import Journal
-from pymc_mismc._execution.parcels import Parcel, pack
+from pymc_mismc._execution.parcels import Parcel
 from pymc_mismc._execution.progress import Progress
 from pymc_mismc._execution.resources import Resources
 from pymc_mismc._execution.workers import Workers
@@ -54,12 +53,11 @@ class RunDispatcher(Dispatcher):
         self._parcels: dict[Any, Parcel] = {}
         self._row_seconds: dict[Any, float] = {}
         self._failure: BaseException | None = None
-        self._lock = threading.Lock()
 
     def __enter__(self) -> "RunDispatcher":
         resources = self._resources
         threads = max((box.threads for box in self._target.boxes), default=0)
-        if resources.executor is not None or (resources.cores or 1) > 1:
+        if resources.asks_for_processes(threads):
             self._pack_model()
         self._workers = resources.requested_workers(threads)
         self._target.dispatcher = self
@@ -167,16 +165,12 @@ class RunDispatcher(Dispatcher):
         except WorkerError as error:
             warnings.warn(f"Running on one core. {error}", ParallelWarning, stacklevel=2)
 
-    def _pack_model(self) -> None:
+    def _pack_model(self) -> list[bytes]:
         """Learn early whether the model can be sent at all."""
-        for box in self._target.boxes:
-            self._parcel(box, box)
+        return [self._parcel(box, box).payload for box in self._target.boxes]
 
     def _parcel(self, key: Any, content: Any) -> Parcel:
-        with self._lock:
-            if key not in self._parcels:
-                self._parcels[key] = pack(content)
-            return self._parcels[key]
+        return self._parcels.setdefault(key, Parcel(content))
 
     def _heartbeat(self) -> None:
         if self._failure is not None:

@@ -16,10 +16,19 @@ _HELD_PARCELS = 8
 _held: dict[str, tuple[Any, ThreadpoolController]] = {}
 
 
-@dataclass(frozen=True)
 class Parcel:
-    key: str
-    payload: bytes
+    def __init__(self, content: Any) -> None:
+        self.key, self.content = uuid.uuid4().hex, content
+
+    @functools.cached_property
+    def payload(self) -> bytes:
+        try:
+            return cloudpickle.dumps(self.content)
+        except Exception as error:
+            raise WorkerError(
+                f"The model cannot be pickled for other processes ({error}). Create the "
+                "unpicklable object inside the solver on first use, or run with `cores=1`."
+            ) from error
 
 
 @dataclass(frozen=True)
@@ -31,14 +40,14 @@ class Reply:
     missing: bool = False
 
 
-def pack(content: Any) -> Parcel:
+def call_directly(
+    parcel: Parcel, function: Callable[..., Any], arguments: tuple[Any, ...]
+) -> Reply:
+    """This runs in a thread, which needs no copy."""
     try:
-        return Parcel(uuid.uuid4().hex, cloudpickle.dumps(content))
+        return Reply(function(parcel.content, *arguments))
     except Exception as error:
-        raise WorkerError(
-            f"The model cannot be pickled for other processes ({error}). Create the unpicklable "
-            "object inside the solver on first use, or run with `cores=1`."
-        ) from error
+        return Reply(error=_pickled(error))
 
 
 def call_on_parcel(

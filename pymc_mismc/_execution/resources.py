@@ -41,6 +41,11 @@ class Resources:
         chosen = self.mp_ctx or multiprocessing.get_start_method(allow_none=True)
         return multiprocessing.get_context(chosen or multiprocessing.get_all_start_methods()[0])
 
+    def asks_for_processes(self, threads: int) -> bool:
+        if self.executor is not None:
+            return not isinstance(self.executor, ThreadPoolExecutor)
+        return not threads and (self.cores or 1) > 1
+
     def requested_workers(self, threads: int) -> Workers | None:
         """`threads` is how many calls at once a solver that waits on a server wants."""
         if isinstance(self.executor, Executor):
@@ -49,7 +54,7 @@ class Resources:
             return DaskWorkers(self.executor, self.cores, self.blas_threads)
         if threads:
             return OwnedWorkers(partial(ThreadPoolExecutor, threads), threads, None)
-        return self.processes() if (self.cores or 1) > 1 else None
+        return self.processes() if self.asks_for_processes(threads) else None
 
     def processes(self) -> Workers:
         count = int(self.cores or available_cores())

@@ -7,12 +7,18 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from typing import Any
 
 from pymc_mismc._compat import pool_processes, pool_size
 from pymc_mismc._core.errors import WorkerError
-from pymc_mismc._execution.parcels import Parcel, call_on_parcel, unpack
+from pymc_mismc._execution.parcels import Parcel, call_directly, call_on_parcel, unpack
 
 _RESTARTS = 3
 
@@ -46,9 +52,16 @@ class Workers:
 
         def submit(number: int, resend: bool = False) -> None:
             executor, future = self._executor, Future[Any]()
-            arguments = (parcel.key, self._payload(parcel, resend), self._blas_threads)
+            route: tuple[Any, ...] = (call_directly, parcel)
+            if not isinstance(executor, ThreadPoolExecutor):
+                route = (
+                    call_on_parcel,
+                    parcel.key,
+                    self._payload(parcel, resend),
+                    self._blas_threads,
+                )
             try:
-                future = executor.submit(call_on_parcel, *arguments, function, calls[number])
+                future = executor.submit(*route, function, calls[number])
             except BrokenExecutor as error:
                 future.set_exception(error)
             pending[future] = number, executor

@@ -135,17 +135,15 @@ def _is_gaussian(model: pm.Model, rv: Any) -> bool:
 
 def _whitened(rv: Any, given: Any) -> Block:
     coordinates = pt.tensor(rv.name, dtype="float64", shape=rv.type.shape)
-    op, size = given.owner.op, given.owner.op.size_param(given.owner)
+    op = given.owner.op
     mean, scale = op.dist_params(given.owner)
     if isinstance(op, MvNormalRV):
         value = mean + (pt.linalg.cholesky(scale) @ coordinates[..., None])[..., 0]
-        draw = pt.zeros_like(given, dtype="float64")
     else:
         value = mean + scale * coordinates
-        draw = pt.zeros_like(op(pt.zeros_like(mean), pt.ones_like(scale), size=size), "float64")
     value = rv.type.filter_variable(value.astype(rv.dtype))
     # Gaussian coordinates are drawn and weighed outside the graph; `draw` gives their shape.
-    return Block(rv.name, coordinates, value, value, draw)
+    return Block(rv.name, coordinates, value, value, pt.zeros(given.shape, "float64"))
 
 
 def _transformed(
@@ -181,7 +179,7 @@ def _transformed(
         elif transform is not None:
             draw = transform.forward(draw, *parameters)
         if discrete:
-            draw = draw + pt.random.uniform(-0.5, 0.5, size=draw.shape if rv.ndim else None)
+            draw = draw + pm.Uniform.dist(-0.5, 0.5, size=draw.shape if rv.ndim else None)
     custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
     return Block(rv.name, coordinates, value, constrained, draw, log_density, correction, custom)
 

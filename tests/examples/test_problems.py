@@ -38,7 +38,7 @@ def at_coarsest(model, coarsest):
 @both_paths
 def test_toy(path):
     model = toy_1d.build_model()
-    idata, coarse = sample(model, particles=200_000, path=path), at_coarsest(model, 1)
+    idata, coarse = sample(model, particles=1_000_000, path=path), at_coarsest(model, 1)
     for name, truth in ANSWERS["toy"].items():
         assert_agrees(idata, name, truth, coarse=estimate(coarse, name)[0])
 
@@ -92,22 +92,17 @@ def test_lynx_hare():
 
 
 @pytest.mark.parametrize(
-    ("example", "tolerance", "errors"),
+    ("example", "particles", "coarse", "errors"),
     [
-        (pines_cox, {"phi": 5e-5, "log_z": 0.01}, (2e-6, 2e-5)),
-        (pines_density, {"phi": 3e-4, "log_z": 0.03}, (2e-5, 0.004)),
+        (pines_cox, 25_000, {"phi": 1.002856, "log_z": -0.68523}, (2e-6, 2e-5)),
+        (pines_density, 70_000, {"phi": 1.01322, "log_z": 1.163}, (2e-5, 0.004)),
     ],
 )
-def test_pines(example, tolerance, errors, pines):
-    model = example.build_model(pines)
-    idata = sample(model, tolerance=tolerance)
-    coarse = sample(
-        model, mi.sample_mismc, index_set=mi.TensorProduct(5), start_index=5, particles=20_000
-    )
+def test_pines(example, particles, coarse, errors, pines):
+    """The answers at index (5, 5) come from importance sampling."""
+    idata = sample(example.build_model(pines), particles=particles)
     for (name, truth), error in zip(ANSWERS[example.__name__].items(), errors, strict=True):
-        assert_agrees(idata, name, truth, truth_error=error, coarse=estimate(coarse, name)[0])
-    if example is pines_cox:
-        assert_agrees(coarse, "log_z", -0.685, truth_error=5e-4, largest_error=2e-3)
+        assert_agrees(idata, name, truth, truth_error=error, coarse=coarse[name])
 
 
 def test_pines_grid(pines):

@@ -4,7 +4,6 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.ifelse import ifelse
 
 from pymc_mismc._model.batching.lowering import Lowerer
 from pymc_mismc._model.batching.program import Program, Run, spread
@@ -57,7 +56,7 @@ GRAPHS = {
     ),
     "solve": lambda v, m: pt.linalg.solve(m + 9 * pt.eye(3), v),
     "einsum": lambda v, m: pt.einsum("ij,j,kj->ik", m, v, m),
-    "ifelse": lambda v, m: ifelse(v[0] > 0, m, -m),
+    "ifelse": lambda v, m: pytensor.ifelse(v[0] > 0, m, -m),
     "scan": recurrence,
     "scan gradient": lambda v, m: pt.grad(recurrence(v, m).sum(), m),
     "scan with taps": lambda v, m: scan(

@@ -9,14 +9,13 @@ import numpy as np
 import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.op import HasInnerGraph
-from pytensor.ifelse import IfElse
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_mismc._compat import has_python_code
 from pymc_mismc._core.dispatch import BlackBox, take_rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._model.batching.array_rules import RULES
@@ -88,8 +87,7 @@ class Lowerer:
         return Call(apply, flags, inner.boxes)
 
     def _single_call(self, node: Apply) -> Callable[[Sequence[Any]], list[Any]]:
-        in_c_only = "_NoPython" in str(type(node.op).__mro__)
-        if not in_c_only and not isinstance(node.op, HasInnerGraph | IfElse):
+        if has_python_code(node.op):
             return lambda values: perform(node, values)
         free = [n for n, variable in enumerate(node.inputs) if not isinstance(variable, Constant)]
         inputs = [v.type() if n in free else v for n, v in enumerate(node.inputs)]

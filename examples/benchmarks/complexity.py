@@ -1,0 +1,47 @@
+"""On the sharp elliptic problem: the default's error against its cost, beside the paper's settings."""
+
+import warnings
+
+from common import QUIET, show
+
+# isort: split
+import elliptic_2d
+import numpy as np
+from answers import ANSWERS
+
+import pymc_mismc as mi
+
+MODEL = elliptic_2d.build_model(0.05)
+PAPER = {
+    "start_index": (2, 2),
+    "path": "prior",
+    "allocation": "iid",
+    "index_probabilities": "rates",
+}
+
+
+def study(sizes, repetitions, sized_by, **settings):
+    def run(size, seed):
+        options = {sized_by: size, "var_names": ["phi"], "random_seed": seed, **settings}
+        return mi.sample_rmismc(MODEL, **options, **QUIET)
+
+    truth = ANSWERS["elliptic_sharp"]["phi"]
+    return mi.complexity_study(run, sizes, var_name="phi", truth=truth, repetitions=repetitions)
+
+
+if __name__ == "__main__":
+    default = study([3e-3, 1e-3, 3e-4, 1e-4], 30, "tolerance")
+    with warnings.catch_warnings(action="ignore", category=mi.MISMCWarning):
+        paper = study([2000, 8000], 30, "particles", **PAPER)
+    table = default.table.assign(
+        with_pilot=default.table["cost"] + default.runs["pilot_work"].mean()
+    )
+    # The paper's settings follow MSE = constant / cost, which carries them to our costs.
+    constant = (paper.table["mse"] * paper.table["cost"]).iloc[-1]
+    table["paper's MSE / ours"] = constant / table["with_pilot"] / table["mse"]
+    show(table.reset_index(names="tolerance"))
+    show(paper.table.reset_index(names="particles"))
+    slope = np.polyfit(np.log(table["with_pilot"]), np.log(table["mse"]), 1)[0]
+    print(
+        f"slope {default.slope:.2f}, interval {np.round(default.interval, 2)}; with the pilot {slope:.2f}"
+    )

@@ -1,0 +1,113 @@
+"""Speed-ups on two cores and on 32 Dask workers, the cost of a checkpoint, and larger clusters simulated."""
+
+import heapq
+import tempfile
+import time
+
+from common import show, timed
+
+# isort: split
+import elliptic_2d
+import numpy as np
+import pymc as pm
+from distributed import Client, LocalCluster
+
+import pymc_mismc as mi
+from pymc_mismc._core.dispatch import Dispatcher
+from pymc_mismc._execution.dispatcher import RunDispatcher
+
+OPTIONS = {"random_seed": 1, "progressbar": False}
+
+
+def build_model(spend):
+    @mi.resolution_op(signature="(d)->(d)")
+    def solve(index, x):
+        spend(2**index)
+        return x + 0.2 * 4.0**-index
+
+    with pm.Model() as model:
+        mean = solve(mi.Resolution("alpha", 0), pm.Uniform("x", -1, 1, shape=2))
+        pm.Normal("y", mean, 0.2, observed=[0.3, -0.2])
+    return model
+
+
+def two_cores():
+    model = build_model(lambda cost: sum(range(60_000 * cost)))
+    mi.sample_rmismc(build_model(lambda cost: None), particles=300, **OPTIONS)
+    options = {"particles": 4000, **OPTIONS}
+    one, two = (timed(mi.sample_rmismc, model, cores=cores, **options)[1] for cores in (1, 2))
+    with tempfile.TemporaryDirectory() as folder:
+        saved = timed(mi.sample_rmismc, model, cores=1, checkpoint=folder, **options)[1]
+    show(
+        [
+            {
+                "one core, s": one,
+                "speed-up on two": one / two,
+                "checkpoint adds, %": 100 * (saved / one - 1),
+            }
+        ]
+    )
+
+
+def dask_workers(count=32, seconds=0.05):
+    # The solver sleeps, so the workers can be threads that share two cores.
+    options = {"threads_per_worker": 1, "processes": False, "dashboard_address": None}
+    with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
+        model = build_model(lambda cost: time.sleep(seconds * cost))
+        idata, wall = timed(mi.sample_rmismc, model, particles=12_000, executor=client, **OPTIONS)
+    slept = seconds * (idata.attrs["work"] + idata.attrs["pilot_work"])
+    show([{"workers": count, "seconds": wall, "efficiency, pilot included": slept / count / wall}])
+
+
+def makespan(costs, workers):
+    loads = [0.0] * workers
+    for cost in sorted(costs, reverse=True):
+        heapq.heapreplace(loads, loads[0] + cost)
+    return max(loads)
+
+
+def simulate():
+    """Record the solves of real runs, in the waves in which they could be sent, and schedule them."""
+    waves, depth, rows = [], [0], []
+
+    def together(original):
+        def method(*arguments):
+            waves.extend([[]] * (not depth[0]))
+            depth[0] += 1
+            result = original(*arguments)
+            result = result if isinstance(result, list) else iter(list(result))
+            depth[0] -= 1
+            return result if isinstance(result, list) else (item for item in result)
+
+        return method
+
+    def recording(index, x):
+        waves.extend([[]] * (not depth[0]))
+        waves[-1].append(2.0 ** sum(index))
+        return elliptic_2d.solve.fn(index, x)
+
+    RunDispatcher.each, RunDispatcher.run_tasks = map(
+        together, (Dispatcher.each, RunDispatcher.run_tasks)
+    )
+    model = elliptic_2d.build_model(0.05, solver=mi.resolution_op(recording, signature="(d)->(4)"))
+    for tolerance in (1e-3, 2e-4):
+        runs = []
+        for seed in range(5):
+            waves.clear()
+            mi.sample_rmismc(
+                model, tolerance=tolerance, cores=1, progressbar=False, random_seed=seed
+            )
+            total = sum(map(sum, waves))
+            ends = [sum(makespan(wave, workers) for wave in waves) for workers in (100, 1000)]
+            runs.append(total / np.array([*ends, sum(max(wave, default=0) for wave in waves)]))
+        labels = ["speed-up on 100", "on 1000", "on any number"]
+        rows.append(
+            {"tolerance": tolerance, **dict(zip(labels, np.median(runs, axis=0), strict=True))}
+        )
+    show(rows)
+
+
+if __name__ == "__main__":
+    two_cores()
+    dask_workers()
+    simulate()
