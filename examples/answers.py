@@ -1,4 +1,4 @@
-"""The exact answers of the example problems at infinite resolution, by quadrature or importance sampling."""
+"""The example problems' answers at infinite resolution, by quadrature or importance sampling."""
 
 ANSWERS = {
     "toy": {"phi": 0.3548098, "x": 0.4250526, "log_z": 4.0276643},

@@ -140,7 +140,7 @@ def _read_table(file, lines):
     points = []
     for number, line in enumerate(lines[header + 1 :], header + 2):
         cells = _cells(line, delimiter)
-        if not any(cells) or cells[0].startswith("#") or line == lines[header]:
+        if not any(cells) or line.startswith("# ") or line == lines[header]:
             continue
         try:
             if any(cells[len(names) :]):

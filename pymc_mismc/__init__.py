@@ -26,6 +26,7 @@ from pymc_mismc._core.errors import (
 from pymc_mismc._core.index_sets import IndexSet, TensorProduct, TotalDegree
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.version import __version__
+from pymc_mismc._model.brownian import brownian_increments
 from pymc_mismc._model.fields import MaternSpectrum, ProductSpectrum, SpectralField
 from pymc_mismc._model.ops import ResolutionOp, resolution_op
 from pymc_mismc._model.resolution import Resolution
@@ -80,6 +81,7 @@ __all__ = [
     "TotalDegree",
     "WorkerError",
     "__version__",
+    "brownian_increments",
     "complexity_study",
     "estimate_rates",
     "expectation",

@@ -1,4 +1,4 @@
-"""On the sharp elliptic problem: the default's error against its cost, beside the paper's settings."""
+"""Error against cost on the sharp elliptic problem, by default and with the paper's settings."""
 
 import warnings
 
@@ -42,6 +42,4 @@ if __name__ == "__main__":
     show(table.reset_index(names="tolerance"))
     show(paper.table.reset_index(names="particles"))
     slope = np.polyfit(np.log(table["with_pilot"]), np.log(table["mse"]), 1)[0]
-    print(
-        f"slope {default.slope:.2f}, interval {np.round(default.interval, 2)}; with the pilot {slope:.2f}"
-    )
+    print(f"slope {default.slope:.2f} {np.round(default.interval, 2)}; with the pilot {slope:.2f}")

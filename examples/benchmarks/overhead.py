@@ -1,4 +1,4 @@
-"""The sampler's own cost per likelihood evaluation, its scaling, and a cold start of lynx_hare.py."""
+"""The sampler's own cost per likelihood evaluation, its scaling, and a cold start."""
 
 import resource
 import subprocess

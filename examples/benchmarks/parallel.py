@@ -1,4 +1,4 @@
-"""Speed-ups on two cores and on 32 Dask workers, the cost of a checkpoint, and larger clusters simulated."""
+"""Speed-ups on two cores, 32 Dask workers and simulated clusters, and a checkpoint's cost."""
 
 import heapq
 import tempfile
@@ -67,7 +67,7 @@ def makespan(costs, workers):
 
 
 def simulate():
-    """Record the solves of real runs, in the waves in which they could be sent, and schedule them."""
+    """Record real runs' solves, in the waves in which they could be sent, and schedule them."""
     waves, depth, rows = [], [0], []
 
     def together(original):

@@ -88,7 +88,7 @@ def solve_seconds(function, index, *point):
 
 
 def smc_price(model, clock, name, draws, runs, **options):
-    """Variance times calls, and seconds per call. The variance is the least that SMC's draws allow."""
+    """Variance times calls, and seconds per call. SMC's draws are taken as independent."""
     calls, seconds, variance = 0, 0.0, []
     for seed in range(runs):
         clock.stamps = []

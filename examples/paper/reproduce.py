@@ -125,13 +125,15 @@ def reproduce(name, arguments):
         studies[method] = study = mi.complexity_study(
             run, levels, var_name="phi", truth=truth, repetitions=repetitions, checkpoint=log
         )
+        low, high = study.interval
         last = study.runs[study.runs["size"] == levels[-1]]
         mse, cost, variance = (
             last[key].mean() for key in ("squared_error", "cost", "reported_variance")
         )
         print(
-            f"{method:15} slope {study.slope:.2f} ({study.interval[0]:.2f} to {study.interval[1]:.2f});"
-            f" largest size: cost {cost:.3g}, {last['seconds'].mean():.2g} s, MSE × cost {mse * cost:.3g},"
+            f"{method:15} slope {study.slope:.2f} ({low:.2f} to {high:.2f});"
+            f" largest size: cost {cost:.3g}, {last['seconds'].mean():.2g} s,"
+            f" MSE × cost {mse * cost:.3g},"
             f" variance × cost {variance * cost:.3g},"
             f" of which allocation {last['allocation_variance'].mean() / variance:.0%}",
             flush=True,

@@ -127,7 +127,7 @@ def as_entropy(seed: Any) -> int:
         )
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"`random_seed` must be a non-negative int, a list of them or a Generator, not {seed!r}."
+            f"`random_seed` must be an int from 0 up, a list of them or a Generator, not {seed!r}."
         ) from error
     return int.from_bytes(sequence.generate_state(4).astype("<u4").tobytes(), "little")
 

@@ -84,7 +84,7 @@ def _encode(value: Any, arrays: dict[str, Any], names: dict[int, str]) -> Any:
         return [_encode(item, arrays, names) for item in value]
     if isinstance(value, dict):
         return {"fields": {key: _encode(item, arrays, names) for key, item in value.items()}}
-    if _CLASSES.get(type(value).__name__) is not type(value):
+    if not dataclasses.is_dataclass(value) or type(value) not in _CLASSES.values():
         raise Unstorable(type(value).__name__)
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return {"class": type(value).__name__, **_encode(fields, arrays, names)}

@@ -112,7 +112,8 @@ def refusal(name: str, reason: str) -> ModelError:
     return ModelError(
         f"The prior of {name!r} depends on the resolution: {reason}. A variable may only grow "
         "with the index, with independent entries whose law stays the same. Draw standard "
-        "normals, and put the rest in a Deterministic: `mean + scale * pm.Normal(name, shape=n)`."
+        "normals, and put the rest in a Deterministic: `mean + scale * pm.Normal(name, shape=n)`. "
+        "For a Brownian path use `brownian_increments`, and for a Gaussian field `SpectralField`."
     )
 
 

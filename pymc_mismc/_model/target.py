@@ -166,7 +166,7 @@ class ModelTarget:
                     continue
                 self._widths[program, index] = max(run.widest, positions.shape[1])
                 break
-        return self._widths.get((program, index), positions.shape[1])
+        return self._widths.get((program, index)) or positions.shape[1]
 
     def _flat(self, quantities: list[Quantity], values: list[Any], count: int) -> np.ndarray:
         for number, quantity in enumerate(quantities):

@@ -91,7 +91,7 @@ def run_pilot(pilot: Pilot) -> Findings:
             diagnostic(
                 CollapseWarning,
                 "The kernel hardly moved the pilot's particles, so they may have collapsed. Give "
-                "the solver a `vjp`, write the prior as standard normals, or pass another `kernel`.",
+                "the solver a `vjp`, use standard normal priors, or pass another `kernel`.",
             )
         )
     # A batch much smaller than the path's roughness has a wildly skewed evidence.
@@ -220,7 +220,7 @@ def _timing_check(lattice: Lattice, survey: Survey) -> list[Diagnostic]:
         if timed > declared + 0.8 or (timed < declared - 0.8 and seconds[0] > 5e-3):
             message = (
                 f"In direction {direction} the solver's time grows at the rate {timed:.1f}, but "
-                f"`cost_rate` is {declared:g}. The estimates stay right; correct `cost_rate` on the "
+                f"`cost_rate` is {declared:g}. The estimates stay right; correct it on the "
                 "Resolution to get them sooner."
             )
             return [diagnostic(CostRateWarning, message)]

@@ -93,7 +93,7 @@ def draw_tasks(
     work = sum(size * count * cost for _, size, count, cost in drawn)
     task_work = max(work / _TASKS, _SMALLEST_TASK * lattice.solve_cost(start))
     kept_each = _kept_per_index(findings, [size * count for _, size, count, _ in drawn])
-    tasks = []
+    tasks: list[Task] = []
     for index, size, count, cost in drawn:
         most = max(int(min(task_rows(target, index, start), task_work / cost) // size), 1)
         kept = min(size, 2 * math.ceil(kept_each / count / 2))

@@ -63,7 +63,9 @@ class Stopping:
             return None
 
     def diagnostics(self, rounds: Sequence[Round], measured: Measured) -> list[Diagnostic]:
-        goal, shortfall, message = self._goal, self._sizer.shortfall(measured, with_bias=True), None
+        # The bias of a set that the user chose counts only against a tolerance that they gave.
+        goal, message = self._goal, None
+        shortfall = self._sizer.shortfall(measured, with_bias=goal.tolerance is not None or None)
         if goal.has_accuracy and shortfall > (1 if goal.tolerance is not None else 2):
             wanted = "the tolerance" if goal.tolerance is not None else "the default tolerance"
             remedy = "Raise `max_seconds`" if goal.max_seconds else "Call again with `particles`"

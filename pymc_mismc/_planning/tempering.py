@@ -208,7 +208,7 @@ def _correlation(before: Particles, after: Particles, density: TemperedDensity) 
 
 def _too_far(target: Target, index: Index, temperature: float) -> ModelError:
     return ModelError(
-        f"After {_MAX_STAGES} stages at index {target.lattice.label(index)} the temperature is only "
+        f"After {_MAX_STAGES} stages at index {target.lattice.label(index)} the temperature is "
         f"{temperature:.3g}: the data lie very far from the prior, or the likelihood is unbounded. "
         "Check the units of the data, and widen or move the prior."
     )

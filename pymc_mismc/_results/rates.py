@@ -69,7 +69,8 @@ def fit_rates(
     samples = {index: _batches(findings, parts) for index, parts in increments.items()}
     count, size = len(samples[findings.start]), increments[findings.start][0].size
     resamples = [np.arange(count), *rng.integers(count, size=(_RESAMPLES, count))]
-    rows, fits = [], []
+    rows: list[tuple[object, ...]] = []
+    fits = []
     for name, line in lines.items():
         steps = np.sum(line, axis=1)
         # Axes: resample, then the mean and the variance, then the index.

@@ -33,7 +33,7 @@ def summary(idata: Any, var_names: str | Sequence[str] | None = None) -> pd.Data
         left out. ``attrs`` holds `log_z`, `log_z_mcse` and the `diagnostics`.
     """
     estimates, bias, evidence = (read_group(idata, g) for g in ("estimates", "bias", "evidence"))
-    rows = {}
+    rows: dict[str, np.ndarray] = {}
     for name in _select(estimates, var_names):
         table = np.vstack([estimates[name].values.reshape(3, -1), bias[name].values.reshape(1, -1)])
         rows.update(zip(entry_labels(estimates[name], 1), table.T, strict=True))
@@ -76,7 +76,9 @@ def expectation(idata: Any, fn: Callable[[xr.Dataset], Any]) -> xr.DataArray:
     values = result.values.astype(float).reshape(len(weights), -1)
     centre = np.abs(weights) @ values / np.abs(weights).sum()
     replicates = Replicates(
-        *(stored[name].values for name in ("batch_increment", "batch_size", "expected_particles")),
+        stored["batch_increment"].values,
+        stored["batch_size"].values,
+        stored["expected_particles"].values,
         stored["count_variance"].values,
         stored["undrawn"].values,
         int(stored["iid_draws"]),

@@ -32,6 +32,7 @@ def test_tables_as_people_save_them(content, tmp_path):
         ("1,2\n3,4\n", "no header"),
         ("x,y\n1,-2\n3,NA\n", "Line 3"),
         ("x,y\n1,5,-2,5\n", "Line 2"),
+        ("x,y\n1,-2\n#N/A,3\n", "Line 3"),
         ("x,y\n", "no points"),
         ("x,y\n150,-20\n", "--window"),
         ("x,y\n0.5,0.5\n", "already scaled"),

@@ -50,7 +50,7 @@ def test_ill_conditioned_posteriors(name, path):
 @pytest.mark.parametrize("black_box", [False, True])
 def test_more_dimensions_than_particles(black_box):
     design = np.random.default_rng(0).normal(size=(3, 600)) / 25
-    model, mean, sd, log_z = linear_model(
+    model, mean, _, log_z = linear_model(
         design, [1.0, -1.0, 0.5], 0.7, error=0.5, black_box=black_box
     )
     with model:

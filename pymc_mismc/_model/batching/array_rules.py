@@ -120,8 +120,8 @@ def _shape_error(values: tuple[Any, ...], batched: Flags) -> ModelError:
 @_rule("DimShuffle")
 def _dimshuffle(op: Any, node: Apply, batched: Flags) -> Function:
     order = (0, *(axis + 1 for axis in (*op.shuffle, *op.drop)))
-    key = (slice(None), *(None if axis == "x" else slice(None) for axis in op.new_order))
-    key += (0,) * len(op.drop)  # type: ignore[arg-type]
+    kept = [None if axis == "x" else slice(None) for axis in op.new_order]
+    key = (slice(None), *kept, *[0] * len(op.drop))
     return lambda x: x.transpose(order)[key]
 
 

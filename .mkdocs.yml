@@ -1,0 +1,19 @@
+site_name: pymc_mismc
+theme: readthedocs
+exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+nav:
+  - index.md
+  - tutorial.md
+  - models.md
+  - results.md
+  - choosing.md
+  - large-runs.md
+  - method.md
+  - paper.md
+  - benchmarks.md
+  - api.md
+  - architecture.md
