@@ -1,0 +1,52 @@
+"""What released versions stored must open whole. Never regenerate these files; add new ones."""
+
+import shutil
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pytest
+
+import pymc_mismc as mi
+from tests.support import Conjugate, Series, estimate, sample
+
+HERE = Path(__file__).parent
+RUNS = {
+    "fitted": (Conjugate().model, {"particles": 300}),
+    "prior": (Conjugate().model, {"particles": 400, "path": "prior"}),
+    "gaussian": (lambda: Series().model(6, finest=7), {"particles": 200, "var_names": ["total"]}),
+}
+STORED = {
+    "fitted": (0.7634994035251963, 0.032991912597050796),
+    "prior": (0.7816313443962094, 0.025443520879245944),
+    "gaussian": (2.082471911905617, 0.03284430354477875),
+}
+
+
+def test_a_version_1_result():
+    idata = az.from_netcdf(HERE / "result_v1.nc")
+    assert mi.summary(idata).loc["x", ["mean", "mcse"]].tolist() == pytest.approx(STORED["fitted"])
+    np.testing.assert_allclose(mi.expectation(idata, lambda v: v["x"])[:2], STORED["fitted"])
+    assert idata["posterior"]["x"].shape == (4, 5)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_version_1_checkpoint_gives_its_result_and_can_be_extended(name, tmp_path):
+    shutil.unpack_archive(HERE / "checkpoints_v1.zip", tmp_path)
+    make, arguments = RUNS[name]
+    variable, arguments = (
+        arguments.get("var_names", ["x"])[0],
+        {**arguments, "checkpoint": tmp_path / name},
+    )
+    assert estimate(sample(make(), **arguments), variable) == pytest.approx(STORED[name])
+    assert (
+        estimate(sample(make(), **arguments | {"particles": 4000}), variable)[1] < STORED[name][1]
+    )
+
+
+def test_a_version_1_complexity_log(tmp_path):
+    file = shutil.copy(HERE / "study_v1.jsonl", tmp_path)
+    study = mi.complexity_study(
+        None, [300, 600], var_name="x", truth=0.8, repetitions=2, checkpoint=file
+    )
+    assert study.runs["size"].tolist() == [300, 600, 300, 600] and np.isfinite(study.slope)
