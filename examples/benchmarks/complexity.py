@@ -30,14 +30,15 @@ def study(sizes, repetitions, sized_by, **settings):
 
 
 if __name__ == "__main__":
-    default = study([3e-3, 1e-3, 3e-4, 1e-4], 30, "tolerance")
+    default = study([3e-3, 1e-3, 3e-4, 1.5e-4], 30, "tolerance")
     with warnings.catch_warnings(action="ignore", category=mi.MISMCWarning):
-        paper = study([2000, 8000], 30, "particles", **PAPER)
+        paper = study([2000, 6000], 20, "particles", **PAPER)
     table = default.table.assign(
         with_pilot=default.table["cost"] + default.runs["pilot_work"].mean()
     )
-    # The paper's settings follow MSE = constant / cost, which carries them to our costs.
-    constant = (paper.table["mse"] * paper.table["cost"]).iloc[-1]
+    # The paper's settings follow MSE = constant / cost, which carries them to our costs. The
+    # median of a squared normal is 0.455, and it spares the paper its runs that break down.
+    constant = (paper.runs["squared_error"] * paper.runs["cost"]).median() / 0.455
     table["paper's MSE / ours"] = constant / table["with_pilot"] / table["mse"]
     show(table.reset_index(names="tolerance"))
     show(paper.table.reset_index(names="particles"))

@@ -8,7 +8,7 @@ from pymc_mismc._core.errors import failure_everywhere
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.ladder import Ladder
 from pymc_mismc._planning.tempering import LOW_DIMENSION, Tempered, temper
-from pymc_mismc._smc.mixture import fit_mixture
+from pymc_mismc._smc.mixture import fit_mixture, widened
 from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Path
 
@@ -86,11 +86,13 @@ def _fitted_trial(pilot: Pilot, ladder: Ladder) -> Tempered:
         # Each sample counts as its effective size.
         weights = [s.weights * s.weights.sum() / np.sum(s.weights**2) for s in samples]
         fitted = fit_mixture(np.concatenate(points), np.concatenate(weights))
+        # Weights that fall towards the edges suit Sobol points; few dimensions can afford them.
+        fitted = widened(fitted, 1 + 0.4 / max(fitted.dimension, 2) / max(fitted.dimension / 4, 1))
         trial = _try(pilot, ladder, Reference(ladder.start, fitted))
         improved = best is None or 1 + trial.roughness < 0.9 * (1 + best.roughness)
         if best is None or _price(trial) < _price(best):
             best = trial
-        if _price(best) < 1.6 or not improved:
+        if _price(best) < 1.9 or not improved:
             break
         samples.append(trial)
     assert best is not None

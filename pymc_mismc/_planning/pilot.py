@@ -146,11 +146,13 @@ def _rates(
         raise not_converging(lattice, survey.start, survey.axis(direction, extra[direction])[-1])
     variance, bias = np.maximum(found, _NO_DECAY), np.maximum(measured.bias, _NO_DECAY / 2)
     wrong = found < np.maximum(doubtful, _NO_DECAY)
+    # Antithetic pairs shrink faster than plain increments, but less so far out than near the start.
+    paired = survey.antithetic and scheme.index_probabilities == "pilot"
     if lattice.variance_rate:
-        # Antithetic pairs shrink faster than the plain increments that the rate describes.
-        paired = survey.antithetic and scheme.index_probabilities == "pilot"
-        trusted = declared + max(np.mean(variance - declared), 0) if paired else declared
+        trusted = declared * (np.clip(np.mean(variance / declared), 1, 1.4) if paired else 1)
         variance = np.where(wrong, variance, trusted)
+    elif paired:
+        variance = np.maximum(0.75 * variance, np.minimum(variance, np.add(lattice.cost_rate, 0.5)))
     if lattice.bias_rate:
         bias = np.where(
             wrong, bias, np.maximum(lattice.bias_rate, variance / 2 * survey.antithetic)

@@ -31,8 +31,7 @@ class Complexity:
     table : pandas.DataFrame
         A row per size, with the mean `cost` and `seconds`, the `mse` and its `mse_error`.
     runs : pandas.DataFrame
-        A row per run, with its `squared_error`, its `reported_variance` and the part of that
-        which is due to the random allocation (`allocation_variance`).
+        A row per run, with its `squared_error`, `reported_variance`, `cost` and `seconds`.
     """
 
     slope: float
@@ -105,16 +104,14 @@ def complexity_study(
 
 
 def _judge(idata: Any, var_name: str, truth: Any) -> dict[str, float]:
-    estimates, increments = read_group(idata, "estimates"), read_group(idata, "increments")
+    estimates = read_group(idata, "estimates")
     if var_name == "log_z":
         mean, mcse = (read_group(idata, "evidence")[key].values for key in ("log_z", "log_z_mcse"))
     else:
         mean, mcse, _ = estimates[var_name].values
-    own = [str(entry).partition("[")[0] == var_name for entry in increments["entry"].values]
     return {
         "squared_error": float(np.sum((mean - truth) ** 2)),
         "reported_variance": float(np.sum(mcse**2)),
-        "allocation_variance": float(increments["entry_allocation_variance"].values[:, own].sum()),
         "work": float(estimates.attrs["work"]),
         "pilot_work": float(estimates.attrs["pilot_work"]),
         "seconds": float(estimates.attrs["sampling_time"]),

@@ -165,7 +165,6 @@ def _increments(outcome: Outcome, estimates: xr.Dataset) -> xr.Dataset:
     }
     columns = list(column_names(outcome))
     by_entry = {"entry_mean": totals.contributions, "entry_variance": variance}
-    by_entry["entry_allocation_variance"] = totals.chance
     entries = [label for array in estimates.values() for label in entry_labels(array, 1)]
     return xr.Dataset(
         {

@@ -81,6 +81,15 @@ class Mixture:
         return reduce(np.logaddexp, terms)
 
 
+def widened(mixture: Mixture, factor: float) -> Mixture:
+    gain = mixture.dimension * float(np.log(factor))
+    components = tuple(
+        Ellipsoid(c.mean, c.factor * factor, c.inverse / factor, c.log_volume + gain)
+        for c in mixture.components
+    )
+    return Mixture(mixture.shares, components, mixture.tail)
+
+
 def fit_mixture(points: np.ndarray, weights: np.ndarray) -> Mixture:
     """Add components while they clearly improve the fit."""
     points, weights = merge_duplicates(points, weights)
