@@ -86,11 +86,11 @@ def _growth(outcome: Outcome) -> Iterator[Diagnostic]:
     sizes = np.abs(standard[:, list(column_names(outcome))]).max(axis=1)
     for direction in range(findings.lattice.directions):
         depth = offsets[:, direction] * (offsets.sum(axis=1) == offsets[:, direction])
-        first, later = (
-            sizes[(depth > 0) & (depth < 3)],
-            (depth >= 4) & (outcome.replicates.batches >= 8),
-        )
-        if len(first) and later.any() and sizes[later].max() > max(3 * first.max(), 0.05):
+        first = sizes[(depth > 0) & (depth < 3)]
+        # An increment from a few batches is noisy, so it has to be much larger to count.
+        noticeable = np.where(outcome.replicates.batches >= 8, 0.05, 0.5)
+        later = (depth >= 4) & (sizes > np.maximum(3 * first.max(initial=0), noticeable))
+        if len(first) and later.any():
             index = findings.lattice.label(outcome.indices[(sizes * later).argmax()])
             yield diagnostic(
                 errors.ConvergenceWarning,
@@ -147,7 +147,7 @@ def _heavy(distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
     logs, weights = np.log(np.take_along_axis(distances, order, 0)), weights[order]
     # A rare event or a small distant mode looks heavy too, but its largest values are alike.
     heavy = logs[0] - logs[10] > 0.7
-    for share in (0.05, 0.01):
+    for share in (0.1, 0.03):
         tail = np.cumsum(weights, axis=0) <= share
         edge = np.take_along_axis(logs, np.minimum(tail.sum(axis=0), len(logs) - 1)[None], 0)
         heavy &= np.where(tail, weights * (logs - edge), 0).sum(axis=0) > _HEAVY_TAIL_INDEX * share

@@ -53,7 +53,7 @@ def test_a_plan_prints_its_solves_and_gives_the_run_that_it_describes(plan):
 def test_the_work_limit_rules_out_indices_and_the_bias_is_reported():
     problem, limits = Conjugate(size=0.3), mi.Limits(work=4)
     with pytest.warns(mi.BiasWarning, match="Raise `limits`"):
-        idata = sample(problem.model(), particles=20_000, start_index=0, limits=limits)
+        idata = sample(problem.model(bias_rate=2), particles=20_000, start_index=0, limits=limits)
     problem.check(idata, 2)
     assert idata.attrs["limit_work"] == 4 and list(idata.attrs["highest_index"]) == [2]
     assert float(idata["bias"]["x"]) == pytest.approx(problem.exact(2)["x"] - 0.8, rel=0.25)
