@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.lattice import Index, step
 from pymc_mismc._core.target import Target
 from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.mixture import Mixture
@@ -77,8 +77,14 @@ def mirror_fine_modes(
     A mixed difference is nearly linear in the modes that its finest corner adds, so most of
     it cancels within a pair. What is left couples the flipped modes with each other, or is
     the grid's error in the unflipped ones; flipping from nearly halfway up makes both shrink.
+    Only the deepest direction is flipped, since a product of two flipped terms would not cancel.
     """
-    halfway = tuple(a + max(b - a - 3, 0) // 2 for a, b in zip(anchor, index, strict=True))
+    depths = [
+        (b - a) * (target.dimension(step(index, direction, a - b)) < target.dimension(index))
+        for direction, (a, b) in enumerate(zip(anchor, index, strict=True))
+    ]
+    depth = max(depths)
+    halfway = step(index, depths.index(depth), max(depth - 3, 0) // 2 - depth)
     signs = np.where(target.gaussian(index), -1.0, 1.0)
     signs[columns_of(target, index, halfway)] = 1.0
     pairs = positions.repeat(2, axis=0)
