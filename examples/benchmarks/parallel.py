@@ -32,21 +32,22 @@ def build_model(spend):
 
 
 def two_cores():
-    model = build_model(lambda cost: sum(range(60_000 * cost)))
+    model = build_model(lambda cost: sum(range(40_000 * cost)))
     mi.sample_rmismc(build_model(lambda cost: None), particles=300, **OPTIONS)
-    options = {"particles": 4000, **OPTIONS}
-    one, two = (timed(mi.sample_rmismc, model, cores=cores, **options)[1] for cores in (1, 2))
+
+    def run(**options):
+        idata, seconds = timed(mi.sample_rmismc, model, particles=2000, **options, **OPTIONS)
+        # The machine's speed drifts between runs, so also judge each by its own solver's time.
+        return seconds, seconds / idata.attrs["solver_time"]
+
     with tempfile.TemporaryDirectory() as folder:
-        saved = timed(mi.sample_rmismc, model, cores=1, checkpoint=folder, **options)[1]
-    show(
-        [
-            {
-                "one core, s": one,
-                "speed-up on two": one / two,
-                "checkpoint adds, %": 100 * (saved / one - 1),
-            }
-        ]
-    )
+        one, two, saved = np.array([run(cores=1), run(cores=2), run(cores=1, checkpoint=folder)])
+    rows = {
+        "measure": ["wall", "wall / solver time"],
+        "one core": one,
+        "speed-up on two": one / two,
+    }
+    show(rows | {"checkpoint adds, %": 100 * (saved / one - 1)})
 
 
 def dask_workers(count=32, seconds=0.05):
