@@ -4,6 +4,7 @@ Usage: crashing_run.py FOLDER CORES START_METHOD [CALL SIGNAL]; at that call it 
 """
 
 import os
+import signal
 import sys
 import time
 from pathlib import Path
@@ -13,6 +14,8 @@ import pymc as pm
 import pymc_mismc as mi
 
 if __name__ == "__main__":
+    # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     folder, cores, method, *crash = sys.argv[1:]
     log, run = Path(folder) / "calls.log", os.getpid()
 
