@@ -86,7 +86,7 @@ def estimate_rates(
         lines = {name: line or [start] for name, line in lines.items()}
 
         # Rates describe plain increments, without the run's variance reduction.
-        plain = replace(findings.path.reference, sobol=False, antithetic=False)
+        plain = replace(findings.path.reference, sobol=False, antithetic=False, recentred=False)
         findings = replace(findings, path=replace(findings.path, reference=plain))
         size = max(findings.min_particles, int(particles) // _MOST_BATCHES)
         count = max(int(particles) // size, 8)

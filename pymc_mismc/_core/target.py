@@ -61,6 +61,9 @@ class Target(Protocol):
     def gaussian(self, index: Index) -> np.ndarray:
         """A mask of the coordinates that are independent standard normals a priori."""
 
+    def movable(self, index: Index) -> np.ndarray:
+        """A mask of the Gaussian coordinates on which no other coordinate's prior depends."""
+
     def restrict(self, positions: np.ndarray, index: Index, coarser: Index) -> np.ndarray:
         """The columns that the coarser index sees."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Index, at_most, step
 from pymc_mismc._model.batching.program import Run
-from pymc_mismc._model.blocks import refusal
+from pymc_mismc._model.blocks import depends_on, refusal
 from pymc_mismc._model.graphs import Graphs
 from pymc_mismc._model.runner import Runner, flatten, leading
 
@@ -26,6 +26,8 @@ class Prior:
             None if b.gaussian else graphs.program(("density", b.name), [b.log_density])
             for b in blocks
         ]
+        densities = [block.log_density for block in blocks if not block.gaussian]
+        self._movable = [b.gaussian and not depends_on(densities, b.coordinates) for b in blocks]
         self._constrain = graphs.program("constrain", [graphs.variables[b.name] for b in blocks])
         self._find_shapes(graphs.lattice.coarsest)
         for number, block in enumerate(blocks):
@@ -33,8 +35,10 @@ class Prior:
                 self._check_law(graphs, number)
 
     def gaussian(self, index: Index) -> np.ndarray:
-        sizes = [math.prod(shape) for shape in self._runner.shapes(index)]
-        return np.repeat([density is None for density in self._densities], sizes)
+        return self._by_column([density is None for density in self._densities], index)
+
+    def movable(self, index: Index) -> np.ndarray:
+        return self._by_column(self._movable, index)
 
     def restrict(self, positions: np.ndarray, index: Index, coarser: Index) -> np.ndarray:
         shapes = self._runner.shapes(coarser)
@@ -90,6 +94,9 @@ class Prior:
         values = self._runner.run(self._constrain, index, pieces, Run(1))
         with np.printoptions(threshold=8, edgeitems=2):
             return ", ".join(f"{n}={v[0]}" for n, v in zip(self._names, values, strict=True))
+
+    def _by_column(self, flags: list[bool], index: Index) -> np.ndarray:
+        return np.repeat(flags, [math.prod(shape) for shape in self._runner.shapes(index)])
 
     def _draw_block(
         self, rng: np.random.Generator, index: Index, count: int, earlier: list[np.ndarray]

@@ -65,6 +65,9 @@ class ModelTarget:
     def gaussian(self, index: Index) -> np.ndarray:
         return self._prior.gaussian(index)
 
+    def movable(self, index: Index) -> np.ndarray:
+        return self._prior.movable(index)
+
     def restrict(self, positions: np.ndarray, index: Index, coarser: Index) -> np.ndarray:
         return self._prior.restrict(positions, index, coarser)
 

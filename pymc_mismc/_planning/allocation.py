@@ -16,6 +16,7 @@ from pymc_mismc._core.lattice import Index, Rates
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.forecast import Forecast
 from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._smc.coupling import GRADIENT_COST
 from pymc_mismc._smc.reference import SOBOL_UNIT
 
 # The standard error rests on at least this many batches wherever it has much weight.
@@ -39,6 +40,7 @@ class Batching:
     replicates: np.ndarray
     sobol: np.ndarray
     cost: np.ndarray
+    setup: float = 0.0  # what it costs to visit an index at all, in particles
 
     def sizes(self, particles: np.ndarray) -> np.ndarray:
         natural = np.minimum(particles / self.replicates, self.largest)
@@ -66,14 +68,15 @@ def make_batching(
     start, path = findings.start, findings.path
     largest = [smallest if iid else task_rows(target, index, start) for index in indices]
     sobol = [path.reference.sobol and target.dimension(i) == findings.dimension for i in indices]
+    costs = [findings.lattice.increment_cost(index, start) for index in indices]
     return Batching(
         indices=tuple(indices),
         smallest=smallest,
         largest=np.array(largest),
         replicates=np.array([START_BATCHES if i == start else OTHER_BATCHES for i in indices]),
         sobol=np.array(sobol) & (not iid),
-        cost=(1 + path.moves)
-        * np.array([findings.lattice.increment_cost(i, start) for i in indices]),
+        cost=(1 + path.moves) * np.array(costs),
+        setup=GRADIENT_COST / (1 + path.moves) * path.reference.recentred,
     )
 
 
@@ -127,7 +130,8 @@ class Allocator:
             nets = (exponent * batches ** (exponent - 1) * plain**2) ** (1 / (exponent + 1))
             nets = np.maximum(nets, 1.01 * SOBOL_UNIT * batching.replicates)
             plain = np.where(batching.sobol, np.minimum(plain, nets), plain)
-        rare = np.minimum(effort * np.sqrt(self._rare_variance / batching.cost), batching.smallest)
+        rare_cost = batching.cost * (1 + batching.setup / batching.smallest)
+        rare = np.minimum(effort * np.sqrt(self._rare_variance / rare_cost), batching.smallest)
         return np.maximum(np.maximum(plain, rare), self._least)
 
     def errors(self, particles: np.ndarray) -> np.ndarray:

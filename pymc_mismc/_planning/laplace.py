@@ -32,7 +32,7 @@ def fit_gaussian(
         return None
 
     def gradient(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        tally.add(Tally(len(positions), work=len(positions) * target.lattice.solve_cost(index)))
+        tally.add_gradients(target.lattice, index, len(positions))
         return target.gradient(index, positions)
 
     gaussian, draws = target.gaussian(index), target.draw_prior(rng, index, 2 * _PAIRS)

@@ -1,6 +1,7 @@
 """Builds the path that every index will take, as short as the posterior allows."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,10 @@ class Route:
     path: Path
     trial: Tempered
 
+    def with_reference(self, **changes: Any) -> "Route":
+        reference = replace(self.path.reference, **changes)
+        return Route(replace(self.path, reference=reference), self.trial)
+
 
 def choose_route(pilot: Pilot, ladder: Ladder) -> Route:
     start, last, tuning = ladder.start, ladder.rungs[-1], pilot.tuning
@@ -41,17 +46,9 @@ def choose_route(pilot: Pilot, ladder: Ladder) -> Route:
     else:
         trial = last
     path = Path(trial.coupling.reference, trial.stages)
-    if path.moves:
-        return Route(path, trial)
-    target = pilot.target
-    finer = target.lattice.refine(start)
-    reference = replace(
-        path.reference,
-        sobol=path.reference.fitted is not None and target.dimension(start) <= _SOBOL_UP_TO,
-        antithetic=trial.coupling.index == start
-        and bool(target.gaussian(finer).sum() > target.gaussian(start).sum()),
-    )
-    return Route(replace(path, reference=reference), trial)
+    one_step = path.reference.fitted is not None and not path.moves
+    sobol = one_step and pilot.target.dimension(start) <= _SOBOL_UP_TO
+    return Route(path, trial).with_reference(sobol=sobol)
 
 
 def _try(pilot: Pilot, ladder: Ladder, reference: Reference) -> Tempered:

@@ -14,6 +14,7 @@ from pymc_mismc._core.target import Target
 from pymc_mismc._planning.pilot import Findings
 from pymc_mismc._planning.rounds import Quotas
 from pymc_mismc._planning.settings import Goal, Scheme, Tuning, slow_variance_message
+from pymc_mismc._smc.coupling import GRADIENT_COST
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Plan:
         findings, quotas = self._findings, self._quotas
         lattice, start = findings.lattice, findings.start
         passes = quotas.particles * (1 + findings.path.moves)
+        passes += GRADIENT_COST * findings.path.reference.recentred * np.minimum(quotas.batches, 1)
         columns = {
             "probability": quotas.particles / quotas.particles.sum(),
             "particles": quotas.particles,
@@ -107,12 +109,14 @@ def parts_of(plan: Plan) -> tuple[Findings, Arguments]:
 def describe_path(findings: Findings) -> str:
     path = findings.path
     origin = "the prior" if path.reference.fitted is None else "a fitted distribution"
-    if path.moves:
-        return f"{len(path.stages)} temperature(s) and {path.moves} move(s) from {origin}"
-    extras = ["Sobol points"] * path.reference.sobol + [
-        "antithetic pairs"
-    ] * path.reference.antithetic
-    return ", with ".join([f"one reweighting from {origin}", *extras])
+    steps = f"{len(path.stages)} temperature(s) and {path.moves} move(s)"
+    extras = {
+        "Sobol points": path.reference.sobol,
+        "antithetic pairs": path.reference.antithetic,
+        "recentred corners": path.reference.recentred,
+    }
+    used = [extra for extra in extras if extras[extra]]
+    return ", with ".join([f"{steps if path.moves else 'one reweighting'} from {origin}", *used])
 
 
 def check_fits(findings: Findings, target: Target) -> None:

@@ -4,7 +4,7 @@ The same particles serve at every index, so each index costs one new solve a par
 the ratios between indices are far more precise than the values.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.forecast import finite
 from pymc_mismc._planning.paths import Route
 from pymc_mismc._smc.coupling import Coupling, Tally
-from pymc_mismc._smc.reference import Reference, mirror_fine_modes
+from pymc_mismc._smc.reference import mirror_fine_modes
 
 _PARTICLES = 40
 _DEPTH = 3
@@ -29,13 +29,15 @@ class Slopes:
 class Survey:
     """Samples of mixed differences, with the columns of a `Forecast`."""
 
-    def __init__(self, pilot: Pilot, route: Route, centre: np.ndarray) -> None:
+    def __init__(
+        self, pilot: Pilot, route: Route, centre: np.ndarray, count: int = _PARTICLES
+    ) -> None:
         self._pilot, self._centre = pilot, centre
         self._reference, self._home = route.path.reference, route.trial.coupling.index
-        self.start, self.antithetic = self._reference.anchor, self._reference.antithetic
+        self.start = self._reference.anchor
         finer = pilot.target.lattice.refine(self._home)
         self._grows = pilot.target.dimension(finer) > pilot.target.dimension(self.start)
-        self._particles = route.trial.subsample(pilot.rng, pilot.at_most(_PARTICLES, self._home))
+        self._particles = route.trial.subsample(pilot.rng, pilot.at_most(count, self._home))
         self._envelope = self._particles.log_likelihoods.max(axis=0)
         # The first corner of the pilot's run is the one closest to the limit.
         self._evidence = max(
@@ -43,6 +45,7 @@ class Survey:
         )
         self._terms: dict[Index, np.ndarray] = {}
         self.samples: dict[Index, np.ndarray] = {}
+        self.unpaired: dict[Index, np.ndarray] = {}
         self.solve_seconds: dict[Index, float] = {}
 
     def measure_near_start(self) -> None:
@@ -62,8 +65,10 @@ class Survey:
         pilot = self._pilot
         new = [i for i in dict.fromkeys(indices) if i not in self.samples and self._can_afford(i)]
         if not self._grows:
+            needed = dict.fromkeys(c for index in new for c in corners(index, self.start)[0])
+            unsolved = [corner for corner in needed if corner not in self._terms]
             # Costly solves first, so that workers end together.
-            order = sorted(new, key=pilot.target.lattice.solve_cost, reverse=True)
+            order = sorted(unsolved, key=pilot.target.lattice.solve_cost, reverse=True)
             solved = pilot.target.dispatcher.each(self._solve_alone, order)
             for index, (term, tally) in zip(order, solved, strict=True):
                 self._terms[index] = term
@@ -71,10 +76,13 @@ class Survey:
                 pilot.tally.add(tally)
         for index in new:
             found, signs = corners(index, self.start)
-            terms = (
-                self._solve_together(index, found) if self._grows else map(self._terms.get, found)
-            )
-            self.samples[index] = np.tensordot(signs, np.array(list(terms)), 1)
+            if self._grows:
+                terms = self._solve_together(index, found)
+            else:
+                terms = np.array([self._terms[corner] for corner in found])
+            self.unpaired[index] = sample = np.tensordot(signs, terms, 1)
+            paired = self._reference.antithetic and self._grows
+            self.samples[index] = (sample[::2] + sample[1::2]) / 2 if paired else sample
 
     def slopes(self, scales: np.ndarray, extra: list[int], noise: float) -> Slopes:
         """Each direction's rates, from the last indices along its axis."""
@@ -102,22 +110,21 @@ class Survey:
         return within and self._pilot.can_afford(index)
 
     def _solve_alone(self, index: Index) -> tuple[np.ndarray, Tally]:
-        coupling = Coupling(self._pilot.target, index, (index,), Reference(index))
-        return self._weighted(coupling, self._particles.positions, self._envelope)[
-            0
-        ], coupling.tally
+        coupling = Coupling(self._pilot.target, index, (index,), self._reference)
+        (term,) = self._weighted(coupling, self._particles.positions, self._envelope)
+        return term, coupling.tally
 
     def _solve_together(self, index: Index, found: tuple[Index, ...]) -> np.ndarray:
         pilot, target = self._pilot, self._pilot.target
-        coupling = replace(pilot.coupling(Reference(self._home), index), corners=found)
-        count = min(pilot.at_most(_PARTICLES, coupling.index), len(self._envelope))
-        given = (self._home, self._particles.positions[:count])
-        positions = target.draw_prior(pilot.rng, coupling.index, count, given)
-        if not self.antithetic:
-            return self._weighted(coupling, positions, self._envelope[:count])
-        pairs = mirror_fine_modes(target, self.start, index, positions)
-        terms = self._weighted(coupling, pairs, self._envelope[:count].repeat(2))
-        return (terms[:, ::2] + terms[:, 1::2]) / 2
+        finest = tuple(map(max, index, self._home))
+        coupling = Coupling(target, finest, found, self._reference, pilot.tally)
+        count = min(pilot.at_most(_PARTICLES, finest), len(self._envelope))
+        given, envelope = (self._home, self._particles.positions[:count]), self._envelope[:count]
+        positions = target.draw_prior(pilot.rng, finest, count, given)
+        if self._reference.antithetic:
+            positions = mirror_fine_modes(target, self.start, index, positions)
+            envelope = envelope.repeat(2)
+        return self._weighted(coupling, positions, envelope)
 
     def _weighted(
         self, coupling: Coupling, positions: np.ndarray, envelope: np.ndarray

@@ -15,6 +15,7 @@ from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment
 
 _ENOUGH_BATCHES, _ENOUGH_PARTICLES = 8, 32
+_RARE_BATCHES = 3.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def gather(
     anchors = [
         n for n, index in enumerate(indices) if reliable[n] or max(np.subtract(index, start)) < 2
     ]
-    absent = [index for index in expected.particles if index not in visited]
+    absent = [index for index in _rarest(expected) if index not in visited]
     undrawn = np.zeros(len(indices))
     if anchors:
         undrawn[anchors] = extrapolation([indices[n] for n in anchors], absent, start, rate).sum(
@@ -111,6 +112,13 @@ def measured(outcome: Outcome) -> Measured:
         means=totals.means[rows],
         variances=totals.scatter[rows],
     )
+
+
+def _rarest(expected: Expected) -> list[Index]:
+    """The indices that a run may well miss altogether. Among the others, luck evens out."""
+    batches = {index: count / expected.sizes[index] for index, count in expected.particles.items()}
+    ordered = sorted(batches, key=batches.__getitem__)
+    return ordered[: np.searchsorted(np.cumsum([batches[i] for i in ordered]), _RARE_BATCHES)]
 
 
 def _reliable(rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:

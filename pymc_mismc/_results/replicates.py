@@ -10,13 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+_ENOUGH_BATCHES = 8
+
 
 @dataclass(frozen=True)
 class Replicates:
     """How a run's batches were drawn. Rows are the visited indices.
 
-    `undrawn` weights the rows' means into a guess at the indices that could have been drawn
-    and were not. `draws` counts the batches of an iid allocation, and is 0 for any other.
+    `undrawn` weights the rows' means into a guess at the rarest indices, so far as they
+    were not drawn. `draws` counts the batches of an iid allocation, and is 0 for any other.
     """
 
     batch_rows: np.ndarray
@@ -66,8 +68,9 @@ def totals(replicates: Replicates, values: np.ndarray) -> Totals:
     scatter = group_sums(rows, count, weights**2, (values - means[rows]) ** 2)
     scatter *= batches / np.maximum(batches - 1, 1)
     chance = means**2 * luck * (replicates.count_variance / replicates.expected**2)[:, None]
-    # One batch cannot tell its mean from its noise, so all of it counts as error.
-    chance = np.where(batches == 1, contributions**2, chance)
+    # One batch cannot tell its mean from its noise, so the other increments tell for it.
+    noise = _noise_share(replicates, contributions, scatter)
+    chance = np.where(batches == 1, noise * contributions**2 + (1 - noise) * chance, chance)
     if replicates.draws > 1:
         spread = weights[:, None] * values - contributions.sum(axis=0) / replicates.draws
         variance = (spread**2).sum(axis=0) * replicates.draws / (replicates.draws - 1)
@@ -75,6 +78,18 @@ def totals(replicates: Replicates, values: np.ndarray) -> Totals:
         variance = (scatter + chance).sum(axis=0)
     # The rare indices are absent from most runs, and those runs are short of their sum.
     variance = variance + (replicates.undrawn @ means) ** 2
-    return Totals(
-        contributions, means, scatter, chance, variance if len(rows) > 1 else variance * np.nan
-    )
+    if len(rows) == 1:
+        variance = variance * np.nan
+    return Totals(contributions, means, scatter, chance, variance)
+
+
+def _noise_share(
+    replicates: Replicates, contributions: np.ndarray, scatter: np.ndarray
+) -> np.ndarray | float:
+    """A generous bound, by column, on the share of one particle's square that is noise."""
+    rows = 1 + np.flatnonzero(replicates.batches[1:] >= _ENOUGH_BATCHES)
+    if not len(rows):
+        return 1.0
+    noise = scatter[rows] * replicates.particles[rows, None]
+    shares = np.nan_to_num(noise / (noise + contributions[rows] ** 2), nan=1.0)
+    return np.clip(4 * shares.max(axis=0), 0.05, 1.0)

@@ -4,14 +4,16 @@ All corners share one particle, which targets ``max_k L_k * prior``. Weighting i
 ``L_k / max_k L_k`` recovers corner k, so the corners' noise cancels in their signed sum.
 """
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.lattice import Index, Lattice
 from pymc_mismc._core.target import Evaluation, Target
+from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.particles import Particles
+from pymc_mismc._smc.recentring import corner_shifts, log_prior_gain
 from pymc_mismc._smc.reference import (
     Reference,
     columns_of,
@@ -19,6 +21,9 @@ from pymc_mismc._smc.reference import (
     first_log_weights,
     log_ratio_to_prior,
 )
+
+# A gradient is counted as a solve and its adjoint.
+GRADIENT_COST = 2.0
 
 
 @dataclass
@@ -40,6 +45,9 @@ class Tally:
         self.example = self.example or other.example
         self.single_precision |= other.single_precision
 
+    def add_gradients(self, lattice: Lattice, index: Index, count: int) -> None:
+        self.add(Tally(count, work=count * GRADIENT_COST * lattice.solve_cost(index)))
+
 
 @dataclass(frozen=True)
 class Coupling:
@@ -50,6 +58,16 @@ class Coupling:
     corners: tuple[Index, ...]
     reference: Reference
     tally: Tally = field(default_factory=Tally)
+    _shifts: dict[Index, np.ndarray] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        anchor, fitted = self.reference.anchor, self.reference.fitted
+        finer = [corner for corner in self.corners if corner != anchor]
+        if self.reference.recentred and finer:
+            assert isinstance(fitted, LowRankGaussian)
+            self._shifts.update(corner_shifts(self.target, anchor, fitted, finer))
+            for index in (anchor, *finer):
+                self.tally.add_gradients(self.target.lattice, index, 1)
 
     @cached_property
     def head(self) -> np.ndarray:
@@ -85,8 +103,7 @@ class Coupling:
                 target, self.reference, self.index, points, log_prior[rows]
             )
             evaluations = target.dispatcher.each(
-                lambda corner: target.evaluate(corner, target.restrict(points, self.index, corner)),
-                self.corners,
+                partial(self._evaluate_corner, points), self.corners
             )
             for number, evaluation in enumerate(evaluations):
                 log_likelihoods[number, rows] = evaluation.log_likelihood
@@ -103,15 +120,25 @@ class Coupling:
         values = np.zeros((len(alive), sum(q.size for q in self.target.quantities)))
         if len(points):
             values[rows], failed = self.target.complete(
-                corner,
-                self.target.restrict(points, self.index, corner),
-                particles.carried[number, rows],
+                corner, self._seen_by(corner, points), particles.carried[number, rows]
             )
             if failed.any():
                 lost = np.flatnonzero(alive)[failed]
                 log_likelihood[lost], values[lost] = -np.inf, 0.0
                 self._count_failures(corner, points, failed)
         return log_likelihood, values
+
+    def _seen_by(self, corner: Index, points: np.ndarray) -> np.ndarray:
+        points = self.target.restrict(points, self.index, corner)
+        return points + self._shifts[corner] if corner in self._shifts else points
+
+    def _evaluate_corner(self, points: np.ndarray, corner: Index) -> Evaluation:
+        points = self._seen_by(corner, points)
+        evaluation = self.target.evaluate(corner, points)
+        if corner not in self._shifts:
+            return evaluation
+        gain = log_prior_gain(points, self._shifts[corner])
+        return replace(evaluation, log_likelihood=evaluation.log_likelihood + gain)
 
     def _count(self, corner: Index, points: np.ndarray, evaluation: Evaluation) -> None:
         work = len(points) * self.target.lattice.solve_cost(corner)
@@ -122,6 +149,7 @@ class Coupling:
     def _count_failures(self, corner: Index, points: np.ndarray, failed: np.ndarray) -> None:
         self.tally.failures += int(failed.sum())
         if not self.tally.example and failed.any():
-            point = self.target.restrict(points[[failed.argmax()]], self.index, corner)[0]
-            where = self.target.describe(corner, point)
+            where = self.target.describe(
+                corner, self._seen_by(corner, points[[failed.argmax()]])[0]
+            )
             self.tally.example = f"index {self.target.lattice.label(corner)} and {where}"

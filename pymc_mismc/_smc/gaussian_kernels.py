@@ -120,9 +120,7 @@ class Hamiltonian:
             force = np.clip(fitted.pull_back(gradient) + standard, -1e6, 1e6)
             momentum += size * density.temperature * force
         standard, momentum = _turn(standard, momentum, size / 2)
-        solves = leaps * len(head)
-        coupling.tally.calls += solves
-        coupling.tally.work += solves * coupling.target.lattice.solve_cost(anchor)
+        coupling.tally.add_gradients(coupling.target.lattice, anchor, leaps * len(head))
 
         fine_step = math.sin(min(leaps * self.step_size, 1.0))
         proposed, correction = _rotate_prior_columns(

@@ -31,6 +31,7 @@ class Reference:
     fitted: Mixture | LowRankGaussian | None = None
     sobol: bool = False
     antithetic: bool = False
+    recentred: bool = False
 
 
 def is_sobol_size(size: int) -> bool:

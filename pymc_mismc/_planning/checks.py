@@ -1,0 +1,63 @@
+"""What the pilot can already tell is wrong: a stuck kernel, the cost rate, or the precision."""
+
+import math
+
+import numpy as np
+
+from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
+from pymc_mismc._core.errors import CollapseWarning, CostRateWarning, PrecisionWarning
+from pymc_mismc._core.lattice import Lattice
+from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.survey import Survey
+from pymc_mismc._planning.tempering import Tempered
+
+_SINGLE_ROUNDING = 2.0**-24
+
+
+def rounding_level(pilot: Pilot, log_likelihoods: np.ndarray, offsets: np.ndarray) -> float:
+    """The size, relative to the posterior's spread, below which an increment is rounding."""
+    unit = _SINGLE_ROUNDING if pilot.tally.single_precision else 2.0**-53
+    size = 1 + np.median(np.abs(log_likelihoods)) + np.abs(offsets[np.abs(offsets) < 1e8]).sum()
+    return float(max(8 * unit * size, 1e-6))
+
+
+def check_mixing(pilot: Pilot, trial: Tempered) -> list[Diagnostic]:
+    if trial.correlation <= 0.9 or pilot.tuning.moves is not None:
+        return []
+    message = (
+        "The kernel hardly moved the pilot's particles, so they may have collapsed. Give the "
+        "solver a `vjp`, use standard normal priors, or pass another `kernel`."
+    )
+    return [diagnostic(CollapseWarning, message)]
+
+
+def check_timing(lattice: Lattice, survey: Survey) -> list[Diagnostic]:
+    """Only solves of over 5 ms are timed well enough to judge."""
+    for direction, declared in enumerate(lattice.cost_rate):
+        line = [survey.start, *survey.axis(direction, 0)][-3:]
+        seconds = [survey.solve_seconds.get(index, 0.0) for index in line]
+        if len(line) < 3 or seconds[-1] < 5e-3 or not seconds[0]:
+            continue
+        timed = math.log2(seconds[-1] / seconds[0]) / 2
+        if timed > declared + 0.8 or (timed < declared - 0.8 and seconds[0] > 5e-3):
+            message = (
+                f"In direction {direction} the solver's time grows at the rate {timed:.1f}, but "
+                f"`cost_rate` is {declared:g}. The estimates stay right; correct it on the "
+                "Resolution to get them sooner."
+            )
+            return [diagnostic(CostRateWarning, message)]
+    return []
+
+
+def check_precision(
+    pilot: Pilot, survey: Survey, scales: np.ndarray, rounding: float
+) -> list[Diagnostic]:
+    samples = list(survey.samples.values())[1:]
+    sizes = [math.sqrt(np.mean((sample / scales) ** 2, axis=0).sum()) for sample in samples]
+    if not pilot.tally.single_precision or not sizes or max(sizes) > 3 * rounding:
+        return []
+    message = (
+        "The model or its solver works in float32, whose rounding swamps the increments between "
+        "resolutions. Use float64 for the solver's output and for `pytensor.config.floatX`."
+    )
+    return [diagnostic(PrecisionWarning, message)]

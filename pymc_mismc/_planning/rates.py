@@ -1,0 +1,57 @@
+"""Settles the rates that a plan uses, from those declared and those that the pilot measures."""
+
+import numpy as np
+
+from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
+from pymc_mismc._core.errors import ConvergenceWarning
+from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.ladder import not_converging
+from pymc_mismc._planning.survey import Slopes, Survey
+from pymc_mismc._smc.reference import Reference
+
+_NO_DECAY = 0.25
+_EXTRA_DEPTH = 3
+
+
+def choose_rates(
+    pilot: Pilot, survey: Survey, reference: Reference, scales: np.ndarray, rounding: float
+) -> tuple[Slopes, list[Diagnostic]]:
+    lattice, scheme = pilot.target.lattice, pilot.scheme
+    declared = np.array(lattice.variance_rate or np.zeros(lattice.directions))
+    doubtful = np.minimum(0.6 * declared, declared - 1)
+    extra = [0] * lattice.directions
+    measured = survey.slopes(scales, extra, rounding)
+    # Slow decay near the start may only be pre-asymptotic, so look further before judging.
+    for direction, cost_rate in enumerate(lattice.cost_rate):
+        enough = doubtful[direction] if lattice.variance_rate else cost_rate + 0.3
+        while extra[direction] < _EXTRA_DEPTH and measured.variance[direction] < max(enough, 0.5):
+            extra[direction] += 1
+            survey.measure(survey.axis(direction, extra[direction]))
+            measured = survey.slopes(scales, extra, rounding)
+
+    found, diagnostics = np.array(measured.variance), []
+    endless = lattice.finest is None
+    if endless and found.min() < _NO_DECAY and scheme.index_set is None:
+        direction = int(found.argmin())
+        raise not_converging(lattice, survey.start, survey.axis(direction, extra[direction])[-1])
+    variance, bias = np.maximum(found, _NO_DECAY), np.maximum(measured.bias, _NO_DECAY / 2)
+    wrong = found < np.maximum(doubtful, _NO_DECAY)
+    cancelled = reference.antithetic or reference.recentred
+    faster = cancelled and scheme.index_probabilities == "pilot"
+    if lattice.variance_rate:
+        # Cancellation speeds the decay up, perhaps only near the start. Shares made for a rate
+        # below 2 * declared - cost keep a finite variance even if it falls back to the declared.
+        fastest = declared + 0.75 * np.maximum(declared - lattice.cost_rate, 0) * faster
+        variance = np.where(wrong, variance, np.clip(variance, declared, fastest))
+    elif faster:
+        variance = np.maximum(0.75 * variance, np.minimum(variance, np.add(lattice.cost_rate, 0.5)))
+    if lattice.bias_rate:
+        bias = np.where(wrong, bias, np.maximum(lattice.bias_rate, variance / 2 * cancelled))
+    if endless and wrong.any():
+        message = (
+            f"The increments do not shrink as they should: their variance falls at the rate "
+            f"{np.round(found, 2).tolist()}. Check that a higher index refines the solver, and "
+            "correct or omit `variance_rate`."
+        )
+        diagnostics.append(diagnostic(ConvergenceWarning, message))
+    return Slopes(tuple(variance.tolist()), tuple(bias.tolist())), diagnostics
