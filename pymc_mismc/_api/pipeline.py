@@ -8,8 +8,6 @@ from contextlib import closing, contextmanager
 from dataclasses import asdict, replace
 from typing import Any
 
-import pymc as pm
-
 from pymc_mismc._api.request import Request, identity
 from pymc_mismc._core.diagnostic import Diagnostic, emit
 from pymc_mismc._core.target import Target
@@ -19,6 +17,7 @@ from pymc_mismc._execution.parcels import thread_controller
 from pymc_mismc._execution.progress import Progress
 from pymc_mismc._execution.resources import Resources
 from pymc_mismc._model.labels import Labels, model_labels
+from pymc_mismc._model.pointwise import add_pointwise_densities, check_pointwise_densities
 from pymc_mismc._model.target import ModelTarget
 from pymc_mismc._planning.context import Pilot, effort_within
 from pymc_mismc._planning.pilot import Findings, run_pilot
@@ -27,11 +26,11 @@ from pymc_mismc._planning.rounds import Round, draw_tasks, expected_by
 from pymc_mismc._planning.settings import wanted_errors
 from pymc_mismc._planning.sizing import Sizer, choose_min_particles, within_time
 from pymc_mismc._planning.stopping import Stopping
+from pymc_mismc._planning.tempering import LOW_DIMENSION
 from pymc_mismc._results.diagnostics import diagnose
 from pymc_mismc._results.draws import posterior_draws
 from pymc_mismc._results.groups import build_result
 from pymc_mismc._results.outcome import Outcome, gather, kept_rows, measured
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.increment import Increment, seeded
 
 # The default Z_min, as a share of the pilot's evidence.
@@ -55,6 +54,7 @@ def run(request: Request) -> Any:
     began = time.perf_counter()
     target = ModelTarget(request.model, request.var_names, request.compile_kwargs)
     wanted_errors(request.goal, target.quantities)
+    check_pointwise_densities(request.model, target, request.idata_kwargs)
     labels, store = model_labels(request.model), NoCheckpoint(request.entropy)
     if request.checkpoint is not None:
         settings = identity(request, target, labels)
@@ -101,10 +101,11 @@ def run(request: Request) -> Any:
 def _findings(
     request: Request, target: Target, store: NoCheckpoint, progress: Progress
 ) -> Findings:
-    findings = store.load_findings()
+    planned = parts_of(request.plan)[0] if request.plan else None
+    findings = store.load_findings(planned)
     if findings is None:
-        if request.plan is not None:
-            findings = parts_of(request.plan)[0]
+        if planned is not None:
+            findings = planned
             check_fits(findings, target)
         else:
             pilot = Pilot(
@@ -117,7 +118,7 @@ def _findings(
             )
             findings = run_pilot(pilot)
         store.save_findings(findings)
-    if isinstance(findings.path.reference.fitted, LowRankGaussian):
+    if findings.dimension > LOW_DIMENSION:
         # Workers get programs, not graphs, so the gradient's has to be built here.
         target.differentiable()
     return findings
@@ -156,7 +157,7 @@ def _run_rounds(
         work = [task.batches * task.size * cost(task.index, start) for task in missing]
         if missing:
             progress.phase("Sampling" + f", round {len(rounds)}" * (len(rounds) > 1), sum(work))
-            with closing(dispatcher.run_tasks(findings, missing)) as ended:  # type: ignore[type-var]
+            with closing(dispatcher.run_tasks(findings, missing)) as ended:
                 for number, increment in ended:
                     store.save_increment(missing[number], increment)
                     done[missing[number]] = increment
@@ -189,11 +190,5 @@ def _result(
     attributes = {**attributes, "sampling_time": time.perf_counter() - began}
     draws = draws.reshape(request.chains, request.draws, -1)
     result = build_result(outcome, kept, draws, labels, diagnostics, attributes)
-    for option, compute in [
-        ("log_likelihood", pm.stats.compute_log_likelihood),
-        ("log_prior", pm.stats.compute_log_prior),
-    ]:
-        if names := options.get(option):
-            names = None if names is True else names
-            compute(result, var_names=names, model=request.model, progressbar=False)
+    add_pointwise_densities(result, request.model, outcome.findings.start, options)
     return result

@@ -58,11 +58,7 @@ def read_request(given: Mapping[str, Any], scheme: Scheme) -> Request:
         start=None if start is None else as_index(start, "start_index", lattice.directions),
         min_particles=given["min_particles"],
         temperatures=None if temperatures is None else as_temperatures(temperatures),
-        kernels=None
-        if kernel is None
-        else tuple(kernel)
-        if isinstance(kernel, Sequence)
-        else (kernel,),
+        kernels=None if kernel is None else _as_kernels(kernel),
         moves=given["moves"],
         path=given["path"],
     )
@@ -118,6 +114,10 @@ def as_names(var_names: Any) -> tuple[str, ...] | None:
     return (var_names,) if isinstance(var_names, str) else tuple(var_names)
 
 
+def _as_kernels(kernel: Any) -> tuple[Any, ...]:
+    return tuple(kernel) if isinstance(kernel, Sequence) else (kernel,)
+
+
 def as_entropy(seed: Any) -> int:
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         return int.from_bytes(seed.bytes(16), "little")
@@ -158,6 +158,8 @@ def _with_plan(
 def identity(request: Request, target: Target, labels: Labels) -> dict[str, str]:
     """All that a checkpoint must share with the call that resumes it, by the user's names."""
     tuning, scheme, lattice = request.tuning, request.scheme, target.lattice
+    # A plan's start is the pilot's choice, and the call that made it names the same run.
+    start = parts_of(request.plan)[1].tuning.start if request.plan else tuning.start
     data = {**labels.constant_data, **labels.observed_data}
     data.pop(lattice.name, None)
     settings = {
@@ -170,13 +172,12 @@ def identity(request: Request, target: Target, labels: Labels) -> dict[str, str]
         "index_probabilities": scheme.index_probabilities,
         "index_set": _describe(scheme.index_set),
         "limits": [float(limit) for limit in dataclasses.astuple(scheme.limits)],
-        "start_index": tuning.start,
+        "start_index": start,
         "min_particles": tuning.min_particles,
         "temperatures": tuning.temperatures,
         "kernel": tuning.kernels and [_describe(kernel) for kernel in tuning.kernels],
         "moves": tuning.moves,
         "path": tuning.path,
-        "plan": request.plan and digest(parts_of(request.plan)[0].centre),
     }
     return {key: str(value) for key, value in settings.items()}
 

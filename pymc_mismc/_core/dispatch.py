@@ -1,12 +1,17 @@
 """The seam between the model's solvers and whatever runs them."""
 
+import threading
 from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from pymc_mismc._core.errors import ModelError
+
+# In a thread that solves for a run, this is set once the run has given up.
+ABANDONED: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -30,6 +35,7 @@ class BlackBox(Protocol):
     and wants that many calls at once. One that is not `costly` is PyTensor's own code.
     """
 
+    function: Any
     name: str
     batched: tuple[bool, ...]
     per_particle: bool

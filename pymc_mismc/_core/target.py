@@ -51,7 +51,8 @@ class Target(Protocol):
     lattice: Lattice
     quantities: tuple[Quantity, ...]
     carried_size: int
-    custom_priors: list[str]  # variables whose density the user wrote
+    unusual_priors: list[str]  # variables whose density may not match their draws
+    call_overhead: float  # what a call of any size costs, in particles
     boxes: list[BlackBox]
     dispatcher: Dispatcher
 
@@ -60,6 +61,9 @@ class Target(Protocol):
 
     def gaussian(self, index: Index) -> np.ndarray:
         """A mask of the coordinates that are independent standard normals a priori."""
+
+    def variable_at(self, index: Index, column: int) -> str:
+        """The name of the free variable that a coordinate belongs to."""
 
     def movable(self, index: Index) -> np.ndarray:
         """A mask of the Gaussian coordinates on which no other coordinate's prior depends."""
@@ -90,8 +94,10 @@ class Target(Protocol):
     def differentiable(self) -> bool:
         """Whether `gradient` works."""
 
-    def gradient(self, index: Index, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log of prior times likelihood, and its gradient."""
+    def gradient(
+        self, index: Index, positions: np.ndarray, temperature: float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log of ``prior * likelihood ** temperature``, and its gradient."""
 
     def describe(self, index: Index, position: np.ndarray) -> str:
         """One position in the user's variables, for a message."""

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_mismc._core.errors import CheckpointError
 from pymc_mismc._core.target import Target
 from pymc_mismc._execution.files import read_record, write_record, writing
-from pymc_mismc._execution.identity import behaviour, changed_behaviour, differences, probe_points
+from pymc_mismc._execution.identity import changed_behaviour, differences, make_probe, prior_probe
 from pymc_mismc._execution.journal import Journal
 from pymc_mismc._execution.records import Unstorable
 from pymc_mismc._planning.pilot import Findings
@@ -36,7 +36,8 @@ class NoCheckpoint:
     def __exit__(self, kind: Any, error: Any, trace: Any) -> None:
         pass
 
-    def load_findings(self) -> Findings | None:
+    def load_findings(self, planned: Findings | None) -> Findings | None:
+        """`planned` are those of a plan that the user passed."""
         return None
 
     def save_findings(self, findings: Findings) -> None:
@@ -96,10 +97,8 @@ class Checkpoint(NoCheckpoint):
             write_record(self._folder / "writable.npz", None)
             (self._folder / "writable.npz").unlink()
             if not known and not self._check():
-                points = probe_points(self._target)
-                run = {"settings": self._settings, "entropy": self.entropy, "points": points}
-                run["behaviour"] = behaviour(self._target, points)
-                write_record(self._folder / "run.npz", run)
+                run = {"settings": self._settings, "entropy": self.entropy}
+                write_record(self._folder / "run.npz", run | prior_probe(self._target))
             self.journal = Journal(self._folder / "solves.log", self._target.boxes)
         except BaseException:
             self._lock.release()
@@ -109,10 +108,15 @@ class Checkpoint(NoCheckpoint):
     def __exit__(self, kind: Any, error: Any, trace: Any) -> None:
         self._lock.release()
 
-    def load_findings(self) -> Findings | None:
-        return read_record(self._folder / "pilot.npz")
+    def load_findings(self, planned: Findings | None) -> Findings | None:
+        stored = read_record(self._folder / "pilot.npz")
+        if stored and planned and not np.array_equal(stored.centre, planned.centre):
+            raise self._refusal(["it has another plan"])
+        return stored
 
     def save_findings(self, findings: Findings) -> None:
+        probe = make_probe(self._target, findings.probes, findings.start)
+        write_record(self._folder / "probe.npz", probe)
         try:
             write_record(self._folder / "pilot.npz", findings)
         except Unstorable:
@@ -171,7 +175,9 @@ class Checkpoint(NoCheckpoint):
         changes = differences(run["settings"], self._settings)
         if self._seeded and run["entropy"] != self.entropy:
             changes.append("random_seed differs")
-        if changes := changes or changed_behaviour(self._target, run["points"], run["behaviour"]):
+        for probe in filter(None, [run, read_record(self._folder / "probe.npz")]):
+            changes = changes or changed_behaviour(self._target, probe)
+        if changes:
             raise self._refusal(changes)
         self.entropy = run["entropy"]
         return True

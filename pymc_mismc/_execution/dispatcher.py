@@ -7,9 +7,10 @@ numbers may depend on the batch, so its tasks go out whole, as the plan cut them
 """
 
 import math
+import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from typing import Any
@@ -39,6 +40,7 @@ _LOCAL_PIECE_SECONDS = 0.1
 _LONGEST_PIECE_SECONDS = 1.0
 _WORTH_SENDING = 3e-5
 _MAX_LANES = 64
+_REPEAT_CHECKS = 4
 
 
 class RunDispatcher(Dispatcher):
@@ -53,6 +55,8 @@ class RunDispatcher(Dispatcher):
         self._parcels: dict[Any, Parcel] = {}
         self._row_seconds: dict[Any, float] = {}
         self._failure: BaseException | None = None
+        self._turns = threading.RLock()
+        self._checks_left = _REPEAT_CHECKS if resources.executor is not None else 0
 
     def __enter__(self) -> "RunDispatcher":
         resources = self._resources
@@ -65,7 +69,7 @@ class RunDispatcher(Dispatcher):
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
         self._target.dispatcher = Dispatcher()
-        self._failure = self._failure or error
+        self._fail(error)
         if self._workers is not None:
             self._workers.close(abort=error is not None)
 
@@ -85,7 +89,7 @@ class RunDispatcher(Dispatcher):
 
     def run_tasks(
         self, findings: Findings, tasks: Sequence[Task]
-    ) -> Iterator[tuple[int, Increment]]:
+    ) -> Generator[tuple[int, Increment]]:
         """Yield each task's number and increment as it ends."""
         target, path, centre = self._target, findings.path, findings.centre
         done, began = 0, time.perf_counter()
@@ -107,13 +111,15 @@ class RunDispatcher(Dispatcher):
             parcel = self._parcel("tasks", (target, path, centre))
             calls = [(task,) for task in tasks[done:]]
             ended = self._workers.gather(parcel, _run_packed_task, calls, self._heartbeat)
-        with closing(ended):  # type: ignore[type-var]
+        with closing(ended):
             for number, increment in ended:
                 yield done + number, increment
 
     def _solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
         if not box.per_particle:
-            return self._note(box, arguments, box(arguments, count))
+            # It may reuse a buffer, so the run's threads take turns.
+            with self._turns:
+                return self._note(box, arguments, box(arguments, count))
         pieces, begin = [], 0
         while begin < count and self._workers is None:
             seconds = self._row_seconds.get(_kind(box, arguments))
@@ -144,11 +150,35 @@ class RunDispatcher(Dispatcher):
             (take_rows(box, arguments, slice(begin, begin + size)), min(size, count - begin))
             for begin in range(0, count, size)
         ]
-        with closing(
-            workers.gather(self._parcel(box, box), _run_box, calls, self._heartbeat)
-        ) as ended:  # type: ignore[type-var]
+        with closing(self._gather(box, calls)) as ended:
             pieces = {number: self._note(box, calls[number][0], rows) for number, rows in ended}
+        if self._checks_left > 0 and len(calls) > 1:
+            self._checks_left -= 1
+            self._check_repeats(box, calls[0][0], pieces[0])
         return [pieces[number] for number in range(len(calls))]
+
+    def _gather(self, box: BlackBox, calls: Sequence[Any]) -> Generator[tuple[int, Rows]]:
+        assert self._workers is not None
+        return self._workers.gather(self._parcel(box, box), _run_box, calls, self._heartbeat)
+
+    def _check_repeats(self, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> None:
+        """An executor may run calls in threads, where a solver's shared state would mix them up."""
+        count = min(len(rows.failed), 4)
+        ((_, again),) = self._gather(box, [(take_rows(box, arguments, slice(count)), count)])
+        same = np.array_equal(again.failed, rows.failed[:count]) and all(
+            np.allclose(new, old[: len(new)], 1e-4, 1e-4 * np.nanmax(abs(old), initial=0), True)
+            for new, old in zip(again.outputs or [], rows.outputs or [], strict=False)
+        )
+        if not same:
+            raise WorkerError(
+                f"{box.name} gave other values for the same point, so it is not thread-safe or "
+                "not deterministic. Use `cores`, or workers that are processes with one thread."
+            )
+
+    def _fail(self, error: BaseException | None) -> None:
+        self._failure = self._failure or error
+        for parcel in list(self._parcels.values()):
+            parcel.abandoned.set()
 
     def _note(self, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> Rows:
         self._row_seconds[_kind(box, arguments)] = max(rows.seconds / len(rows.failed), 1e-7)
@@ -170,7 +200,7 @@ class RunDispatcher(Dispatcher):
         return [self._parcel(box, box).payload for box in self._target.boxes]
 
     def _parcel(self, key: Any, content: Any) -> Parcel:
-        return self._parcels.setdefault(key, Parcel(content))
+        return self._parcels.get(key) or self._parcels.setdefault(key, Parcel(content))
 
     def _heartbeat(self) -> None:
         if self._failure is not None:
@@ -179,7 +209,7 @@ class RunDispatcher(Dispatcher):
 
     def _in_threads(
         self, function: Callable[[Item], Outcome], items: Sequence[Item], lanes: int
-    ) -> Iterator[tuple[int, Outcome]]:
+    ) -> Generator[tuple[int, Outcome]]:
         """These threads only wait for workers. The first failure in any of them stops them all."""
         pool = ThreadPoolExecutor(lanes)
         try:
@@ -190,7 +220,7 @@ class RunDispatcher(Dispatcher):
             assert self._failure is not None
             raise self._failure from self._failure.__cause__
         except BaseException as error:
-            self._failure = self._failure or error
+            self._fail(error)
             raise
         finally:
             pool.shutdown(cancel_futures=True)

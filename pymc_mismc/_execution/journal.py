@@ -6,7 +6,6 @@ the same points again, and takes from here those that it has.
 
 import hashlib
 import threading
-from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,9 +23,9 @@ _BYTES_PER_SOLVER_SECOND = 1e7
 class Journal:
     def __init__(self, path: Path, boxes: Sequence[BlackBox]) -> None:
         self._path, self._lock = path, threading.Lock()
-        # Entries go by name, so two solvers of one name could be confused.
-        counts = Counter(box.name for box in boxes)
-        self._boxes = {box for box in boxes if counts[box.name] == 1}
+        self._functions: dict[str, list[int]] = {}
+        for box in boxes:
+            self._label(box)
         self._known: dict[bytes, Rows] = {}
         self._read()
 
@@ -38,26 +37,27 @@ class Journal:
         solve: Callable[[BlackBox, Sequence[Any], int], Rows],
     ) -> Rows:
         """The box's rows, from the log where it has them and from `solve` elsewhere."""
-        if not self._known or box not in self._boxes:
+        if not self._known:
             return solve(box, arguments, count)
-        found = [self._known.get(key.tobytes()) for key in _keys(box, arguments, count)]
+        keys = _keys(self._label(box), box, arguments, count)
+        found = [self._known.get(key.tobytes()) for key in keys]
         absent = np.flatnonzero([rows is None for rows in found])
         if len(absent) == count or (len(absent) and not box.per_particle):
             return solve(box, arguments, count)
-        fresh = iter(
-            _singly(solve(box, take_rows(box, arguments, absent), len(absent)))
-            if len(absent)
-            else []
-        )
-        return join_rows(box.name, [rows or next(fresh) for rows in found])
+        if len(absent):
+            fresh = solve(box, take_rows(box, arguments, absent), len(absent))
+            for row, rows in zip(absent, _singly(fresh), strict=True):
+                found[row] = rows
+        return join_rows(box.name, list(filter(None, found)))
 
     def record(self, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> None:
         count = len(rows.failed)
-        if box not in self._boxes or rows.seconds < _SLOW_ROW_SECONDS * count:
+        if rows.seconds < _SLOW_ROW_SECONDS * count:
             return
         if sum(out.nbytes for out in rows.outputs or []) > _BYTES_PER_SOLVER_SECOND * rows.seconds:
             return
-        entry = records.dumps({"keys": _keys(box, arguments, count), "rows": vars(rows)})
+        keys = _keys(self._label(box), box, arguments, count)
+        entry = records.dumps({"keys": keys, "rows": vars(rows)})
         with self._lock, writing(self._path.parent), self._path.open("ab") as file:
             file.write(len(entry).to_bytes(8, "little") + entry)
 
@@ -66,6 +66,14 @@ class Journal:
         self._known = {}
         with self._lock, writing(self._path.parent):
             self._path.unlink(missing_ok=True)
+
+    def _label(self, box: BlackBox) -> str:
+        """Solvers of one name are told apart by the order in which the model calls them."""
+        with self._lock:
+            seen = self._functions.setdefault(box.name, [])
+            if id(box.function) not in seen:
+                seen.append(id(box.function))
+            return box.name + "'" * seen.index(id(box.function))
 
     def _read(self) -> None:
         if not self._path.exists():
@@ -84,8 +92,8 @@ class Journal:
             begin = end
 
 
-def _keys(box: BlackBox, arguments: Sequence[Any], count: int) -> np.ndarray:
-    common, batched = hashlib.blake2b(box.name.encode(), digest_size=16), []
+def _keys(label: str, box: BlackBox, arguments: Sequence[Any], count: int) -> np.ndarray:
+    common, batched = hashlib.blake2b(label.encode(), digest_size=16), []
     for argument, flag in zip(arguments, box.batched, strict=True):
         if flag:
             batched.append(argument)

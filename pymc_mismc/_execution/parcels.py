@@ -1,6 +1,7 @@
 """Sending an object to workers once, and calling functions on it there."""
 
 import functools
+import threading
 import traceback
 import uuid
 from collections.abc import Callable
@@ -10,15 +11,18 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
+from pymc_mismc._core.dispatch import ABANDONED
 from pymc_mismc._core.errors import WorkerError
 
 _HELD_PARCELS = 8
-_held: dict[str, tuple[Any, ThreadpoolController]] = {}
+# Each thread of a worker unpickles its own copy, since a solver may not be thread-safe.
+_thread = threading.local()
 
 
 class Parcel:
     def __init__(self, content: Any) -> None:
         self.key, self.content = uuid.uuid4().hex, content
+        self.abandoned = threading.Event()
 
     @functools.cached_property
     def payload(self) -> bytes:
@@ -33,10 +37,10 @@ class Parcel:
 
 @dataclass(frozen=True)
 class Reply:
-    """A result, or a pickled error, or neither if the worker lacks the parcel."""
+    """A result, or an error, or neither if the worker lacks the parcel."""
 
     result: Any = None
-    error: bytes | None = None
+    error: Exception | bytes | None = None
     missing: bool = False
 
 
@@ -44,10 +48,13 @@ def call_directly(
     parcel: Parcel, function: Callable[..., Any], arguments: tuple[Any, ...]
 ) -> Reply:
     """This runs in a thread, which needs no copy."""
+    token = ABANDONED.set(parcel.abandoned)
     try:
         return Reply(function(parcel.content, *arguments))
     except Exception as error:
-        return Reply(error=_pickled(error))
+        return Reply(error=error)
+    finally:
+        ABANDONED.reset(token)
 
 
 def call_on_parcel(
@@ -58,17 +65,18 @@ def call_on_parcel(
     arguments: tuple[Any, ...],
 ) -> Reply:
     """This runs in a worker."""
+    held = vars(_thread)
     try:
-        held = _held.get(key)
-        if held is None:
+        if key not in held:
             if payload is None:
                 return Reply(missing=True)
             # The controller comes second, to see the libraries that unpickling loads.
-            held = _held[key] = cloudpickle.loads(payload), ThreadpoolController()
-            for old in list(_held)[:-_HELD_PARCELS]:
-                _held.pop(old, None)
-        with held[1].limit(limits=blas_threads):
-            return Reply(function(held[0], *arguments))
+            held[key] = cloudpickle.loads(payload), ThreadpoolController()
+            for old in list(held)[:-_HELD_PARCELS]:
+                del held[old]
+        content, controller = held[key]
+        with controller.limit(limits=blas_threads):
+            return Reply(function(content, *arguments))
     except Exception as error:
         return Reply(error=_pickled(error))
 
@@ -76,6 +84,8 @@ def call_on_parcel(
 def unpack(reply: Reply) -> Any:
     if reply.error is None:
         return reply.result
+    if isinstance(reply.error, Exception):
+        raise reply.error
     error, remote_traceback = cloudpickle.loads(reply.error)
     raise error from WorkerError(f"The traceback in the worker:\n{remote_traceback}")
 
@@ -86,9 +96,8 @@ def _pickled(error: Exception) -> bytes:
         pickled = cloudpickle.dumps((error, text))
         cloudpickle.loads(pickled)
     except Exception:
-        return cloudpickle.dumps(
-            (WorkerError("".join(traceback.format_exception_only(error))), text)
-        )
+        stand_in = WorkerError("".join(traceback.format_exception_only(error)))
+        return cloudpickle.dumps((stand_in, text))
     return pickled
 
 

@@ -6,7 +6,7 @@ import queue
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import (
     BrokenExecutor,
     Executor,
@@ -45,7 +45,7 @@ class Workers:
         function: Callable[..., Any],
         calls: Sequence[tuple[Any, ...]],
         heartbeat: Callable[[], None],
-    ) -> Iterator[tuple[int, Any]]:
+    ) -> Generator[tuple[int, Any]]:
         """Yield each call's number and result as it ends. `heartbeat` may raise to give up."""
         ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         pending: dict[Future, tuple[int, Executor]] = {}

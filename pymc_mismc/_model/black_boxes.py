@@ -13,12 +13,14 @@ from pymc_mismc._core.dispatch import Rows, check_one_shape, join_rows
 from pymc_mismc._core.errors import ModelError, SolverFailure
 from pymc_mismc._model.signature import Signature
 
+_PLAIN = frozenset([np.ndarray, np.float64, float])
+
 
 @dataclass(eq=False)
 class SolverBox:
     """The function of a `ResolutionOp`. Its first argument is the index."""
 
-    function: Callable[..., Any]
+    function: Any
     name: str
     signature: Signature
     dtype: str
@@ -72,7 +74,7 @@ class SolverBox:
             _explain(error, self.name, where, [array[0] for array in arrays])
             raise
         parts = _unpack(result, len(self.signature.outputs), self.name)
-        outputs = [_numeric(np.array(part), self.name) for part in parts]
+        outputs = [_copied(part, self.name) for part in parts]
         for output, core in zip(outputs, self.signature.outputs, strict=True):
             if output.shape[:1] != (count,):
                 wanted = f"({', '.join((str(count), *core))}{'' if core else ','})"
@@ -87,7 +89,7 @@ class SolverBox:
 class OpBox:
     """Any other op that has to run one particle at a time."""
 
-    function: Callable[..., Any]
+    function: Any
     name: str
     dtypes: tuple[str, ...]
     batched: tuple[bool, ...]
@@ -128,16 +130,30 @@ def _loop(
             failed[row] = True
             continue
         except Exception as error:
-            originals = [a[row] if flag else a for a, flag in zip(arguments, batched, strict=True)]
-            _explain(error, name, where, originals)
+            _explain(error, name, where, _row(arguments, batched, row))
             raise
-        if outputs == 1 and type(result) is not tuple:
+        if outputs == 1 and type(result) in _PLAIN:
             results.append(np.array(result))
-        else:
-            results.extend(map(np.array, _unpack(result, outputs, name)))
+            continue
+        try:
+            results += [_copied(part, name) for part in _unpack(result, outputs, name)]
+        except ModelError as error:
+            _explain(error, name, where, _row(arguments, batched, row))
+            raise
     if not results:
         return Rows(None, failed, 0.0)
     return Rows([_stack(results[i::outputs], name) for i in range(outputs)], failed, 0.0)
+
+
+def _row(arguments: Sequence[Any], batched: Sequence[bool], row: int) -> list[Any]:
+    return [a[row] if flag else a for a, flag in zip(arguments, batched, strict=True)]
+
+
+def _copied(result: Any, name: str) -> np.ndarray:
+    """A masked entry has no value, and so becomes NaN."""
+    if isinstance(result, np.ma.MaskedArray):
+        result = np.ma.filled(result.astype(float), np.nan)
+    return _numeric(np.array(result), name)
 
 
 def _fresh(argument: Any) -> Any:
@@ -163,7 +179,7 @@ def _stack(results: list[np.ndarray], name: str) -> np.ndarray:
 
 def _numeric(array: np.ndarray, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
-        raise ModelError(f"{name} returned {array.ravel()[0]}; it must return real numbers.")
+        raise ModelError(f"{name} returned {array!s:.100}; it must return real numbers.")
     return array
 
 

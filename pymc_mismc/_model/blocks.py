@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.transforms import Ordered
+from pymc.distributions.custom import CustomDistRV
+from pymc.distributions.multivariate import CARRV
 from pymc.logprob.transforms import CircularTransform
 from pymc.pytensorf import extract_obs_data
+from pytensor import sparse
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -29,6 +30,8 @@ from pytensor.tensor.type import discrete_dtypes
 from pymc_mismc._compat import log_density_excess
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._model.batching.lowering import is_black_box
+from pymc_mismc._model.named_dims import with_dims_of, without_dims
+from pymc_mismc._model.ordering import sorted_draw
 
 # Smaller hierarchical blocks keep the centring that their author chose.
 _WHITEN_ABOVE = 48
@@ -47,7 +50,7 @@ class Block:
     draw: Any
     log_density: Any = None  # None for standard normal coordinates
     log_correction: Any = None  # joins the log-likelihood
-    custom: bool = False  # the user wrote the density
+    unusual: bool = False  # not a plain univariate law, so its density may not match its draws
     shape: Any = None  # set if the shape depends on the resolution
     law: Any = None  # PyMC's elementwise log density, set if it involves the resolution
 
@@ -78,8 +81,9 @@ def build_blocks(
     blocks: list[Block] = []
     for rv in model.free_RVs:
         given = substitute(rv, known)
-        at_resolution = depends_on([given], resolution)
-        shape = shape_of(given) if at_resolution else None
+        sources = [resolution, *(b.coordinates for b in blocks if b.shape is not None)]
+        at_resolution = any(depends_on([given], source) for source in sources)
+        shape = shape_of(rv) if at_resolution else None
         growing = shape is not None and depends_on([shape], resolution)
         partial = type(rv.owner.op).__name__ == "PartialObservedRV"
         stand_in = _observed_twin(model, rv) is not None and (at_resolution or partial)
@@ -87,15 +91,10 @@ def build_blocks(
             _refuse_solver_in_prior(rv.name, given, resolution)
         if growing and not stand_in and rv.owner.op.ndim_supp:
             raise refusal(rv.name, "its entries are not independent")
-        if (
-            not stand_in
-            and _is_gaussian(model, rv)
-            and (
-                growing
-                or not any(depends_on([given], block.coordinates) for block in blocks)
-                or size_of(shape_of(given)) > _WHITEN_ABOVE
-            )
-        ):
+        gaussian = not stand_in and _is_gaussian(model, rv)
+        hierarchical = any(depends_on([given], block.coordinates) for block in blocks)
+        always = growing or not hierarchical or isinstance(rv.owner.op, CARRV)
+        if gaussian and (always or size_of(shape_of(rv)) > _WHITEN_ABOVE):
             block = _whitened(rv, given)
         else:
             block = _transformed(model, rv, given, values, stand_in)
@@ -131,20 +130,33 @@ def _observed_twin(model: pm.Model, rv: Any) -> Any:
 
 
 def _is_gaussian(model: pm.Model, rv: Any) -> bool:
-    return isinstance(rv.owner.op, NormalRV | MvNormalRV) and model.rvs_to_transforms[rv] is None
+    normal = isinstance(rv.owner.op, NormalRV | MvNormalRV | CARRV)
+    return normal and model.rvs_to_transforms[rv] is None
 
 
 def _whitened(rv: Any, given: Any) -> Block:
     coordinates = pt.tensor(rv.name, dtype="float64", shape=rv.type.shape)
     op = given.owner.op
-    mean, scale = op.dist_params(given.owner)
-    if isinstance(op, MvNormalRV):
+    mean, scale, *others = op.dist_params(given.owner)
+    if isinstance(op, CARRV):
+        value = mean + _autoregressive(coordinates, scale, *others[:2])
+    elif isinstance(op, MvNormalRV):
         value = mean + (pt.linalg.cholesky(scale) @ coordinates[..., None])[..., 0]
     else:
         value = mean + scale * coordinates
     value = rv.type.filter_variable(value.astype(rv.dtype))
     # Gaussian coordinates are drawn and weighed outside the graph; `draw` gives their shape.
     return Block(rv.name, coordinates, value, value, pt.zeros(given.shape, "float64"))
+
+
+def _autoregressive(normals: Any, neighbours: Any, strength: Any, precision: Any) -> Any:
+    """A CAR field. PyMC's own density of one omits its constants, and cannot be used here."""
+    if isinstance(neighbours.type, sparse.SparseTensorType):
+        neighbours = sparse.dense_from_sparse(neighbours)
+    neighbours = pt.squeeze(neighbours, tuple(range(neighbours.ndim - 2))).astype("float64")
+    scale = neighbours.sum(axis=0) ** -0.5
+    values, vectors = pt.linalg.eigh(scale[:, None] * neighbours * scale)
+    return scale * ((normals / pt.sqrt(precision * (1 - strength * values))) @ vectors.T)
 
 
 def _transformed(
@@ -154,6 +166,7 @@ def _transformed(
     coordinates = pt.tensor(rv.name, dtype="float64", shape=variable.type.shape)
     discrete = variable.dtype in discrete_dtypes
     value = (pt.floor(coordinates + 0.5) if discrete else coordinates).astype(variable.dtype)
+    value = with_dims_of(variable, value)
     (log_density,) = model.logp([rv], sum=False)
     log_density -= log_density_excess(rv)
     log_density = total(substitute(log_density, {**values, variable: value}))
@@ -167,35 +180,28 @@ def _transformed(
         size = pt.shape(_unsolved(given))
         broad = pm.StudentT.dist(3, mu=centre, sigma=width, size=size if rv.ndim else None)
         draw, stand_in_density = broad, total(pm.logp(broad, coordinates))
-        correction, log_density = log_density - stand_in_density, stand_in_density
+        # A value outside the variable's support has no weight, but is no failure of the solver.
+        correction = pt.maximum(log_density, -1e100) - stand_in_density
+        log_density = stand_in_density
     else:
         draw = given
-        if isinstance(transform, Ordered) and _is_exchangeable(given):
-            # Sorting draws the normalised law; PyMC's density covers one of n! orderings.
-            draw = pt.sort(given, axis=-1)
-            correction = -pt.gammaln(value.shape[-1] + 1.0) * pt.prod(value.shape[:-1])
+        if ordered := sorted_draw(given, transform, constrained):
+            draw, correction = ordered
             log_density -= correction
         if isinstance(transform, CircularTransform):
             log_density = pt.switch(pt.all(abs(coordinates) <= np.pi), log_density, -np.inf)
         elif transform is not None:
             draw = transform.forward(draw, *parameters)
+        draw = without_dims(draw, variable)
         if discrete:
             draw = draw + pm.Uniform.dist(-0.5, 0.5, size=draw.shape if rv.ndim else None)
-    custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
-    return Block(rv.name, coordinates, value, constrained, draw, log_density, correction, custom)
+    op = rv.owner.op
+    unusual = not isinstance(op, RandomVariable) or isinstance(op, CustomDistRV) or op.ndim_supp > 0
+    return Block(rv.name, coordinates, value, constrained, draw, log_density, correction, unusual)
 
 
 def total(log_density: Any) -> Any:
-    return pt.sum(log_density.astype("float64"))
-
-
-def _is_exchangeable(given: Any) -> bool:
-    op = given.owner.op
-    return (
-        isinstance(op, RandomVariable)
-        and op.ndim_supp == 0
-        and all(p.type.broadcastable[-1:] in ((), (True,)) for p in op.dist_params(given.owner))
-    )
+    return pt.sum(without_dims(log_density).astype("float64"))
 
 
 def _unsolved(given: Any) -> Any:

@@ -43,6 +43,11 @@ def brownian_increments(name: str, resolution: Any, *, duration: Any = 1.0) -> T
 
 
 def _split_steps(index: int, coefficients: np.ndarray) -> np.ndarray:
+    if coefficients.shape[1] != 2**index:
+        raise ValueError(
+            f"A path at index {index} has {2**index} coefficients, not {coefficients.shape[1]}. A "
+            "result holds those of `coarsest`, so use PyMC's functions on it at that resolution."
+        )
     steps = coefficients[:, :1]
     for level in range(index):
         detail = coefficients[:, 2**level : 2 ** (level + 1)]

@@ -15,16 +15,20 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import discrete_dtypes
 
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Lattice
+from pymc_mismc._model.batching.branches import with_lazy_branches
 from pymc_mismc._model.batching.lowering import Lowerer, is_black_box
 from pymc_mismc._model.batching.program import Program, Run
 from pymc_mismc._model.blocks import Block, build_blocks, depends_on, substitute, total
+from pymc_mismc._model.named_dims import without_dims
 from pymc_mismc._model.resolution import find_resolution
 
+_REWRITES = ("lower_xtensor", "ShapeOpt", "canonicalize", "stabilize", "merge")
 _CACHE: "weakref.WeakKeyDictionary[pm.Model, tuple[Any, Graphs]]" = weakref.WeakKeyDictionary()
 
 
@@ -46,28 +50,37 @@ class Graphs:
         if key not in self._programs:
             inputs = dict.fromkeys([self.resolution, *self.data], False)
             inputs.update({block.coordinates: True for block in self.blocks})
-            self._programs[key] = Program(inputs, outputs, self.lower)
+            lazy = with_lazy_branches(outputs, is_black_box)
+            self._programs[key] = Program(inputs, lazy, self.lower)
         return self._programs[key]
 
-    def gradient_program(self) -> Program | None:
-        """The log density of all but the Gaussian prior, and its gradient for each block."""
-        if "gradient" not in self._programs:
-            self._programs["gradient"] = None
-            if outputs := self._gradients():
-                self._programs["gradient"] = self.program("gradients", outputs)
-        return self._programs["gradient"]
+    def gradient_programs(self) -> list[Program]:
+        """For the log-likelihood, and then any prior that is not Gaussian; empty if there are none.
 
-    def _gradients(self) -> list[Any] | None:
+        Each gives a log density, and its gradient for each block.
+        """
+        if "gradients" not in self._programs:
+            priors = [block.log_density for block in self.blocks if not block.gaussian]
+            terms = [self.log_likelihood, *([sum(priors)] if priors else [])]
+            outputs = [self._with_gradients(term) for term in terms]
+            self._programs["gradients"] = [
+                self.program(("gradient", number), graphs)
+                for number, graphs in enumerate(outputs if all(outputs) else [])
+            ]
+        return self._programs["gradients"]
+
+    def _with_gradients(self, density: Any) -> list[Any]:
         if any(block.value.dtype in discrete_dtypes for block in self.blocks):
-            return None
-        priors = [block.log_density for block in self.blocks if not block.gaussian]
-        density = sum(priors, self.log_likelihood)
+            return []
         try:
             coordinates = [block.coordinates for block in self.blocks]
             gradients = pt.grad(density, coordinates, disconnected_inputs="ignore")
         except (NullTypeGradError, NotImplementedError):
-            return None
+            return []
         return simplify([density, *gradients])
+
+    def has_loop(self) -> bool:
+        return any(isinstance(node.op, Scan) for node in _costly(self.log_likelihood))
 
     def shares_a_solve(self, name: str) -> bool:
         return bool(_costly(self.variables[name]) & _costly(self.log_likelihood))
@@ -88,29 +101,30 @@ def simplify(outputs: Sequence[Any]) -> list[Any]:
     # Rewriting works in place, and constant folding would call the C compiler.
     copies = clone_replace(list(outputs), copy_inputs_over=True)
     with pytensor.config.change_flags(cxx=""):
-        return list(
-            rewrite_graph(copies, include=("ShapeOpt", "canonicalize", "stabilize", "merge"))
-        )
+        return list(rewrite_graph(copies, include=_REWRITES))
 
 
 def _extract(model: pm.Model, lower: Lowerer) -> Graphs:
     resolution, lattice = find_resolution(model)
-    _check_structure(model, resolution)
+    _check_structure(model)
 
     def size_of(shape: Any) -> int:
         data = _shared_data([shape])
         program = Program(dict.fromkeys(data, False), [shape], lower)
         return int(np.prod(program(Run(1), [shared.get_value() for shared in data])[0]))
 
-    blocks = build_blocks(model, resolution, lambda rv: simplify([rv.shape])[0], size_of)
+    def shape_of(rv: Any) -> Any:
+        return simplify([without_dims(rv).shape])[0]
+
+    blocks = build_blocks(model, resolution, shape_of, size_of)
     values = {model.rvs_to_values[model[block.name]]: block.value for block in blocks}
     terms = model.logp([*model.observed_RVs, *model.potentials], sum=False)
     corrections = [block.log_correction for block in blocks if block.log_correction is not None]
     log_likelihood = pt.add(*(total(substitute(term, values)) for term in terms), *corrections, 0.0)
-    variables = {block.name: block.constrained for block in blocks}
+    variables = {b.name: without_dims(b.constrained, model[b.name]) for b in blocks}
     derived = model.replace_rvs_by_values(model.deterministics) if model.deterministics else []
     for deterministic, graph in zip(model.deterministics, derived, strict=True):
-        variables[deterministic.name] = pt.as_tensor(substitute(graph, values))
+        variables[deterministic.name] = without_dims(substitute(graph, values))
 
     densities = [block.log_density for block in blocks if not block.gaussian]
     draws = [block.draw for block in blocks]
@@ -127,22 +141,22 @@ def _extract(model: pm.Model, lower: Lowerer) -> Graphs:
             )
     graphs = [log_likelihood, *variables.values(), *densities, *draws]
     graphs += [block.law for block in blocks if block.law is not None]
-    data = [shared for shared in _shared_data(graphs) if shared is not resolution]
-    return Graphs(lattice, resolution, data, blocks, log_likelihood, variables, lower)
-
-
-def _check_structure(model: pm.Model, resolution: Any) -> None:
-    if not model.free_RVs:
-        raise ModelError("The model has no free variable, so there is nothing to sample.")
-    if not model.observed_RVs and not model.potentials:
-        raise ModelError("The model has no likelihood. Add an observed variable or a Potential.")
-    observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-    used = [*model.basic_RVs, *model.potentials, *model.deterministics, *observed]
-    if not depends_on(used, resolution):
+    if not depends_on([*graphs, *model.free_RVs], resolution):
         raise ModelError(
             f"Nothing in the model uses the Resolution {resolution.name!r}. Pass it to the "
             "solver, or use `pm.sample` for a model without one."
         )
+    data = [shared for shared in _shared_data(graphs) if shared is not resolution]
+    return Graphs(lattice, resolution, data, blocks, log_likelihood, variables, lower)
+
+
+def _check_structure(model: pm.Model) -> None:
+    if not model.free_RVs:
+        raise ModelError("The model has no free variable, so there is nothing to sample.")
+    if not model.observed_RVs and not model.potentials:
+        raise ModelError("The model has no likelihood. Add an observed variable or a Potential.")
+    if reserved := {"statistic", "particle"} & set(model.named_vars):
+        raise ModelError(f"The result has a dim named {reserved.pop()!r}. Rename that variable.")
 
 
 def _shared_data(graphs: Sequence[Any]) -> list[Any]:

@@ -13,6 +13,7 @@ from pymc_mismc._model.runner import Runner, flatten, leading
 
 # A draw that rounds onto the edge of its support is put just inside.
 _LOWEST, _HIGHEST = -700.0, 36.0
+_CHECKED_LEVELS, _CHECKED_SIZE = 12, 2**16
 _LOG_2PI = math.log(2 * math.pi)
 
 
@@ -34,11 +35,18 @@ class Prior:
             if block.law is not None:
                 self._check_law(graphs, number)
 
+    def dimension(self, index: Index) -> int:
+        return sum(math.prod(shape) for shape in self._runner.shapes(index))
+
     def gaussian(self, index: Index) -> np.ndarray:
         return self._by_column([density is None for density in self._densities], index)
 
     def movable(self, index: Index) -> np.ndarray:
         return self._by_column(self._movable, index)
+
+    def variable_at(self, index: Index, column: int) -> str:
+        ends = np.cumsum([math.prod(shape) for shape in self._runner.shapes(index)])
+        return self._names[np.searchsorted(ends, column, side="right")]
 
     def restrict(self, positions: np.ndarray, index: Index, coarser: Index) -> np.ndarray:
         shapes = self._runner.shapes(coarser)
@@ -130,10 +138,10 @@ class Prior:
         law = graphs.program(("law", name), [graphs.blocks[number].law])
         rng = np.random.default_rng(0)
         for direction in range(lattice.directions):
-            for levels in range(3):
+            for levels in range(_CHECKED_LEVELS):
                 coarse = step(lattice.coarsest, direction, levels)
                 fine = step(coarse, direction)
-                if not lattice.allows(fine):
+                if not lattice.allows(fine) or (levels and self.dimension(fine) > _CHECKED_SIZE):
                     break
                 small, large = (self._runner.shapes(index)[number] for index in (coarse, fine))
                 if not at_most(small, large):

@@ -1,6 +1,5 @@
 """A PyMC model, with its present data, as a `Target`."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -20,6 +19,7 @@ from pymc_mismc._model.runner import Runner, flatten, leading
 # Batches are cut so that no array in the graph holds many more numbers than this.
 _CHUNK_NUMBERS = 2**20
 _UNMEASURED_ROWS = 256
+_SCAN_OVERHEAD, _VECTORISED_OVERHEAD = 512.0, 32.0
 
 
 class ModelTarget:
@@ -51,19 +51,23 @@ class ModelTarget:
         )
         self._remainder = graphs.program(("late", *self._late), late)
         self.boxes = [b for b in (*self._likelihood.boxes, *self._remainder.boxes) if b.costly]
-        self.custom_priors = [block.name for block in graphs.blocks if block.custom]
+        self.unusual_priors = [block.name for block in graphs.blocks if block.unusual]
+        self.call_overhead = self._call_overhead()
         self._single = any(block.value.dtype == "float32" for block in graphs.blocks)
-        self._gradient: Program | None = None
+        self._gradients: list[Program] = []
         self._widths: dict[tuple[Program, Index], int] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_graphs": None, "dispatcher": Dispatcher()}
 
     def dimension(self, index: Index) -> int:
-        return sum(math.prod(shape) for shape in self._runner.shapes(index))
+        return self._prior.dimension(index)
 
     def gaussian(self, index: Index) -> np.ndarray:
         return self._prior.gaussian(index)
+
+    def variable_at(self, index: Index, column: int) -> str:
+        return self._prior.variable_at(index, column)
 
     def movable(self, index: Index) -> np.ndarray:
         return self._prior.movable(index)
@@ -121,16 +125,22 @@ class ModelTarget:
         return flatten([parts[quantity] for quantity in self.quantities], len(positions)), failed
 
     def differentiable(self) -> bool:
-        self._gradient = self._gradient or self._graphs.gradient_program()
-        return self._gradient is not None
+        self._gradients = self._gradients or self._graphs.gradient_programs()
+        return bool(self._gradients)
 
-    def gradient(self, index: Index, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        program = self._gradient or self._graphs.gradient_program()
-        assert program is not None
-        density, gradient = np.full(len(positions), -np.inf), np.zeros(positions.shape)
-        for rows, run, (term, *parts) in self._chunks(program, index, positions):
-            density[rows] = term if run.failed is None else np.where(run.failed, -np.inf, term)
-            gradient[rows] = flatten(parts, run.count)
+    def gradient(
+        self, index: Index, positions: np.ndarray, temperature: float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        density, gradient = np.zeros(len(positions)), np.zeros(positions.shape)
+        programs = self._gradients or self._graphs.gradient_programs()
+        for program, power in zip(programs, (temperature, 1.0), strict=False):
+            terms = np.full(len(positions), -np.inf)
+            for rows, run, (term, *parts) in self._chunks(program, index, positions):
+                terms[rows] = term if run.failed is None else np.where(run.failed, -np.inf, term)
+                with np.errstate(invalid="ignore"):
+                    gradient[rows] += power * flatten(parts, run.count)
+            with np.errstate(invalid="ignore"):
+                density += power * terms
         normals = positions * (gaussian := self.gaussian(index))
         density -= 0.5 * (
             np.einsum("ij,ij->i", normals, normals) + gaussian.sum() * np.log(2 * np.pi)
@@ -139,6 +149,14 @@ class ModelTarget:
         broken = ~(np.isfinite(density) & np.isfinite(gradient).all(axis=1))
         density[broken], gradient[broken] = -np.inf, 0.0
         return density, gradient
+
+    def _call_overhead(self) -> float:
+        """A loop over time steps in Python costs as much for one particle as for many."""
+        if any(box.per_particle for box in self.boxes):
+            return 0.0
+        if self._graphs.has_loop():
+            return _SCAN_OVERHEAD
+        return _VECTORISED_OVERHEAD if self.boxes and not self._runner.grows else 0.0
 
     def _chunks(
         self, program: Program, index: Index, positions: np.ndarray

@@ -8,17 +8,20 @@ import re
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, wait
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
+from pymc_mismc._core.dispatch import ABANDONED
 from pymc_mismc._core.errors import ModelError, ServerError, SolverFailure
 from pymc_mismc._core.extras import require
 from pymc_mismc._model.ops import ResolutionOp
 from pymc_mismc._model.signature import parse_signature
 
 _FINAL_ERRORS = ("InvalidInput", "ModelNotFound", "UnsupportedFeature")
-_JSON = {"nan": "NaN", "inf": "Infinity"}
+_JSON = {"nan": "NaN", "-nan": "NaN", "inf": "Infinity"}
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
 
 
@@ -103,24 +106,28 @@ class _Server:
         """`read` checks the reply and extracts from it; whatever it raises counts as a fault."""
         requests = require("requests", "umbridge")
         text = None if body is None else json.dumps(body, default=lambda value: value.tolist())
+        send = partial(
+            requests.request,
+            "GET" if body is None else "POST",
+            f"{self.url}/{endpoint}",
+            data=text,
+            headers={"Content-Type": "application/json"},
+            timeout=(min(self._timeout, 10.0), self._timeout),
+        )
+        abandoned = ABANDONED.get() or threading.Event()
         for attempt in range(self._retries + 1):
-            time.sleep(attempt and min(_FIRST_PAUSE * 2 ** (attempt - 1), _LONGEST_PAUSE))
+            if abandoned.wait(attempt and min(_FIRST_PAUSE * 2 ** (attempt - 1), _LONGEST_PAUSE)):
+                raise ServerError("The run was abandoned.")
             try:
                 with self._slots:
-                    response = requests.request(
-                        "GET" if body is None else "POST",
-                        f"{self.url}/{endpoint}",
-                        data=text,
-                        headers={"Content-Type": "application/json"},
-                        timeout=(min(self._timeout, 10.0), self._timeout),
-                    )
-                reply = _parse(response)
+                    reply = _parse(_within(self._timeout, abandoned, send))
                 if "error" not in reply:
                     return read(reply)
-                fault = f"{reply['error']['type']}: {reply['error']['message']}"
-                if reply["error"]["type"] in _FINAL_ERRORS:
+                said = reply["error"] if isinstance(reply["error"], dict) else {}
+                fault = f"{said.get('type', 'error')}: {said.get('message', reply['error'])}"
+                if said.get("type") in _FINAL_ERRORS:
                     break
-            except (requests.RequestException, ValueError, KeyError, TypeError) as error:
+            except (OSError, ValueError, KeyError, TypeError) as error:
                 fault = f"{type(error).__name__}: {error}"
         raise ServerError(
             f"The UM-Bridge server at {self.url} failed on {endpoint} after {attempt + 1} "
@@ -129,9 +136,27 @@ class _Server:
         )
 
 
+def _within(seconds: float, abandoned: threading.Event, send: Callable[[], Any]) -> Any:
+    """A request cannot be interrupted, so it runs in a thread that may be left behind."""
+    future: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(send())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    deadline = time.monotonic() + seconds
+    while not wait([future], min(seconds, 0.1)).done:
+        if abandoned.is_set() or time.monotonic() > deadline:
+            raise TimeoutError(f"timed out, with no whole answer in {seconds:g} s")
+    return future.result()
+
+
 def _parse(response: Any) -> Any:
     # The Python server prints floats as Python does, which is not JSON for these two.
-    text = re.sub(r"(?<=[\[ ,-])(nan|inf)(?=[\], ])", lambda m: _JSON[m[1]], response.text)
+    text = re.sub(r"(?<=[\[ ,-])(-?nan|inf)(?=[\], ])", lambda m: _JSON[m[1]], response.text)
     try:
         reply = json.loads(text)
     except ValueError:
@@ -195,7 +220,7 @@ class _RemoteModel:
 
     def _vector(self, values: Any, size: int) -> np.ndarray:
         vector = np.array(values, float)  # null becomes NaN
-        if vector.shape != (size,):
+        if vector.shape != (size,) or any(isinstance(value, bool) for value in values):
             raise ValueError(f"the output {values!r:.200} is not a vector of {size} numbers")
         if not np.isfinite(vector).all():
             if self._may_fail:

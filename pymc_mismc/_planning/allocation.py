@@ -74,9 +74,9 @@ def make_batching(
         smallest=smallest,
         largest=np.array(largest),
         replicates=np.array([START_BATCHES if i == start else OTHER_BATCHES for i in indices]),
-        sobol=np.array(sobol) & (not iid),
+        sobol=np.array(sobol, bool) & (not iid),
         cost=(1 + path.moves) * np.array(costs),
-        setup=GRADIENT_COST / (1 + path.moves) * path.reference.recentred,
+        setup=target.call_overhead + GRADIENT_COST / (1 + path.moves) * path.reference.recentred,
     )
 
 

@@ -1,13 +1,14 @@
-"""What the pilot can already tell is wrong: a stuck kernel, the cost rate, or the precision."""
+"""What the pilot can already tell is wrong: the kernel, limits, cost rate or precision."""
 
 import math
 
 import numpy as np
 
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
-from pymc_mismc._core.errors import CollapseWarning, CostRateWarning, PrecisionWarning
+from pymc_mismc._core.errors import BiasWarning, CollapseWarning, CostRateWarning, PrecisionWarning
 from pymc_mismc._core.lattice import Lattice
 from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.forecast import Forecast
 from pymc_mismc._planning.survey import Survey
 from pymc_mismc._planning.tempering import Tempered
 
@@ -29,6 +30,16 @@ def check_mixing(pilot: Pilot, trial: Tempered) -> list[Diagnostic]:
         "solver a `vjp`, use standard normal priors, or pass another `kernel`."
     )
     return [diagnostic(CollapseWarning, message)]
+
+
+def check_reach(pilot: Pilot, forecast: Forecast) -> list[Diagnostic]:
+    if pilot.scheme.index_set is not None or not forecast.is_blind(pilot.target.lattice):
+        return []
+    message = (
+        f"{pilot.scheme.limits} allow no finer index than the start in some direction, so the "
+        "bias of stopping there is unknown. Raise `limits`, or set `finest` if that is the aim."
+    )
+    return [diagnostic(BiasWarning, message)]
 
 
 def check_timing(lattice: Lattice, survey: Survey) -> list[Diagnostic]:

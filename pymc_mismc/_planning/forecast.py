@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index, Rates, extrapolation
+from pymc_mismc._core.lattice import Index, Lattice, Rates, extrapolation, step
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,11 @@ class Forecast:
     variance_rate: Rates
     bias_rate: Rates
     sobol_exponent: float
+
+    def is_blind(self, lattice: Lattice) -> bool:
+        """Whether some direction can be refined and has no measured increment."""
+        beside = (step(self.indices[0], direction) for direction in range(lattice.directions))
+        return any(lattice.allows(index) and index not in self.indices for index in beside)
 
     def mean_matrix(self, indices: Sequence[Index]) -> np.ndarray:
         return extrapolation(self.indices, indices, self.indices[0], self.bias_rate)

@@ -10,9 +10,16 @@ import numpy as np
 
 from pymc_mismc._core.errors import LimitError, ModelError, failure_everywhere
 from pymc_mismc._core.lattice import Index, Lattice, at_most
+from pymc_mismc._planning.audit import is_rugged
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.laplace import fit_gaussian
-from pymc_mismc._planning.tempering import LOW_DIMENSION, Snapshot, Tempered, temper
+from pymc_mismc._planning.tempering import (
+    LOW_DIMENSION,
+    Snapshot,
+    Tempered,
+    default_kernels,
+    temper,
+)
 from pymc_mismc._smc.mixture import fit_mixture
 from pymc_mismc._smc.particles import Particles, scaled, take
 from pymc_mismc._smc.reference import Reference
@@ -25,17 +32,23 @@ _SURPRISE = 3.0
 
 @dataclass(frozen=True)
 class Ladder:
-    """The pilot's posteriors from `start` on. The last is close to the limit."""
+    """The pilot's posteriors from `start` on. The last is close to the limit.
+
+    They may lack modes if the first exploration found a `rugged` posterior.
+    """
 
     start: Index
     rungs: tuple[Tempered, ...]
+    rugged: bool
 
 
-def climb(pilot: Pilot) -> Ladder:
+def climb(pilot: Pilot, lowest: Index) -> Ladder:
+    """`lowest` is where to begin looking."""
     target, fixed = pilot.target, pilot.tuning.start
     first = target.lattice.coarsest
     if fixed and (target.dimension(fixed) > target.dimension(first) or not _is_low(pilot, first)):
         first = fixed
+    first = tuple(map(max, first, lowest))
     if not pilot.can_afford(first):
         raise LimitError(
             f"A particle has {target.dimension(first)} coordinates at index "
@@ -49,17 +62,18 @@ def climb(pilot: Pilot) -> Ladder:
         if missed is None or len(earlier) > 12:
             break
         first, earlier = missed, earlier + rungs
-    top = rungs[-1].coupling.index
+    top, rugged = rungs[-1].coupling.index, is_rugged(rungs[0])
     if fixed is None:
-        return Ladder(tuple(map(min, top, _ceiling(pilot))), (rungs[-1],))
-    return Ladder(fixed, tuple(r for r in earlier + rungs if at_most(fixed, r.coupling.index)))
+        return Ladder(tuple(map(min, top, highest_start(pilot))), (rungs[-1],), rugged)
+    kept = tuple(rung for rung in earlier + rungs if at_most(fixed, rung.coupling.index))
+    return Ladder(fixed, kept, rugged)
 
 
 def _is_low(pilot: Pilot, index: Index) -> bool:
     return pilot.target.dimension(index) <= LOW_DIMENSION
 
 
-def _ceiling(pilot: Pilot) -> Index:
+def highest_start(pilot: Pilot) -> Index:
     """The highest start that the user's index set would still hold."""
     lattice, index_set = pilot.target.lattice, pilot.scheme.index_set
     highest = list(lattice.coarsest)
@@ -78,15 +92,16 @@ def _explore(pilot: Pilot, first: Index) -> Tempered:
     indices = dict.fromkeys(lattice.refine(first, n) for n in range(_LEVELS_TRIED_ON_FAILURE + 1))
     last = first
     for index in indices:
-        if not pilot.can_afford(index) or lattice.solve_cost(index) > 2**8 * lattice.solve_cost(
-            first
-        ):
+        too_dear = lattice.solve_cost(index) > 2**8 * lattice.solve_cost(first)
+        if too_dear or not pilot.can_afford(index):
             break
         pilot.announce(f"finding the posterior at index {lattice.label(index)}")
         by_gradient = not _is_low(pilot, index) and not pilot.tuning.from_prior
         fitted = fit_gaussian(pilot.rng, pilot.target, index, pilot.tally) if by_gradient else None
         coupling = pilot.coupling(Reference(index, fitted), index)
-        if found := temper(pilot.rng, coupling, pilot.population(index), direct_share=0.25):
+        kernels = default_kernels(pilot.target, coupling.reference, by_gradient)
+        count = pilot.population(index)
+        if found := temper(pilot.rng, coupling, count, kernels=kernels, direct_share=0.25):
             return found
         last = index
     point = pilot.target.describe(last, pilot.target.draw_prior(pilot.rng, last, 1)[0])
@@ -105,7 +120,7 @@ def _bridge(pilot: Pilot, rung: Tempered, index: Index) -> Tempered:
 
 
 def _climb_from(pilot: Pilot, rung: Tempered) -> list[Tempered]:
-    lattice, fixed, ceiling = pilot.target.lattice, pilot.tuning.start, _ceiling(pilot)
+    lattice, fixed, ceiling = pilot.target.lattice, pilot.tuning.start, highest_start(pilot)
     rungs, distances = [rung], list[float]()
     while True:
         index = rungs[-1].coupling.index
@@ -176,7 +191,7 @@ def _level_with_unseen_mode(pilot: Pilot, rungs: list[Tempered]) -> Index | None
     which still cover the prior, are solved again a few levels up.
     """
     lattice, explored = pilot.target.lattice, rungs[0].coupling.index
-    top, ceiling = rungs[-1].coupling.index, _ceiling(pilot)
+    top, ceiling = rungs[-1].coupling.index, highest_start(pilot)
     budget = max(16 * lattice.solve_cost(explored), lattice.solve_cost(lattice.refine(top)))
     levels = dict.fromkeys(
         tuple(map(min, lattice.refine(explored, n), ceiling)) for n in range(1, 41)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymc_mismc._core.errors import failure_everywhere
+from pymc_mismc._planning.audit import is_rugged, misses_mass
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.ladder import Ladder
-from pymc_mismc._planning.tempering import LOW_DIMENSION, Tempered, temper
+from pymc_mismc._planning.tempering import LOW_DIMENSION, Tempered, default_kernels, temper
 from pymc_mismc._smc.mixture import fit_mixture, widened
 from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Path
@@ -37,6 +38,11 @@ def choose_route(pilot: Pilot, ladder: Ladder) -> Route:
     low = pilot.target.dimension(start) <= LOW_DIMENSION
     if tuning.from_prior:
         trial = _try(pilot, ladder, Reference(start))
+    elif low and ladder.rugged and tuning.path != "fitted":
+        trial = _try(pilot, ladder, Reference(start))
+        # The coarse solver's modes may have been its own.
+        if not is_rugged(trial):
+            trial = _fitted_trial(pilot, replace(ladder, rungs=(trial,)))
     elif low:
         trial = _fitted_trial(pilot, ladder)
     elif last.coupling.index != start:
@@ -45,10 +51,18 @@ def choose_route(pilot: Pilot, ladder: Ladder) -> Route:
         trial = _try(pilot, ladder, last.coupling.reference)
     else:
         trial = last
+    if _is_doubtful(trial, low) and tuning.path != "fitted" and misses_mass(pilot, trial):
+        pilot.announce("tuning the path from the prior")
+        trial = _try(pilot, ladder, Reference(start))
     path = Path(trial.coupling.reference, trial.stages)
     one_step = path.reference.fitted is not None and not path.moves
     sobol = one_step and pilot.target.dimension(start) <= _SOBOL_UP_TO
     return Route(path, trial).with_reference(sobol=sobol)
+
+
+def _is_doubtful(trial: Tempered, low: bool) -> bool:
+    """A mixture's heavy tails make up for some roughness, and a Gaussian's do not."""
+    return trial.coupling.reference.fitted is not None and trial.roughness > (2.0 if low else 0.1)
 
 
 def _try(pilot: Pilot, ladder: Ladder, reference: Reference) -> Tempered:
@@ -60,7 +74,7 @@ def _try(pilot: Pilot, ladder: Ladder, reference: Reference) -> Tempered:
         pilot.rng,
         coupling,
         pilot.population(coupling.index),
-        kernels=tuning.kernels,
+        kernels=tuning.kernels or default_kernels(pilot.target, reference, not tuning.from_prior),
         temperatures=tuning.temperatures,
         moves=tuning.moves,
         move_at_end=tuning.from_prior,

@@ -9,16 +9,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_mismc._core.diagnostic import Diagnostic
-from pymc_mismc._core.lattice import Index, Lattice
-from pymc_mismc._core.target import Quantity
+from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
+from pymc_mismc._core.errors import ConvergenceWarning
+from pymc_mismc._core.lattice import Index, Lattice, step
+from pymc_mismc._core.target import Quantity, Target
 from pymc_mismc._planning.cancellation import with_cancellation
-from pymc_mismc._planning.checks import check_mixing, check_precision, check_timing, rounding_level
+from pymc_mismc._planning.checks import (
+    check_mixing,
+    check_precision,
+    check_reach,
+    check_timing,
+    rounding_level,
+)
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.forecast import Forecast, finite
+from pymc_mismc._planning.jumps import late_jump
 from pymc_mismc._planning.ladder import climb
 from pymc_mismc._planning.paths import Route, choose_route
-from pymc_mismc._planning.prior_check import check_custom_priors
+from pymc_mismc._planning.prior_check import check_prior, check_prior_edges
 from pymc_mismc._planning.rates import choose_rates
 from pymc_mismc._planning.survey import Slopes, Survey
 from pymc_mismc._smc.coupling import Tally
@@ -26,6 +34,8 @@ from pymc_mismc._smc.increment import Task, run_task
 from pymc_mismc._smc.particles import log_mean, scaled
 from pymc_mismc._smc.reference import SOBOL_UNIT
 from pymc_mismc._smc.sampler import Path
+
+_RESTARTS, _DEAREST_RESTART = 2, 2.0**8
 
 
 @dataclass(frozen=True)
@@ -45,63 +55,115 @@ class Findings:
     tally: Tally
     seconds: float
     seconds_per_work: float
+    probes: np.ndarray  # a few posterior positions, at the start index
 
     @property
     def start(self) -> Index:
         return self.path.reference.anchor
 
 
+@dataclass(frozen=True)
+class _Measured:
+    """A path to the posterior, and the increments near its start."""
+
+    route: Route
+    survey: Survey
+    scales: np.ndarray
+    log_z: float
+    rounding: float
+    seconds_per_work: float
+
+
 def run_pilot(pilot: Pilot) -> Findings:
     began, target = time.perf_counter(), pilot.target
-    check_custom_priors(target)
-    route = choose_route(pilot, climb(pilot))
-    trial = route.trial
-    pilot.announce("measuring the increments")
-    timed_from, work_before = time.perf_counter(), pilot.tally.work
+    edges = check_prior(target)
+    measured, diagnostics = _measure_past_jumps(pilot)
+    route, survey, scales = measured.route, measured.survey, measured.scales
+    path, trial = route.path, route.trial
+    slopes, doubts = choose_rates(pilot, survey, path.reference, scales, measured.rounding)
+    forecast = _forecast(pilot, route, survey, slopes, survey.centre, scales)
+    diagnostics += doubts + check_timing(target.lattice, survey) + check_mixing(pilot, trial)
+    diagnostics += check_precision(pilot, survey, scales, measured.rounding)
+    diagnostics += check_prior_edges(target, edges, trial) + check_reach(pilot, forecast)
+    return Findings(
+        lattice=target.lattice,
+        quantities=target.quantities,
+        dimension=target.dimension(survey.start),
+        path=path,
+        min_particles=_smallest_batch(pilot, route),
+        centre=survey.centre,
+        scales=scales,
+        log_z=measured.log_z,
+        forecast=forecast,
+        diagnostics=tuple(diagnostics),
+        tally=pilot.tally,
+        seconds=time.perf_counter() - began,
+        seconds_per_work=measured.seconds_per_work,
+        probes=_probes(target, route),
+    )
 
+
+def _measure_past_jumps(pilot: Pilot) -> tuple[_Measured, list[Diagnostic]]:
+    lattice = pilot.target.lattice
+    lowest = lattice.coarsest
+    for _ in range(1 + _RESTARTS):
+        found = _measure(pilot, choose_route(pilot, climb(pilot, lowest)))
+        jump = late_jump(pilot, found.route, found.survey, found.scales, found.rounding)
+        if jump is None:
+            return found, []
+        lowest = step(*jump, -1)
+        if lattice.solve_cost(lowest) > _DEAREST_RESTART * lattice.solve_cost(found.survey.start):
+            break
+    assert jump is not None
+    message = (
+        f"The increments do not shrink: the model changes abruptly at index "
+        f"{lattice.label(jump[0])}. Check the solver there, and raise `coarsest` if it is right. "
+        "If it is unstable at that combination of levels, let one direction refine them together."
+    )
+    return found, [diagnostic(ConvergenceWarning, message)]
+
+
+def _measure(pilot: Pilot, route: Route) -> _Measured:
+    pilot.announce("measuring the increments")
+    began, work_before, trial = time.perf_counter(), pilot.tally.work, route.trial
     log_likelihood, values = trial.coupling.quantities(trial.population.particles, 0)
     envelope = np.maximum(trial.population.particles.log_likelihoods.max(axis=0), -1e300)
     log_weights = trial.population.log_weights.ravel() + (log_likelihood - envelope)
     weights = scaled(log_weights)[0] if np.isfinite(log_weights).any() else trial.weights
     centre = np.average(finite(values), axis=0, weights=weights)
     spread = np.average(finite(values - centre) ** 2, axis=0, weights=weights)
-
     smallest_scale = 1e-9 * np.abs(centre) + 1e-100
     scales = np.append(1.0, np.maximum(np.sqrt(spread), smallest_scale))
+
     route = with_cancellation(pilot, route, centre, scales)
-    path, survey = route.path, Survey(pilot, route, centre)
+    survey = Survey(pilot, route, centre)
     survey.measure_near_start()
     # A quantity that is nearly constant at each index still varies between them.
     finer = [sample for index, sample in survey.samples.items() if index != survey.start]
     moved = sum(sample[:, 1:].mean(axis=0) ** 2 for sample in finer)
     scales[1:] = np.maximum(np.sqrt(spread + moved), smallest_scale)
     rounding = rounding_level(pilot, envelope[weights > 0], centre / scales[1:])
-    slopes, diagnostics = choose_rates(pilot, survey, path.reference, scales, rounding)
-    forecast = _forecast(pilot, route, survey, slopes, centre, scales)
-    diagnostics += check_timing(target.lattice, survey)
-    diagnostics += check_precision(pilot, survey, scales, rounding)
-    diagnostics += check_mixing(pilot, trial)
+    pace = (time.perf_counter() - began) / max(pilot.tally.work - work_before, 1)
+    return _Measured(route, survey, scales, float(log_mean(log_weights)), rounding, pace)
 
+
+def _probes(target: Target, route: Route) -> np.ndarray:
+    """Some typical points, and the extremes in the first coordinates."""
+    points = route.trial.subsample(np.random.default_rng(0), 64).positions
+    points = target.restrict(points, route.trial.coupling.index, route.path.reference.anchor)
+    extremes = [*points[:, :3].argmin(axis=0), *points[:, :3].argmax(axis=0)]
+    return points[np.unique([0, 1, 2, *extremes])]
+
+
+def _smallest_batch(pilot: Pilot, route: Route) -> int:
+    path = route.path
     smallest = 1 + path.reference.antithetic
     if path.moves:
         # A batch much smaller than the path's roughness has a wildly skewed evidence.
-        smallest = max(16, math.ceil(4 * trial.roughness))
-    ended = time.perf_counter()
-    return Findings(
-        lattice=target.lattice,
-        quantities=target.quantities,
-        dimension=target.dimension(survey.start),
-        path=path,
-        min_particles=smallest,
-        centre=centre,
-        scales=scales,
-        log_z=float(log_mean(log_weights)),
-        forecast=forecast,
-        diagnostics=tuple(diagnostics),
-        tally=pilot.tally,
-        seconds=ended - began,
-        seconds_per_work=(ended - timed_from) / max(pilot.tally.work - work_before, 1),
-    )
+        smallest = max(16, math.ceil(4 * route.trial.roughness))
+    # Where a call has a price of its own, rare indices are drawn more rarely, in larger batches.
+    worth_a_call = int(pilot.target.call_overhead / 8)
+    return max(smallest, min(worth_a_call, pilot.at_most(worth_a_call, path.reference.anchor)))
 
 
 def _forecast(

@@ -1,25 +1,98 @@
-"""Checks that a prior written by the user has the density of its own draws."""
+"""Checks, without solves, that the prior has a density and that it is the one of its draws.
+
+A path mixes prior draws with others by their densities, so any mismatch would bias it.
+"""
 
 import numpy as np
 from scipy.special import expit
 
-from pymc_mismc._core.errors import ModelError
+from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
+from pymc_mismc._core.errors import ModelError, PrecisionWarning
+from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
+from pymc_mismc._planning.tempering import Tempered
 from pymc_mismc._smc.mixture import fit_mixture
 
 _DRAWS = 4000
+_TIES = 8
+_FEWEST_VALID = 0.01
+# Ties this far out in a transformed coordinate are draws that rounded onto a bound.
+_FAR_OUT = 30.0
 
 
-def check_custom_priors(target: Target) -> None:
-    """A fitted path mixes prior draws with others by their densities, so a lost constant biases it.
-
-    Bridge sampling between the prior and a fit to it gives the density's integral, without solves.
-    """
-    if not target.custom_priors:
-        return
+def check_prior(target: Target) -> dict[int, float]:
+    """Returns, by column, the values at which rounding piles draws up."""
     index, rng = target.lattice.coarsest, np.random.default_rng(0)
-    count = min(_DRAWS, 2**23 // target.dimension(index))
-    training, draws = (target.draw_prior(rng, index, size) for size in (count // 4, count))
+    count = min(_DRAWS, 2**22 // target.dimension(index))
+    if count < 10 * _TIES or not len(columns := np.flatnonzero(~target.gaussian(index))):
+        return {}
+    draws = target.draw_prior(rng, index, count)
+    if np.isfinite(draws).all(axis=1).mean() < _FEWEST_VALID:
+        name = target.variable_at(index, int(np.isnan(draws).sum(axis=0).argmax()))
+        raise ModelError(
+            f"Hardly any draw from the prior of {name!r} obeys its `transform`. Build the "
+            "constraint from free parts instead, such as a cumulative sum of positive gaps."
+        )
+    ordered = np.sort(draws[:, columns], axis=0)
+    tied, edges = ordered[_TIES:] == ordered[:-_TIES], {}
+    for number in np.flatnonzero(tied.any(axis=0)):
+        column = int(columns[number])
+        for value in np.unique(ordered[_TIES:, number][tied[:, number]]):
+            if not _is_rounding(target, index, draws, column, value):
+                raise ModelError(
+                    f"The prior of {target.variable_at(index, column)!r} has a point mass, and so "
+                    "no density. Make it a Deterministic of variables that have one: a clipped "
+                    "variable for a censored one, or a Bernoulli times a slab for a hurdle."
+                )
+            edges[column] = value
+    if target.unusual_priors:
+        _check_rank(target, draws[np.isfinite(draws).all(axis=1)][:, columns])
+        _check_mass(rng, target, index, draws)
+    return edges
+
+
+def _is_rounding(target: Target, index: Index, draws: np.ndarray, column: int, tie: float) -> bool:
+    """Draws that round onto a bound are far out, where the density is still considerable."""
+    others = draws[np.abs(draws[:, column]) < _FAR_OUT, column]
+    if abs(tie) < _FAR_OUT or not len(others):
+        return False
+    there = draws[draws[:, column] == tie][:_TIES]
+    moved = there.copy()
+    moved[:, column] = np.median(others)
+    at_tie, within = (np.median(target.log_prior(index, points)) for points in (there, moved))
+    return bool(at_tie > within - 20)
+
+
+def check_prior_edges(target: Target, edges: dict[int, float], trial: Tempered) -> list[Diagnostic]:
+    index, positions = target.lattice.coarsest, trial.population.particles.positions
+    positions = target.restrict(positions, trial.coupling.index, index)
+    for column, edge in edges.items():
+        if np.average(positions[:, column] / edge > 0.6, weights=trial.weights) > 0.005:
+            message = (
+                f"Both the prior and the posterior of {target.variable_at(index, column)!r} have "
+                "mass that float64 rounds onto a bound, and some of it is lost. Give it a prior "
+                "that is less concentrated there."
+            )
+            return [diagnostic(PrecisionWarning, message)]
+    return []
+
+
+def _check_rank(target: Target, points: np.ndarray) -> None:
+    if points.shape[1] > min(len(points) / 4, 256):
+        return
+    centred = points - points.mean(axis=0)
+    lengths = np.linalg.svd(centred / np.abs(centred).max(axis=0), compute_uv=False)
+    if lengths[-1] < 1e-13 * lengths[0]:
+        raise ModelError(
+            f"The draws of {', '.join(map(repr, target.unusual_priors))} lie on a plane, and so "
+            "have no density. Keep the default transform, which removes the constraint."
+        )
+
+
+def _check_mass(rng: np.random.Generator, target: Target, index: Index, draws: np.ndarray) -> None:
+    """Bridge sampling between the prior and a fit to it gives the density's integral."""
+    count = len(draws)
+    training = target.draw_prior(rng, index, count // 4)
     training = training[np.isfinite(training).all(axis=1)]
     fitted = fit_mixture(training, np.ones(len(training)))
     others = fitted.transform(rng.standard_normal(draws.shape), rng.random(count))
@@ -30,9 +103,10 @@ def check_custom_priors(target: Target) -> None:
         )
         log_mass = np.log(forward.mean() / backward.mean())
         error = np.sqrt(sum(side.var() / side.mean() ** 2 for side in (forward, backward)) / count)
-    if abs(log_mass) > 6 * error + 0.01:
+    # A large error means that the fit is too poor to judge by.
+    if error < 0.5 and abs(log_mass) > 6 * error + 0.01:
         raise ModelError(
             f"The prior's density integrates to {np.exp(log_mass):.3g}, not 1. The `logp` of "
-            f"{', '.join(map(repr, target.custom_priors))} must keep its constants and match its "
-            "`random`. Correct it, or define the CustomDist by `dist` alone."
+            f"{', '.join(map(repr, target.unusual_priors))} must keep its constants and match its "
+            "draws, with no point mass. Correct any CustomDist, or define it by `dist` alone."
         )

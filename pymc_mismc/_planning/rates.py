@@ -21,13 +21,19 @@ def choose_rates(
     doubtful = np.minimum(0.6 * declared, declared - 1)
     extra = [0] * lattice.directions
     measured = survey.slopes(scales, extra, rounding)
+    slowing = False
     # Slow decay near the start may only be pre-asymptotic, so look further before judging.
     for direction, cost_rate in enumerate(lattice.cost_rate):
-        enough = doubtful[direction] if lattice.variance_rate else cost_rate + 0.3
-        while extra[direction] < _EXTRA_DEPTH and measured.variance[direction] < max(enough, 0.5):
+        enough = max(doubtful[direction] if lattice.variance_rate else cost_rate + 0.7, 0.5)
+        steps = survey.local_rates(direction, 0, scales)
+        while extra[direction] < _EXTRA_DEPTH and (
+            measured.variance[direction] < enough or _falls(steps[-2:], below=2.5, by=0.15)
+        ):
             extra[direction] += 1
             survey.measure(survey.axis(direction, extra[direction]))
             measured = survey.slopes(scales, extra, rounding)
+            steps = survey.local_rates(direction, extra[direction], scales)
+        slowing |= len(steps) > 3 and _falls(steps[-4:], below=1.5, by=0.05)
 
     found, diagnostics = np.array(measured.variance), []
     endless = lattice.finest is None
@@ -54,4 +60,18 @@ def choose_rates(
             "correct or omit `variance_rate`."
         )
         diagnostics.append(diagnostic(ConvergenceWarning, message))
+    elif endless and slowing:
+        message = (
+            "The increments shrink ever more slowly, so the model may not converge, and the bias "
+            "cannot be estimated. Each step of the index must about halve the solver's step size: "
+            "use `2**index` cells, and not `index`. Or set `finest`."
+        )
+        diagnostics.append(diagnostic(ConvergenceWarning, message))
     return Slopes(tuple(variance.tolist()), tuple(bias.tolist())), diagnostics
+
+
+def _falls(rates: np.ndarray, below: float, by: float) -> bool:
+    """Whether each rate is less than the one before by this share, to a positive one `below`."""
+    if len(rates) < 2:
+        return False
+    return bool(0 < rates[-1] < below and np.all(rates[1:] < (1 - by) * rates[:-1]))

@@ -71,9 +71,8 @@ def make_quotas(
 def draw_counts(rng: np.random.Generator, quotas: Quotas) -> np.ndarray:
     if quotas.draws:
         return rng.multinomial(quotas.draws, quotas.batches / quotas.batches.sum())
-    return (np.floor(quotas.batches) + (rng.random(len(quotas.sizes)) < quotas.batches % 1)).astype(
-        int
-    )
+    coins = rng.random(len(quotas.sizes)) < quotas.batches % 1
+    return np.floor(quotas.batches).astype(int) + coins
 
 
 def draw_tasks(
@@ -95,7 +94,8 @@ def draw_tasks(
     kept_each = _kept_per_index(findings, [size * count for _, size, count, _ in drawn])
     tasks: list[Task] = []
     for index, size, count, cost in drawn:
-        most = max(int(min(task_rows(target, index, start), task_work / cost) // size), 1)
+        rows = min(task_rows(target, index, start), max(task_work / cost, target.call_overhead))
+        most = max(int(rows // size), 1)
         kept = min(size, 2 * math.ceil(kept_each / count / 2))
         for begin in range(0, count, most):
             seed = (entropy, 2, number, len(tasks))

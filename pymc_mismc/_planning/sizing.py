@@ -20,6 +20,8 @@ _AIM = 0.85
 _BIAS_SHARE = 0.5
 _LARGEST_STEP = 16.0
 _FEWEST_AT_START = START_BATCHES * SOBOL_UNIT
+# However loose the tolerance, the corrections get work in proportion to the start's.
+_LEAST_MARKUP = 1.6
 
 
 @dataclass(frozen=True)
@@ -56,18 +58,14 @@ class Sizer:
         if not self._scheme.grows_set:
             return self._round(forecast, indices, None, work)[0]
         indices = self._grown(forecast, [], self.wanted) if self._goal.has_accuracy else indices[:1]
-        if self._goal.has_accuracy and work == np.inf:
-            return self._round(forecast, indices, None, work)[0]
-        # Without a tolerance, balance the bias against the error that the budget buys.
-        for _ in range(3):
-            errors = self._round(forecast, indices, None, work)[1]
-            indices = self._grown(forecast, [], self._in_proportion(errors))
+        if not self._goal.has_accuracy or work < np.inf:
+            indices = self._balanced(forecast, indices, None, work)
         return self._round(forecast, indices, None, work)[0]
 
     def following(self, measured: Measured, work: float = np.inf) -> Quotas:
         """What to add to the rounds so far, within a budget of work."""
         expected, forecast = measured.expected, self._findings.forecast
-        if self._goal.particles is None:
+        if self._goal.particles is None and measured.indices:
             batching = self._batching(measured.indices)
             sizes = np.array([expected.sizes[index] for index in measured.indices])
             worth = [expected.particles[index] for index in measured.indices]
@@ -75,11 +73,10 @@ class Sizer:
             variances = measured.variances * np.reshape(worth, (-1, 1))
             forecast = with_measurements(forecast, measured.indices, measured.means, variances)
         indices = list(dict.fromkeys([*expected.particles, *self._candidates]))
-        if self._scheme.grows_set:
-            errors = (
-                self.wanted if self._goal.has_accuracy else self._in_proportion(measured.errors / 2)
-            )
-            indices = self._grown(forecast, list(expected.particles), errors)
+        if self._scheme.grows_set and self._goal.has_accuracy:
+            indices = self._grown(forecast, list(expected.particles), self.wanted)
+        elif self._scheme.grows_set:
+            indices = self._balanced(forecast, list(expected.particles), measured, work)
         return self._round(forecast, indices, measured, work)[0]
 
     def shortfall(self, measured: Measured, with_bias: bool | None = None) -> float:
@@ -90,6 +87,16 @@ class Sizer:
 
     def only_bias_is_left(self, measured: Measured) -> bool:
         return self.shortfall(measured, with_bias=False) < 0.3
+
+    def _balanced(
+        self, forecast: Forecast, indices: list[Index], measured: Measured | None, work: float
+    ) -> list[Index]:
+        """The set whose bias is about the error that the budget buys."""
+        kept = list(measured.expected.particles) if measured else []
+        for _ in range(3):
+            errors = self._round(forecast, indices, measured, work)[1]
+            indices = self._grown(forecast, kept, self._in_proportion(errors))
+        return indices
 
     def _in_proportion(self, errors: np.ndarray) -> np.ndarray:
         """Tolerances in the proportions of the wanted ones, that these errors just meet."""
@@ -115,15 +122,14 @@ class Sizer:
             sizes = np.array([measured.expected.sizes.get(index, 1) for index in indices])
             if self.shortfall(measured) < 2.5:
                 gains = batching.gain(sizes, forecast.sobol_exponent)
+        least, geometric = self._least(indices), scheme.index_probabilities == "rates"
         allocator = Allocator(
             batching,
             forecast,
             self._weights,
-            least=np.maximum(done, self._least(len(indices))),
+            least=np.maximum(done, least),
             allocation=scheme.allocation,
-            cost_rate=self._findings.lattice.cost_rate
-            if scheme.index_probabilities == "rates"
-            else None,
+            cost_rate=self._findings.lattice.cost_rate if geometric else None,
             gains=gains,
         )
         if measured is not None and goal.has_accuracy:
@@ -137,6 +143,8 @@ class Sizer:
                 return True
             if goal.particles is not None:
                 return particles.sum() >= goal.particles
+            if particles @ batching.cost < _LEAST_MARKUP * least[0] * batching.cost[0]:
+                return False
             return goal.has_accuracy and bool(np.all(allocator.errors(particles) <= aim))
 
         totals = allocator.smallest_with(enough)
@@ -153,13 +161,18 @@ class Sizer:
             quotas = make_quotas(batching, added, scheme.allocation, sizes)
         return quotas, allocator.errors(np.maximum(done + quotas.particles, 1e-100))
 
-    def _least(self, count: int) -> np.ndarray:
-        """Enough for an error bar at the start, and at each index of a fixed set."""
-        smallest, goal = self._smallest, self._goal
-        fixed = 0 if self._scheme.randomized else max(2 * smallest, 4)
-        least = np.full(count, float(fixed))
+    def _least(self, indices: list[Index]) -> np.ndarray:
+        """Enough for an error bar: at the start, next to it, and at each index of a fixed set."""
+        smallest, goal, scheme = self._smallest, self._goal, self._scheme
+        fixed = 0 if scheme.randomized else max(2 * smallest, 4)
+        least = np.full(len(indices), float(fixed))
+        if scheme.randomized and scheme.index_probabilities == "pilot":
+            # A run that drew no correction could not tell how large they are.
+            beside = np.sum(indices, axis=1) == sum(indices[0]) + 1
+            share = (goal.particles or np.inf) / 16 / max(beside.sum(), 1)
+            least[beside] = min(max(2 * smallest, 4), share)
         plenty = max(_FEWEST_AT_START if goal.max_seconds is None else 0, 16 * smallest)
-        if self._scheme.allocation != "iid":
+        if scheme.allocation != "iid":
             least[0] = max(fixed, smallest if goal.particles is not None else plenty)
         elif goal.particles is None:
             least[0] = plenty
@@ -170,9 +183,11 @@ def choose_min_particles(findings: Findings, goal: Goal, given: int | None) -> i
     """The pilot's choice gives way when a small run would have too few batches."""
     if given is not None:
         return int(given)
-    if goal.particles is None or not findings.path.moves:
-        return min(findings.min_particles, int(goal.particles or findings.min_particles))
-    return int(max(min(findings.min_particles, goal.particles // 16), min(goal.particles, 2)))
+    if goal.particles is None:
+        return findings.min_particles
+    unit = 2 if findings.path.moves or findings.path.reference.antithetic else 1
+    fitting = max(goal.particles // (16 * unit) * unit, unit)
+    return int(min(findings.min_particles, fitting, goal.particles))
 
 
 def within_time(scheme: Scheme, findings: Findings, smallest: int, seconds: float) -> Scheme:

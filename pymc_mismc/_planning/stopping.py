@@ -49,9 +49,8 @@ class Stopping:
             if self._left() < _RESERVE * goal.max_seconds or work < 0.05 * sum(own):
                 return None
         elif goal.has_accuracy and own:
-            work = (_GROWTH_DEFAULT if goal.tolerance is None else _GROWTH_ASKED) * own[0] - sum(
-                own
-            )
+            growth = _GROWTH_DEFAULT if goal.tolerance is None else _GROWTH_ASKED
+            work = growth * own[0] - sum(own)
             # More particles cannot help once the error is mostly a bias that no index may remove.
             if work < 0.1 * sum(own) or self._sizer.only_bias_is_left(measured):
                 return None

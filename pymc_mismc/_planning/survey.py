@@ -32,12 +32,13 @@ class Survey:
     def __init__(
         self, pilot: Pilot, route: Route, centre: np.ndarray, count: int = _PARTICLES
     ) -> None:
-        self._pilot, self._centre = pilot, centre
+        self._pilot, self.centre = pilot, centre
         self._reference, self._home = route.path.reference, route.trial.coupling.index
         self.start = self._reference.anchor
         finer = pilot.target.lattice.refine(self._home)
         self._grows = pilot.target.dimension(finer) > pilot.target.dimension(self.start)
-        self._particles = route.trial.subsample(pilot.rng, pilot.at_most(count, self._home))
+        count = min(count, pilot.at_most(count, self._home))
+        self._particles = route.trial.subsample(pilot.rng, count)
         self._envelope = self._particles.log_likelihoods.max(axis=0)
         # The first corner of the pilot's run is the one closest to the limit.
         self._evidence = max(
@@ -104,6 +105,12 @@ class Survey:
             bias.append(min(max(_decay(means) / 2, slowest), 2 * slowest) if clear else slowest)
         return Slopes(tuple(variance), tuple(bias))
 
+    def local_rates(self, direction: int, extra: int, scales: np.ndarray) -> np.ndarray:
+        """The variance's rate at each step along an axis; empty if noise would hide their trend."""
+        axis = [] if self._grows else self.axis(direction, extra)
+        squares = [np.mean((finite(self.samples[i]) / scales) ** 2, axis=0).sum() for i in axis]
+        return -np.diff(np.log2(np.maximum(squares, 1e-300)))
+
     def _can_afford(self, index: Index) -> bool:
         cost = self._pilot.target.lattice.solve_cost
         within = cost(index) <= self._pilot.scheme.limits.work * cost(self.start)
@@ -133,7 +140,7 @@ class Survey:
         for number in range(len(coupling.corners)):
             log_likelihood, values = coupling.quantities(particles, number)
             weights = np.exp(np.minimum(log_likelihood - envelope, 30.0)) / self._evidence
-            columns = np.column_stack([np.ones(len(values)), finite(values - self._centre)])
+            columns = np.column_stack([np.ones(len(values)), finite(values - self.centre)])
             terms.append(weights[:, None] * columns)
         return np.array(terms)
 

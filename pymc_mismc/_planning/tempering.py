@@ -11,7 +11,6 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
 from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.density import Kernel, MoveInfo, TemperedDensity
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.gaussian_kernels import CrankNicolson, Hamiltonian
 from pymc_mismc._smc.kernels import FineModeRefresh, Independence, RandomWalk
 from pymc_mismc._smc.mixture import fit_ellipsoid
@@ -70,12 +69,14 @@ class Tempered:
         return take(self.population.particles, rng.permutation(rows))
 
 
-def default_kernels(target: Target, reference: Reference) -> tuple[Kernel, ...]:
+def default_kernels(
+    target: Target, reference: Reference, gradients: bool = True
+) -> tuple[Kernel, ...]:
     gaussian = target.gaussian(reference.anchor)
     finer = target.gaussian(target.lattice.refine(reference.anchor))
     other_fine_modes = (~finer).sum() > (~gaussian).sum()
     kernels: list[Kernel]
-    if isinstance(reference.fitted, LowRankGaussian):
+    if len(gaussian) > LOW_DIMENSION and gradients and target.differentiable():
         kernels = [Hamiltonian()]
     elif gaussian.sum() > LOW_DIMENSION:
         kernels = [CrankNicolson(), *([] if gaussian.all() else [RandomWalk(skip_gaussian=True)])]
@@ -123,7 +124,7 @@ def temper(
         if temperature < 1 or move_at_end:
             parents = systematic_resample(rng, scaled(population.log_weights)[0], count)
             density = TemperedDensity(coupling, temperature)
-            particles, sweeps, correlation = _mutate(
+            particles, sweeps, correlation = mutate(
                 rng, take(population.particles, parents), density, tuned, moves
             )
             level = np.full((1, count), log_mean(population.log_weights)[0])
@@ -164,7 +165,7 @@ def _next_temperature(population: Population, temperature: float) -> float:
     return float(temperature + np.exp(low))
 
 
-def _mutate(
+def mutate(
     rng: np.random.Generator,
     particles: Particles,
     density: TemperedDensity,
@@ -172,13 +173,15 @@ def _mutate(
     moves: int | None,
 ) -> tuple[Particles, int, float]:
     """Sweep until the particles forget where they were. `kernels` are tuned in place."""
-    before, sweeps, correlation = particles, 0, 1.0
+    before, sweeps, correlation, slowest = particles, 0, 1.0, 0.0
     last: list[MoveInfo | None] = [None] * len(kernels)
-    while sweeps < (moves or _MAX_SWEEPS) and (moves or correlation > _MIXED):
+    while sweeps < (moves or _MAX_SWEEPS) and (moves or max(correlation, slowest) > _MIXED):
         for number, kernel in enumerate(kernels):
             kernels[number] = _tuned(kernel, particles, density, last[number])
             particles, last[number] = kernels[number].step(rng, particles, density)
         sweeps, correlation = sweeps + 1, _correlation(before, particles, density)
+        if isinstance(kernels[0], Hamiltonian) and kernels[0].shape is not None:
+            slowest = _slowest_coordinate(before, particles)
     kernels[:] = [
         _tuned(k, particles, density, info) for k, info in zip(kernels, last, strict=True)
     ]
@@ -204,6 +207,14 @@ def _correlation(before: Particles, after: Particles, density: TemperedDensity) 
             first, second = np.split(values, 2)
             found.append(1 - np.mean((first - second) ** 2) / (2 * variance))
     return float(max(found))
+
+
+def _slowest_coordinate(before: Particles, after: Particles) -> float:
+    """Less the noise of a maximum. One slow hyperparameter would be lost in an average."""
+    count, dimension = before.positions.shape
+    jumps = np.mean((after.positions - before.positions) ** 2, axis=0)
+    shortest = np.min(jumps / (2 * after.positions.var(axis=0) + 1e-300))
+    return float(1 - shortest * np.exp(np.sqrt(2 * np.log(dimension) / count)))
 
 
 def _too_far(target: Target, index: Index, temperature: float) -> ModelError:

@@ -51,7 +51,8 @@ def _evidence(outcome: Outcome) -> Iterator[Diagnostic]:
         yield diagnostic(
             errors.EvidenceWarning,
             f"The evidence estimate is {trouble}, and it divides every mean, so none can be "
-            "trusted. Use more particles, a higher `start_index` or a lower `log_z_min`.",
+            "trusted. Use more particles or a higher `start_index`"
+            + (", or lower `log_z_min` if you set it." if ratio.floored else "."),
         )
 
 
@@ -156,14 +157,19 @@ def _heavy(distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _failures(outcome: Outcome) -> Iterator[Diagnostic]:
     tally, pilot = outcome.tally(), outcome.findings.tally
-    if tally.failures or pilot.failures:
-        yield diagnostic(
-            errors.SolverFailureWarning,
-            f"The solver failed, or the log-likelihood was NaN or -inf, in {tally.failures:,} of "
-            f"{tally.calls:,} calls ({pilot.failures:,} more in the pilot), such as at "
-            f"{tally.example or pilot.example}. These points got zero likelihood. If that is not "
-            "what the model means, make the solver cope there or narrow the prior.",
-        )
+    if tally.failures:
+        count = f"{tally.failures:,} of {tally.calls:,} calls ({pilot.failures:,} in the pilot)"
+        advice = "If that is not what the model means, make the solver cope or narrow the prior."
+    elif pilot.failures:
+        count = f"{pilot.failures:,} of the pilot's calls"
+        advice = "The run itself met none, so this needs no action unless it is a surprise."
+    else:
+        return
+    yield diagnostic(
+        errors.SolverFailureWarning,
+        f"The solver failed, or the log-likelihood was NaN or -inf, in {count}, such as at "
+        f"{tally.example or pilot.example}. These points got zero likelihood. {advice}",
+    )
 
 
 def _truncation(outcome: Outcome, limits: Limits | None) -> Iterator[Diagnostic]:

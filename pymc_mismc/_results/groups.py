@@ -42,7 +42,8 @@ def build_result(
     attributes: Mapping[str, Any],
 ) -> Any:
     """`draws` has the axes chain, draw and column."""
-    quantities, ratio = outcome.findings.quantities, outcome.ratio
+    findings, quantities, ratio = outcome.findings, outcome.findings.quantities, outcome.ratio
+    bias = outcome.bias * (np.nan if findings.forecast.is_blind(findings.lattice) else 1)
     statistics = np.array([ratio.mean, ratio.errors[1:], ratio.sd])
     chain, draw = (np.arange(size) for size in draws.shape[:2])
     estimates = dataset(quantities, statistics, {"statistic": STATISTICS}, data, draws=False)
@@ -50,14 +51,14 @@ def build_result(
         "log_z": ratio.log_z,
         "sign": ratio.sign,
         "log_z_mcse": ratio.errors[0],
-        "log_z_bias": outcome.bias[0],
+        "log_z_bias": bias[0],
         "log_z_min": outcome.log_z_min,
     }
     per_chain = {"log_marginal_likelihood": ("chain", _chain_evidence(outcome, len(chain)))}
     groups = {
         "posterior": dataset(quantities, draws, {"chain": chain, "draw": draw}, data, draws=True),
         "estimates": estimates,
-        "bias": dataset(quantities, outcome.bias[1:], {}, data, draws=False),
+        "bias": dataset(quantities, bias[1:], {}, data, draws=False),
         "evidence": xr.Dataset(evidence),
         "increments": _increments(outcome, estimates),
         "particles": dataset(quantities, kept.values, {"particle": None}, data, draws=True),

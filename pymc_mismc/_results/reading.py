@@ -33,11 +33,13 @@ def summary(idata: Any, var_names: str | Sequence[str] | None = None) -> pd.Data
         left out. ``attrs`` holds `log_z`, `log_z_mcse` and the `diagnostics`.
     """
     estimates, bias, evidence = (read_group(idata, g) for g in ("estimates", "bias", "evidence"))
-    rows: dict[str, np.ndarray] = {}
+    labels: list[str] = []
+    rows: list[np.ndarray] = []
     for name in _select(estimates, var_names):
         table = np.vstack([estimates[name].values.reshape(3, -1), bias[name].values.reshape(1, -1)])
-        rows.update(zip(entry_labels(estimates[name], 1), table.T, strict=True))
-    frame = pd.DataFrame(list(rows.values()), list(rows), [*STATISTICS, "bias"])
+        labels += entry_labels(estimates[name], 1)
+        rows += list(table.T)
+    frame = pd.DataFrame(rows, labels, [*STATISTICS, "bias"])
     stored = json.loads(estimates.attrs["diagnostics"])
     frame.attrs = {name: float(evidence[name]) for name in ("log_z", "log_z_mcse")}
     frame.attrs["diagnostics"] = [f"{found['category']}: {found['message']}" for found in stored]

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# Noise alone spreads the eigenvalues of a sample up to about six times their median.
+_OUTSTANDING = 8.0
+
 
 @dataclass(frozen=True)
 class LowRankGaussian:
@@ -42,3 +45,33 @@ class LowRankGaussian:
         if not len(factors):
             return vectors
         return vectors + (vectors @ self.axes.T * (factors - 1)) @ self.axes
+
+
+def fit_to_particles(
+    points: np.ndarray, gradients: np.ndarray, gaussian: np.ndarray
+) -> LowRankGaussian:
+    """A diagonal fit, corrected along the few directions that stand out as long or stiff.
+
+    A coordinate marked `gaussian` stays standard unless the points clearly say otherwise: over
+    thousands of coordinates, the noise of a plain fit would add up to a poor one.
+    """
+    count, dimension = points.shape
+    mean, log_scale = points.mean(axis=0), np.log(points.std(axis=0) + 1e-150)
+    noise = 4 / np.sqrt(count) * (dimension > 2 * count)
+    changed = ~gaussian | (np.abs(mean) > noise) | (np.abs(log_scale) > noise)
+    scale = np.exp(log_scale * changed)
+    standard = (points - mean) / scale
+    directions = np.vstack([_outstanding(standard), _outstanding(gradients * scale)])
+    basis = np.linalg.qr(directions.T)[0].T
+    variances, vectors = np.linalg.eigh(basis @ standard.T @ standard @ basis.T / count)
+    widths = np.sqrt(np.maximum(variances, 1e-12))
+    return LowRankGaussian(mean * changed, scale, vectors.T @ basis, widths)
+
+
+def _outstanding(rows: np.ndarray) -> np.ndarray:
+    """The few principal directions that noise alone would not give, in no particular scale."""
+    values, vectors = np.linalg.eigh(rows @ rows.T)
+    count, dimension = rows.shape
+    typical = np.median(values[-min(count, dimension) :])
+    most = min(count // 16, int(np.sum(values > _OUTSTANDING * typical)))
+    return vectors[:, count - most :].T @ rows

@@ -1,12 +1,12 @@
 """Kernels that preserve a Gaussian exactly, and so do not slow down as the dimension grows."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_mismc._smc.density import MoveInfo, TemperedDensity, coupling_of
-from pymc_mismc._smc.gaussian import LowRankGaussian
+from pymc_mismc._smc.gaussian import LowRankGaussian, fit_to_particles
 from pymc_mismc._smc.kernels import adapted_step
 from pymc_mismc._smc.particles import Particles
 
@@ -85,7 +85,7 @@ class CrankNicolson:
 
 @dataclass(frozen=True)
 class Hamiltonian:
-    """Hamiltonian Monte Carlo, split around the fitted Gaussian that the path starts from.
+    """Hamiltonian Monte Carlo, split around a Gaussian: the path's start, or else `shape`.
 
     The Gaussian's flow is an exact rotation, and the rest of the density gives kicks. Any
     force keeps the move reversible, so it is taken at the anchor index, and the costlier
@@ -93,18 +93,27 @@ class Hamiltonian:
     """
 
     step_size: float = 0.6
+    shape: LowRankGaussian | None = None
 
     def tune(
         self, particles: Particles, density: TemperedDensity, last: MoveInfo | None
     ) -> "Hamiltonian":
-        return replace(self, step_size=min(adapted_step(self.step_size, last, 0.75), math.pi / 2))
+        coupling, shape = coupling_of(density), self.shape
+        if last is None and not isinstance(coupling.reference.fitted, LowRankGaussian):
+            anchor, points = coupling.reference.anchor, particles.positions[:, coupling.head]
+            _, gradients = coupling.target.gradient(anchor, points, density.temperature)
+            coupling.tally.add_gradients(coupling.target.lattice, anchor, len(points))
+            shape = fit_to_particles(points, gradients, density.gaussian[coupling.head])
+        return Hamiltonian(min(adapted_step(self.step_size, last, 0.75), math.pi / 2), shape)
 
     def step(
         self, rng: np.random.Generator, particles: Particles, density: TemperedDensity
     ) -> tuple[Particles, MoveInfo]:
         coupling = coupling_of(density)
-        fitted, anchor = coupling.reference.fitted, coupling.reference.anchor
+        fitted, anchor = self.shape or coupling.reference.fitted, coupling.reference.anchor
         assert isinstance(fitted, LowRankGaussian)
+        # From the prior the likelihood is tempered, and from a fit all that differs from the fit.
+        heat, strength = (density.temperature, 1.0) if self.shape else (1.0, density.temperature)
         leaps = min(math.ceil(1.3 / self.step_size), _MAX_LEAPS)
         # Unequal steps keep stiff particles from being stuck for good.
         size = self.step_size * rng.uniform(0.6, 1.2, (len(particles.positions), 1))
@@ -116,9 +125,9 @@ class Hamiltonian:
             # Half a turn, a kick and half a turn need one gradient a leap.
             angle = size if leap else size / 2
             standard, momentum = _turn(standard, momentum, angle)
-            _, gradient = coupling.target.gradient(anchor, fitted.transform(standard))
+            _, gradient = coupling.target.gradient(anchor, fitted.transform(standard), heat)
             force = np.clip(fitted.pull_back(gradient) + standard, -1e6, 1e6)
-            momentum += size * density.temperature * force
+            momentum += size * strength * force
         standard, momentum = _turn(standard, momentum, size / 2)
         coupling.tally.add_gradients(coupling.target.lattice, anchor, leaps * len(head))
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from pymc_mismc._smc.particles import effective_size
 
@@ -88,6 +89,13 @@ def widened(mixture: Mixture, factor: float) -> Mixture:
         for c in mixture.components
     )
     return Mixture(mixture.shares, components, mixture.tail)
+
+
+def separate_modes(mixture: Mixture) -> int:
+    """How many groups of components lie far from each other, by the widths of both."""
+    means = np.array([component.mean for component in mixture.components])
+    near = np.array([np.linalg.norm(c.standardise(means), axis=1) for c in mixture.components]) < 6
+    return int(connected_components(near, directed=False)[0])
 
 
 def fit_mixture(points: np.ndarray, weights: np.ndarray) -> Mixture:

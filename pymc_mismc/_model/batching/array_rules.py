@@ -98,8 +98,10 @@ def _elementwise(op: Any, node: Apply, batched: Flags) -> Function | None:
             )
         try:
             output = np.asarray(function(*values), dtype)
-        except ValueError:
-            if not unsure:
+        except ValueError as error:
+            if "negative integer powers" in str(error):
+                error.add_note("Give the power a float base, as in `2.0 ** -alpha`.")
+            if "broadcast" not in str(error):
                 raise
             raise _shape_error(values, batched) from None
         if any(values[number].shape[axis] != output.shape[axis] for number, axis in unsure):

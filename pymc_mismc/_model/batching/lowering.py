@@ -9,7 +9,9 @@ import numpy as np
 import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
+from pytensor.sparse import SparseTensorType
 from pytensor.tensor import TensorType
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
@@ -19,6 +21,7 @@ from pymc_mismc._compat import has_python_code
 from pymc_mismc._core.dispatch import BlackBox, take_rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._model.batching.array_rules import RULES
+from pymc_mismc._model.batching.branches import Branches, lower_branches
 from pymc_mismc._model.batching.program import AllFailed, Call, Flags, Program, Run, lifted, perform
 from pymc_mismc._model.batching.scan import lower_scan
 from pymc_mismc._model.black_boxes import OpBox
@@ -38,6 +41,13 @@ class Lowerer:
             if batched[0]:
                 raise ModelError(f"The index given to {op} is random. Pass it the Resolution.")
             return _box_call(solver_box(node, batched), flags)
+        if isinstance(node.outputs[0].type, RandomType) and len(node.outputs) == 1:
+            # It only retypes a generator, and draws use the run's.
+            return Call(lambda run, *values: [None], flags)
+        if isinstance(op, Branches):
+            return lower_branches(op, batched, self)
+        if any(isinstance(v.type, SparseTensorType) for v in (*node.inputs, *node.outputs)):
+            return self._with_sparse(node, batched)
         if isinstance(op, RandomVariable) and not batched[1]:
             return Call(_draws(op, batched), flags)
         if isinstance(op, Shape | Shape_i) and batched[0]:
@@ -47,7 +57,7 @@ class Lowerer:
             if len(node.outputs) > 1:
                 return Call(lambda run, *values: function(*values), flags)
             return Call(lambda run, *values: (function(*values),), flags)
-        if isinstance(op, OpFromGraph):
+        if isinstance(op, OpFromGraph) and not _has_open_loop(op):
             inputs = dict(zip(op.inner_inputs, batched, strict=True))
             inner = Program(inputs, op.inner_outputs, self)
             return Call(lambda run, *values: inner(run, values), inner.batched, tuple(inner.boxes))
@@ -86,6 +96,31 @@ class Lowerer:
 
         return Call(apply, flags, inner.boxes)
 
+    def _with_sparse(self, node: Apply, batched: Flags) -> Call:
+        """A batch of sparse matrices is an array of objects."""
+        once = self._single_call(node)
+        if not any(batched):
+            return Call(lambda run, *values: once(values), (False,) * len(node.outputs))
+        sparse = [isinstance(output.type, SparseTensorType) for output in node.outputs]
+        is_shape = isinstance(node.op, Shape | Shape_i)
+
+        def point(values: Sequence[Any], row: int) -> list[Any]:
+            return [
+                value if not flag else value[row] if value.dtype == object else value[row, ...]
+                for value, flag in zip(values, batched, strict=True)
+            ]
+
+        def apply(run: Run, *values: Any) -> list[Any]:
+            if is_shape:
+                return once(point(values, 0))
+            columns = zip(*(once(point(values, row)) for row in range(run.count)), strict=True)
+            return [
+                np.fromiter(column, object) if flag else np.stack(column)
+                for column, flag in zip(columns, sparse, strict=True)
+            ]
+
+        return Call(apply, (not is_shape,) * len(node.outputs))
+
     def _single_call(self, node: Apply) -> Callable[[Sequence[Any]], list[Any]]:
         if has_python_code(node.op):
             return lambda values: perform(node, values)
@@ -93,7 +128,7 @@ class Lowerer:
         inputs = [v.type() if n in free else v for n, v in enumerate(node.inputs)]
         compiled = pytensor.function(
             [inputs[n] for n in free],
-            node.clone_with_new_inputs(inputs).outputs,
+            node.op.make_node(*inputs).outputs,
             **{"on_unused_input": "ignore", **self.compile_kwargs},
         )
         return _Serialised(compiled, free)
@@ -119,6 +154,11 @@ def is_black_box(node: Apply) -> bool:
     return (
         isinstance(op, Scan) or type(op).__name__ == "FromFunctionOp" or not _is_builtin(type(op))
     )
+
+
+def _has_open_loop(op: Any) -> bool:
+    """Such as a draw by rejection, whose steps differ in number between particles."""
+    return any(isinstance(n.op, Scan) and n.op.info.as_while for n in toposort(op.inner_outputs))
 
 
 def _is_builtin(kind: type) -> bool:

@@ -137,6 +137,8 @@ def _execute(step: _Step, run: Run, values: list[Any]) -> None:
     except Exception as error:
         if not hasattr(error, "__notes__"):
             error.add_note(f"Raised by {step.name} in the model's graph.")
+            if "broadcast" in str(error):
+                error.add_note("Check that the solver's output has the shape of the data.")
         raise
     for slot, result in zip(step.outputs, results, strict=True):
         values[slot] = result

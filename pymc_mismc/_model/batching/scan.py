@@ -49,7 +49,11 @@ def lower_scan(node: Apply, batched: Flags, lower: Lowering) -> Call | None:
             for column in collected:
                 column.append(next(results))
             current = list(results)
-        outputs = [*history, *(np.stack(column, axis=1) for column in collected), *current]
+        stacked = [
+            np.stack(column, 1) if column else np.zeros((run.count, *[0] * out.ndim), out.dtype)
+            for column, out in zip(collected, node.outputs[len(reads) :], strict=False)
+        ]
+        outputs = [*history, *stacked, *current]
         return outputs if wide else [output[0] for output in outputs]
 
     return Call(apply, (wide,) * len(node.outputs), tuple(inner.boxes))

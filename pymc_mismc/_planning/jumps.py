@@ -1,0 +1,57 @@
+"""Looks past a false calm: levels that agree by accident, before one that changes the model.
+
+Grids that all miss a narrow peak, or all sample a season at its zeros, give small increments.
+Taken for convergence, these would leave the finer indices undrawn.
+"""
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, at_most, step
+from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.forecast import finite
+from pymc_mismc._planning.ladder import highest_start
+from pymc_mismc._planning.paths import Route
+from pymc_mismc._planning.survey import Survey
+
+_LARGE = 0.7
+# Beyond the survey only two particles are solved, up to this many times the start's cost.
+_SCOUTS, _FURTHEST_COST, _FURTHEST_LEVELS = 2, 2.0**8, 12
+
+
+def late_jump(
+    pilot: Pilot, route: Route, survey: Survey, scales: np.ndarray, rounding: float
+) -> tuple[Index, int] | None:
+    """An index on an axis whose increment dwarfs those before it, and that direction."""
+    home, ceiling = route.trial.coupling.index, highest_start(pilot)
+    for direction in range(len(home)):
+        axis = [index for index in survey.axis(direction, 0) if at_most(index, ceiling)]
+        beyond = [index for index in axis if index[direction] > home[direction]]
+        sizes = [_size(survey.samples[index][:, 0]) for index in beyond]
+        for number in reversed(range(1, len(beyond))):
+            if sizes[number] > max(_LARGE, 2 * max(sizes[:number])):
+                return beyond[number], direction
+        flat = axis and all(_size(survey.samples[index] / scales) <= rounding for index in axis)
+        if flat and (found := _scout(pilot, route, survey, direction, scales, rounding)):
+            return found, direction
+    return None
+
+
+def _scout(
+    pilot: Pilot, route: Route, survey: Survey, direction: int, scales: np.ndarray, rounding: float
+) -> Index | None:
+    cost, ceiling = pilot.target.lattice.solve_cost, highest_start(pilot)
+    scouts = Survey(pilot, route, survey.centre, _SCOUTS)
+    index = survey.axis(direction, 0)[-1]
+    for _ in range(_FURTHEST_LEVELS):
+        index = step(index, direction)
+        if cost(index) > _FURTHEST_COST * cost(survey.start) or not at_most(index, ceiling):
+            break
+        scouts.measure([index])
+        # An iterative solver's own noise is no jump.
+        if index in scouts.samples and _size(scouts.samples[index] / scales) > 100 * rounding:
+            return index
+    return None
+
+
+def _size(sample: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(finite(sample) ** 2, axis=0)).max())
