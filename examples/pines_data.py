@@ -125,23 +125,33 @@ def _cells(line, delimiter):
     return [cell.strip(" \t\xa0\u200b\ufeff'\"") for cell in cells]
 
 
-def _find_header(file, lines):
+def _headers(lines):
     for number, line in enumerate(lines):
         for delimiter in ",;\t| ":
-            # A unit may follow the name, as in "x (m)".
-            names = [re.sub(r"\s*[(\[].*", "", cell).lower() for cell in _cells(line, delimiter)]
+            # NumPy writes its header as a comment, and a unit may follow a name, as in "x (m)".
+            cells = _cells(line.removeprefix("# "), delimiter)
+            names = [re.sub(r"\s*[(\[].*", "", cell).lower() for cell in cells]
             if names.count("x") == names.count("y") == 1:
-                return number, delimiter, names
-    raise DataError(f"{file} has no header line with one column x and one column y. Add one.")
+                yield number, delimiter, names
+                break
 
 
 def _read_table(file, lines):
-    header, delimiter, names = _find_header(file, lines)
+    """A title may mention x and y too, so the header is the last such line before the numbers."""
+    headers = list(_headers(lines))
+    if not headers:
+        raise DataError(f"{file} has no header line with one column x and one column y. Add one.")
+    numbers = (n for n, line in enumerate(lines) if re.search(r"\d[.,]\d.*\d[.,]\d", line))
+    first_row = next((n for n in numbers if n > headers[0][0]), len(lines))
+    header, delimiter, names = [found for found in headers if found[0] < first_row][-1]
     points = []
     for number, line in enumerate(lines[header + 1 :], header + 2):
         cells = _cells(line, delimiter)
         if not any(cells) or line.startswith("# ") or line == lines[header]:
             continue
+        # R's write.table begins each row with a quoted name, which has no column in the header.
+        if len(cells) == len(names) + 1 and re.match(r'"\d+"', line):
+            cells = cells[1:]
         try:
             if any(cells[len(names) :]):
                 raise ValueError

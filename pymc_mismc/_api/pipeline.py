@@ -74,8 +74,10 @@ def run(request: Request) -> Any:
                 Sizer(target, findings, scheme, goal, smallest), findings, goal, began
             )
             diagnostics = [*findings.diagnostics, *rate_diagnostics(findings, scheme)]
+            # What the pilot found may be a reason not to wait for the run.
+            emit(diagnostics, stacklevel=3)
+            emitted = len(diagnostics)
             if request.dry_run:
-                emit(diagnostics, stacklevel=3)
                 arguments = Arguments(goal, request.tuning, request.scheme, request.var_names)
                 return Plan(findings, arguments, smallest, stopping.first())
             outcome, rounds = _run_rounds(
@@ -94,7 +96,7 @@ def run(request: Request) -> Any:
         print(f"Interrupted. {store.what_is_saved()}", file=sys.stderr)
         interrupt.add_note(store.what_is_saved())
         raise
-    emit(diagnostics, stacklevel=3)
+    emit(diagnostics[emitted:], stacklevel=3)
     return result
 
 

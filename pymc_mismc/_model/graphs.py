@@ -1,5 +1,6 @@
 """Checks a PyMC model and extracts its graphs, once per model."""
 
+import sys
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,7 +29,7 @@ from pymc_mismc._model.blocks import Block, build_blocks, depends_on, substitute
 from pymc_mismc._model.named_dims import without_dims
 from pymc_mismc._model.resolution import find_resolution
 
-_REWRITES = ("lower_xtensor", "ShapeOpt", "canonicalize", "stabilize", "merge")
+_REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "merge")
 _CACHE: "weakref.WeakKeyDictionary[pm.Model, tuple[Any, Graphs]]" = weakref.WeakKeyDictionary()
 
 
@@ -100,8 +101,10 @@ def simplify(outputs: Sequence[Any]) -> list[Any]:
     """Apply PyTensor's stabilising rewrites, and merge equal solves."""
     # Rewriting works in place, and constant folding would call the C compiler.
     copies = clone_replace(list(outputs), copy_inputs_over=True)
+    # In PyTensor 2, asking for this tag before its module is imported breaks that import.
+    named_dims = ["lower_xtensor"] * ("pytensor.xtensor" in sys.modules)
     with pytensor.config.change_flags(cxx=""):
-        return list(rewrite_graph(copies, include=_REWRITES))
+        return list(rewrite_graph(copies, include=(*named_dims, *_REWRITES)))
 
 
 def _extract(model: pm.Model, lower: Lowerer) -> Graphs:

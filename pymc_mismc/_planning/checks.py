@@ -1,11 +1,17 @@
-"""What the pilot can already tell is wrong: the kernel, limits, cost rate or precision."""
+"""What the pilot can already tell is wrong: with the kernel, solver, limits or rates."""
 
 import math
 
 import numpy as np
 
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
-from pymc_mismc._core.errors import BiasWarning, CollapseWarning, CostRateWarning, PrecisionWarning
+from pymc_mismc._core.errors import (
+    BiasWarning,
+    CollapseWarning,
+    ConvergenceWarning,
+    CostRateWarning,
+    PrecisionWarning,
+)
 from pymc_mismc._core.lattice import Lattice
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.forecast import Forecast
@@ -30,6 +36,24 @@ def check_mixing(pilot: Pilot, trial: Tempered) -> list[Diagnostic]:
         "solver a `vjp`, use standard normal priors, or pass another `kernel`."
     )
     return [diagnostic(CollapseWarning, message)]
+
+
+def check_stability(pilot: Pilot, survey: Survey) -> list[Diagnostic]:
+    """The pilot's start is near the limit, so refining one direction should keep its posterior."""
+    lattice = pilot.target.lattice
+    if lattice.directions == 1 or pilot.tuning.start is not None:
+        return []
+    for direction in range(lattice.directions):
+        line = [survey.start, *survey.axis(direction, 0)]
+        evidence = np.cumsum([survey.samples[index][:, 0].mean() for index in line])
+        if abs(evidence[-1]) < 1e-3 * evidence[0]:
+            message = (
+                f"The posterior vanishes at index {line[-1]}, so the solver may be unstable when "
+                f"only direction {direction} is refined. Use an implicit scheme, or let one "
+                "direction refine all steps together."
+            )
+            return [diagnostic(ConvergenceWarning, message)]
+    return []
 
 
 def check_reach(pilot: Pilot, forecast: Forecast) -> list[Diagnostic]:

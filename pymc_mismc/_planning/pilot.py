@@ -18,6 +18,7 @@ from pymc_mismc._planning.checks import (
     check_mixing,
     check_precision,
     check_reach,
+    check_stability,
     check_timing,
     rounding_level,
 )
@@ -83,6 +84,7 @@ def run_pilot(pilot: Pilot) -> Findings:
     slopes, doubts = choose_rates(pilot, survey, path.reference, scales, measured.rounding)
     forecast = _forecast(pilot, route, survey, slopes, survey.centre, scales)
     diagnostics += doubts + check_timing(target.lattice, survey) + check_mixing(pilot, trial)
+    diagnostics += check_stability(pilot, survey)
     diagnostics += check_precision(pilot, survey, scales, measured.rounding)
     diagnostics += check_prior_edges(target, edges, trial) + check_reach(pilot, forecast)
     return Findings(

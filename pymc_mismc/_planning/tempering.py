@@ -175,7 +175,7 @@ def mutate(
     """Sweep until the particles forget where they were. `kernels` are tuned in place."""
     before, sweeps, correlation, slowest = particles, 0, 1.0, 0.0
     last: list[MoveInfo | None] = [None] * len(kernels)
-    while sweeps < (moves or _MAX_SWEEPS) and (moves or max(correlation, slowest) > _MIXED):
+    while sweeps < (moves or _MAX_SWEEPS) and (moves or max(correlation, 2 * slowest) > _MIXED):
         for number, kernel in enumerate(kernels):
             kernels[number] = _tuned(kernel, particles, density, last[number])
             particles, last[number] = kernels[number].step(rng, particles, density)

@@ -164,8 +164,9 @@ def _splits(
     for number, (component, member) in enumerate(zip(components, members, strict=True)):
         share = weights * member / (weights @ member)
         views = np.hstack([points - component.mean, component.standardise(points)])
-        views = views / (np.sqrt(share @ views**2) + 1e-300)
-        squares = np.minimum(views**2, 1e20)
+        views = np.clip(views, -1e100, 1e100)
+        views = np.clip(views / (np.sqrt(share @ views**2) + 1e-150), -1e10, 1e10)
+        squares = views**2
         bimodality = ((share @ (squares * views)) ** 2 + 1) / (share @ squares**2 + 1e-300)
         side = views[:, bimodality.argmax()] > 0
         splits.append(np.vstack([np.delete(members, number, 0), member * side, member * ~side]))

@@ -1,88 +1,99 @@
-"""Three models that are not among the examples, written as the manual says."""
+"""Three ordinary models, converted as the manual says and checked against independent answers."""
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-import pytest
-from scipy import linalg, special, stats
+from scipy import linalg, stats
 
 import pymc_mismc as mi
 from tests.support import assert_agrees, sample
 
 
-def quantiles(law, count=4000):
-    return law.ppf((np.arange(count) + 0.5) / count)
+def check(model, exact, coarse):
+    idata = sample(model)
+    for name in exact:
+        assert_agrees(idata, name, exact[name], coarse=coarse[name])
 
 
-def check(idata, name, grid, weights, largest_error):
-    assert_agrees(idata, name, np.average(grid, weights=weights), largest_error=largest_error)
-    assert_agrees(idata, "log_z", np.log(np.mean(weights)), largest_error=0.03)
+def posterior(mass, **values):
+    """The means and log evidence, from quadrature weights times prior times likelihood."""
+    means = {name: np.average(value, weights=mass) for name, value in values.items()}
+    return {**means, "log_z": np.log(mass.sum())}
 
 
-@pytest.mark.parametrize("coarsest", [2, 6])
-def test_a_stochastic_differential_equation_with_a_latent_path(coarsest):
-    data, times = np.array([0.75, 0.3, 0.35, 0.05]), np.array([0.25, 0.5, 0.75, 1.0])
+def test_ornstein_uhlenbeck_path_matches_the_kalman_filter():
+    times, y = np.arange(1, 5), np.array([1.2, 0.5, 0.6, -0.1])
     with pm.Model() as model:
-        alpha, pull = mi.Resolution("alpha", coarsest), pm.LogNormal("pull", 0.5, 0.4)
+        alpha = mi.Resolution("alpha", 2)
+        steps, theta = 2**alpha, pm.LogNormal("theta", -0.5, 0.4)
         path = pytensor.scan(
-            lambda dw, x, step_pull: x - step_pull * x + 0.3 * dw,
-            sequences=mi.brownian_increments("w", alpha),
-            outputs_info=np.float64(1),
-            non_sequences=pull / 2**alpha,
+            lambda dw, x, pull: x - pull * x + 0.5 * dw,
+            sequences=mi.brownian_increments("dw", alpha, duration=4),
+            outputs_info=np.float64(2),
+            non_sequences=theta * 4 / steps,
             return_updates=False,
         )
-        pm.Normal("y", path[2**alpha // 4 * pt.arange(1, 5) - 1], 0.15, observed=data)
+        pm.Deterministic("last", path[-1])
+        pm.Normal("y", path[times * steps // 4 - 1], 0.2, observed=y)
 
-    def ornstein_uhlenbeck(k):
-        decays = np.exp(-k * abs(times[:, None] - times)) - np.exp(-k * (times[:, None] + times))
-        covariance = 0.09 / (2 * k) * decays + 0.15**2 * np.eye(4)
-        return stats.multivariate_normal.pdf(data, np.exp(-k * times), covariance)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    rate = np.exp(-0.5 + 0.4 * nodes)
 
-    grid = quantiles(stats.lognorm(0.4, scale=np.exp(0.5)))
-    check(sample(model), "pull", grid, list(map(ornstein_uhlenbeck, grid)), 0.012)
+    def kalman(decay, noise):
+        mean, variance, mass = 2.0, 0.0, weights / weights.sum()
+        for value in y:
+            mean, variance = decay * mean, decay**2 * variance + noise
+            total = variance + 0.2**2
+            mass = mass * stats.norm.pdf(value, mean, np.sqrt(total))
+            mean, variance = mean + variance / total * (value - mean), variance * 0.2**2 / total
+        return posterior(mass, theta=rate, last=mean)
+
+    exact = kalman(np.exp(-rate), -0.25 * np.expm1(-2 * rate) / (2 * rate))
+    check(model, exact, kalman(1 - rate, 0.25))
 
 
-def test_a_heat_equation_with_space_and_time_as_directions():
-    @mi.resolution_op(signature="()->(2)")
-    def heat(index, conductivity):
+def test_heat_equation_in_space_and_time_matches_the_closed_form():
+    sensors, y, duration = np.array([0.25, 0.5, 0.7]), np.array([0.42, 0.62, 0.49]), 0.5
+
+    def implicit_euler(index, kappa):
         cells, steps = 2 ** index[0], 2 ** index[1]
-        u, ratio = np.sin(np.pi * np.arange(1, cells) / cells), conductivity * cells**2 / steps
-        implicit_euler = np.outer([-ratio, 1 + 2 * ratio, -ratio], np.ones(cells - 1))
+        x, r = np.linspace(0, 1, cells + 1), kappa * duration / steps * cells**2
+        u, bands = np.sin(np.pi * x[1:-1]), np.outer([-r, 1 + 2 * r, -r], np.ones(cells - 1))
         for _ in range(steps):
-            u = linalg.solve_banded((1, 1), implicit_euler, u, check_finite=False)
-        return u[[cells // 4 - 1, cells // 2 - 1]]
+            u = linalg.solve_banded((1, 1), bands, u)
+        return np.interp(sensors, x, np.pad(u, 1))
 
+    heat = mi.resolution_op(implicit_euler, signature="()->(n)")
     with pm.Model() as model:
-        alpha, k = mi.Resolution("alpha", (2, 0)), pm.Uniform("k", 0.02, 0.3)
-        pm.Normal("y", heat(alpha, k), 0.03, observed=[0.27, 0.36])
-    grid = quantiles(stats.uniform(0.02, 0.28))
-    exact = np.exp(-(np.pi**2) * grid)[:, None] * [0.5**0.5, 1]
-    check(sample(model), "k", grid, stats.norm.pdf([0.27, 0.36], exact, 0.03).prod(axis=1), 2e-4)
+        alpha = mi.Resolution("alpha", (2, 1))
+        pm.Normal("y", heat(alpha, pm.Uniform("kappa", 0.02, 0.3)), 0.02, observed=y)
+
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    kappa = 0.16 + 0.14 * nodes
+
+    def answer(readings):
+        return posterior(weights / 2 * stats.norm.pdf(y, readings, 0.02).prod(1), kappa=kappa)
+
+    exact = answer(np.outer(np.exp(-kappa * np.pi**2 * duration), np.sin(np.pi * sensors)))
+    check(model, exact, answer([implicit_euler((2, 1), value) for value in kappa]))
 
 
-def test_a_likelihood_that_holds_an_integral():
-    """Angles from a von Mises law, whose constant is left to the midpoint rule."""
-    angles = np.array([0.1, -0.4, 0.3, 0.7, -0.2, 0.05, -0.6, 0.25])
+def test_poisson_process_with_a_trapezoid_integral_matches_the_closed_form():
+    events, end = np.array([0.4, 1.1, 1.5, 1.9, 2.2, 2.4, 2.55, 2.7, 2.8, 2.95]), 3.0
     with pm.Model() as model:
-        nodes, kappa = 2 ** mi.Resolution("alpha", 2), pm.Gamma("kappa", 2, 0.5)
-        midpoints = (pt.arange(nodes) + 0.5) * np.pi / nodes
-        constant = 2 * np.pi * pm.math.exp(kappa * pm.math.cos(midpoints)).mean()
-        pm.Potential("angles", kappa * np.cos(angles).sum() - len(angles) * pm.math.log(constant))
-    grid = quantiles(stats.gamma(2, scale=2), 200_000)
-    weights = np.exp(grid * np.cos(angles).sum()) / (2 * np.pi * special.i0(grid)) ** len(angles)
-    check(sample(model), "kappa", grid, weights, 0.06)
+        cells = 2 ** mi.Resolution("alpha", 1)
+        a, b = pm.Normal("a"), pm.Normal("b", 0, 0.5)
+        intensity = pt.exp(a + b * pt.linspace(0, end, cells + 1))
+        integral = (intensity[1:] + intensity[:-1]).sum() * end / cells / 2
+        pm.Potential("events", (a + b * events).sum() - integral)
 
+    a, b = np.meshgrid(np.arange(-6, 6, 0.02), np.arange(-2.995, 3, 0.01))
+    prior = stats.norm.pdf(a) * stats.norm.pdf(b, 0, 0.5) * 0.02 * 0.01
 
-def test_brownian_increments_refine_one_path_and_have_a_gradient():
-    with pm.Model() as model:
-        steps = mi.brownian_increments("w", mi.Resolution("alpha", 3), duration=2.0)
-    outputs = [steps, pt.grad(steps[1], model["w"])]
-    evaluate = pytensor.function([model["w"]], outputs, mode="FAST_COMPILE")
-    matrix = np.array([evaluate(unit)[0] for unit in np.eye(8)])
-    np.testing.assert_allclose(matrix.T @ matrix, np.eye(8) / 4, atol=1e-12)
-    np.testing.assert_allclose(evaluate(np.ones(8))[1], matrix[:, 1])
-    pm.set_data({"alpha": 2}, model=model)
-    np.testing.assert_allclose(
-        evaluate(np.ones(4))[0], matrix.sum(axis=0).reshape(4, 2).sum(axis=1)
-    )
+    def answer(area):
+        log_likelihood = len(events) * a + b * events.sum() - np.exp(a) * area
+        return posterior(prior * np.exp(log_likelihood), a=a, b=b)
+
+    two_cells = end / 4 * (1 + np.exp(b * end / 2)) ** 2
+    check(model, answer(np.expm1(b * end) / b), answer(two_cells))

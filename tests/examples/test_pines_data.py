@@ -14,6 +14,9 @@ from tests.support import PINES
     "content",
     [
         b"x,y\n-1.5,0.25\n2,-7\n",
+        b"# x y\n-1.5 0.25\n2 -7\n",
+        b'"x" "y"\n"1" -1.5 0.25\n"2" 2 -7\n',
+        b"Pines with x and y in metres\nx,y\n-1.5,0.25\n2,-7\n",
         b'"","x","y","height"\r\n"1",-1.5,0.25,3\r\n"2",2,-7,4\r\n',
         "\ufeffKiefern\n\nY (m);X (m)\n0,25;\u22121,5\n-7;2\n;\n".encode(),
         "x\ty\n-1.5\t0.25\n2\t-7".encode("utf-16"),

@@ -8,11 +8,12 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
-from pymc_mismc._execution import records
+from pymc_mismc._execution import journal, records
 from tests.smc.test_kernels import UniformSteps
 from tests.support import (
     Conjugate,
     Series,
+    assert_agrees,
     assert_same_numbers,
     estimate,
     sample,
@@ -191,3 +192,51 @@ def test_files_hold_no_pickles(tmp_path):
     for file in tmp_path.glob("*.npz"):
         with np.load(file, allow_pickle=False) as archive:
             assert all(array.dtype.kind in "biuf" for array in archive.values())
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.SolverFailureWarning")
+def test_a_change_that_shows_only_in_the_posterior_is_refused(tmp_path):
+    def model(offset):
+        return solved_by(lambda index, x: shifted(index, x) + offset if index > 1 else np.nan)
+
+    sample(model(0.0), particles=500, checkpoint=tmp_path)
+    with pytest.raises(mi.CheckpointError, match="likelihood gave other values"):
+        sample(model(0.1), particles=500, checkpoint=tmp_path)
+
+
+def test_a_dry_run_and_its_plan_share_a_checkpoint(tmp_path):
+    model, arguments = Conjugate().model(), {"particles": 500, "checkpoint": tmp_path}
+    plan = sample(model, dry_run=True, **arguments)
+    assert_same_numbers(sample(model, plan=plan, **arguments), sample(model, particles=500))
+    other = sample(model, particles=500, dry_run=True, random_seed=2)
+    with pytest.raises(mi.CheckpointError, match="another plan"):
+        sample(model, plan=other, **arguments)
+
+
+@pytest.mark.parametrize("sampler", [mi.sample_rmismc, mi.sample_mismc])
+@pytest.mark.parametrize("larger", [{"particles": 50_000}, {"tolerance": 1e-3}])
+def test_a_tiny_run_can_be_extended_far(sampler, larger, tmp_path):
+    model = Conjugate().model()
+    with pytest.warns(mi.MISMCWarning):
+        sample(model, sampler, particles=12, checkpoint=tmp_path)
+    idata = sample(model, sampler, checkpoint=tmp_path, **larger)
+    assert abs(idata["bias"]["x"]) < 2 * estimate(idata, "x")[1]
+    assert_agrees(idata, "x", 0.8, largest_error=0.002)
+
+
+def test_slow_solves_are_kept_for_solvers_of_one_name(tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "_SLOW_ROW_SECONDS", 0.0)
+    monkeypatch.setattr(journal, "_BYTES_PER_SOLVER_SECOND", np.inf)
+
+    def model(counter):
+        first, second = (
+            mi.resolution_op(fn, signature="()->()")
+            for fn in (lambda i, x: counter(i, x), lambda i, x: 3 * x)
+        )
+        return Conjugate().model(lambda a, x: first(a, x) + second(a, x) - 3 * x)
+
+    whole = sample(model(total := Counter()), particles=300)
+    with pytest.raises(KeyboardInterrupt):
+        sample(model(Counter(3000, interrupt)), particles=300, checkpoint=tmp_path)
+    assert_same_numbers(whole, sample(model(rest := Counter()), particles=300, checkpoint=tmp_path))
+    assert rest.calls < total.calls - 2000

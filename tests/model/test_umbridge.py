@@ -30,10 +30,8 @@ class Scripted(BaseHTTPRequestHandler):
         self.reply(200, json.dumps({"protocolVersion": "1.0", "models": ["shift"]}))
 
     def do_POST(self):
-        server, request = (
-            self.server,
-            json.loads(self.rfile.read(int(self.headers["Content-Length"]))),
-        )
+        server = self.server
+        request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         index = request.get("config", {}).get("level", 0)
         fixed = {
             "/ModelInfo": {"support": {"Evaluate": True}},
@@ -83,6 +81,8 @@ FAULTS = [
     (200, '{"output": [[-inf]] }'),
     (200, '{"output": [[1, 2, 3]]}'),
     (200, "null"),
+    (200, '{"output": [[true]]}'),
+    (500, '{"error": "no mesh"}'),
     (502, "<html>Bad gateway</html>"),
     "stall",
     None,  # the connection closes
@@ -100,6 +100,17 @@ def test_a_fault_is_retried_and_then_names_the_server_and_the_point(scripted, fa
     with pytest.raises(mi.ServerError, match=rf"(?s){scripted.url}.*3 attempt.*\[\[0\.125\]\]"):
         solve.fn(0, 0.125)
     assert len(scripted.faults) == 1
+
+
+def test_no_request_is_retried_once_the_run_has_stopped(scripted):
+    solve = mi.umbridge_op(scripted.url, "shift", level, signature="()->(n)", timeout=0.5)
+    scripted.faults += ["stall"] * 100 + [(400, error_body("InvalidInput")), "stall"]
+    with pytest.raises(mi.ServerError):
+        sample(Conjugate().model(lambda alpha, x: solve(alpha, x).mean()), particles=500)
+    time.sleep(0.3)
+    left = len(scripted.faults)
+    time.sleep(1.2)
+    assert len(scripted.faults) == left
 
 
 def test_a_refusal_is_not_retried_and_a_fault_stops_the_run(scripted):

@@ -8,7 +8,14 @@ from scipy import stats
 
 import pymc_mismc as mi
 from pymc_mismc._planning import rounds
-from tests.support import Conjugate, assert_same_numbers, discretisation_error, estimate, sample
+from tests.support import (
+    Conjugate,
+    Series,
+    assert_same_numbers,
+    discretisation_error,
+    estimate,
+    sample,
+)
 
 QUICK = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
 
@@ -80,11 +87,13 @@ def test_loo_and_posterior_predictive(model, idata):
 
 
 def test_idata_kwargs_add_the_log_likelihood():
-    idata = sample(
-        Conjugate().model(), particles=500, draws=20, idata_kwargs={"log_likelihood": True}
-    )
-    expected = stats.norm.logpdf(1.0, idata["posterior"]["x"] + 1, 0.5)
+    model, options = Conjugate().model(), {"idata_kwargs": {"log_likelihood": True}}
+    idata = sample(model, particles=500, draws=20, start_index=2, **options)
+    expected = stats.norm.logpdf(1.0, idata["posterior"]["x"] + 4.0**-2, 0.5)
     np.testing.assert_allclose(idata["log_likelihood"]["y"].squeeze(), expected)
+    assert idata["log_likelihood"].attrs["index"] == [2] and model["alpha"].get_value() == 0
+    with pytest.raises(ValueError, match="only the coarsest block"):
+        sample(Series().model(), **options)
 
 
 @pytest.mark.parametrize("path", ["auto", "prior"])

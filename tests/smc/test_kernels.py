@@ -26,6 +26,7 @@ FITTED = LowRankGaussian(np.array([0.3, 0.8]), np.ones(2), np.array([[0.6, 0.8]]
         (mi.CrankNicolson(), None),
         (mi.CrankNicolson(), FITTED),
         (Hamiltonian(), FITTED),
+        (Hamiltonian(), None),
         (FineModeRefresh(), None),
     ],
 )

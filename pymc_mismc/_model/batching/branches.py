@@ -37,7 +37,7 @@ class Branches(Op):
 def with_lazy_branches(outputs: Sequence[Any], costly: Callable[[Apply], bool]) -> list[Any]:
     """Fold each `ifelse` that guards a costly node, with all that only it needs, into one op."""
     outputs = list(outputs)
-    for node in reversed(list(toposort(outputs))):
+    for node in toposort(outputs):
         if type(node.op).__name__ != "IfElse":
             continue
         condition, *values = node.inputs
