@@ -3,6 +3,8 @@
 import heapq
 import tempfile
 import time
+from contextlib import contextmanager
+from unittest import mock
 
 from common import show, timed
 
@@ -13,7 +15,7 @@ import pymc as pm
 from distributed import Client, LocalCluster
 
 import pymc_mismc as mi
-from pymc_mismc._core.dispatch import Dispatcher
+from pymc_mismc._api import pipeline
 from pymc_mismc._execution.dispatcher import RunDispatcher
 
 OPTIONS = {"random_seed": 1, "progressbar": False}
@@ -67,44 +69,57 @@ def makespan(costs, workers):
     return max(loads)
 
 
-def simulate():
-    """Record real runs' solves, in the waves in which they could be sent, and schedule them."""
-    waves, depth, rows = [], [0], []
+class Waves:
+    """Records the cost of each solve, grouped with those that could have been sent at once."""
 
-    def together(original):
-        def method(*arguments):
-            waves.extend([[]] * (not depth[0]))
-            depth[0] += 1
-            result = original(*arguments)
-            result = result if isinstance(result, list) else iter(list(result))
-            depth[0] -= 1
-            return result if isinstance(result, list) else (item for item in result)
+    def __init__(self):
+        self.waves, self.open = [], False
 
-        return method
-
-    def recording(index, x):
-        waves.extend([[]] * (not depth[0]))
-        waves[-1].append(2.0 ** sum(index))
+    def solve(self, index, x):
+        if not self.open:
+            self.waves.append([])
+        self.waves[-1].append(2.0 ** sum(index))
         return elliptic_2d.solve.fn(index, x)
 
-    RunDispatcher.each, RunDispatcher.run_tasks = map(
-        together, (Dispatcher.each, RunDispatcher.run_tasks)
-    )
-    model = elliptic_2d.build_model(0.05, solver=mi.resolution_op(recording, signature="(d)->(4)"))
+    @contextmanager
+    def together(self):
+        was_open, self.open = self.open, True
+        if not was_open:
+            self.waves.append([])
+        yield
+        self.open = was_open
+
+    def speed_up(self, workers):
+        return sum(map(sum, self.waves)) / sum(makespan(wave, workers) for wave in self.waves)
+
+
+def recorded_run(tolerance, seed):
+    waves = Waves()
+
+    class Recording(RunDispatcher):
+        def each(self, function, items):
+            with waves.together():
+                return super().each(function, items)
+
+        def run_tasks(self, findings, tasks):
+            with waves.together():
+                yield from super().run_tasks(findings, tasks)
+
+    solver = mi.resolution_op(waves.solve, signature="(d)->(4)")
+    model = elliptic_2d.build_model(0.05, solver=solver)
+    with mock.patch.object(pipeline, "RunDispatcher", Recording):
+        mi.sample_rmismc(model, tolerance=tolerance, cores=1, progressbar=False, random_seed=seed)
+    return waves
+
+
+def simulate():
+    """Schedule real runs' solves by their declared cost, wave by wave."""
+    rows = []
     for tolerance in (1e-3, 2e-4):
-        runs = []
-        for seed in range(5):
-            waves.clear()
-            mi.sample_rmismc(
-                model, tolerance=tolerance, cores=1, progressbar=False, random_seed=seed
-            )
-            total = sum(map(sum, waves))
-            ends = [sum(makespan(wave, workers) for wave in waves) for workers in (100, 1000)]
-            runs.append(total / np.array([*ends, sum(max(wave, default=0) for wave in waves)]))
-        labels = ["speed-up on 100", "on 1000", "on any number"]
-        rows.append(
-            {"tolerance": tolerance, **dict(zip(labels, np.median(runs, axis=0), strict=True))}
-        )
+        runs = [recorded_run(tolerance, seed) for seed in range(5)]
+        rows.append({"tolerance": tolerance})
+        for workers in (100, 1000, 100_000):
+            rows[-1][f"on {workers}"] = np.median([run.speed_up(workers) for run in runs])
     show(rows)
 
 

@@ -64,8 +64,8 @@ def ours(model, problem, name, rmse, seeds):
 def best_seconds(prices, biases, rmse):
     """`prices` are variance times seconds, by level."""
     times = {n: prices[n] / (rmse**2 - biases[n] ** 2) for n in prices if abs(biases[n]) < rmse}
-    level = min(times, key=times.get)
-    return times[level], level
+    level = min(times, key=times.get, default=None)
+    return times.get(level, np.inf), level
 
 
 def report(problem, model, name, rmses, seeds, biases, peers):
@@ -113,9 +113,8 @@ def nuts_price(model, name, draws, **options):
 
 def elliptic(arguments):
     function, point = elliptic_2d.solve.fn, np.array([0.33, -0.37])
-    biases = {
-        level: -4.86e-3 / 4 ** (level - 5) for level in (6, 7, 8)
-    }  # by quadrature, to level 6
+    # The bias is by quadrature up to level 6, and of second order beyond.
+    biases = {level: -4.86e-3 / 4 ** (level - 5) for level in (6, 7, 8)}
     clock = Clock(function)
     model = elliptic_2d.build_model(0.05, solver=mi.resolution_op(clock, signature="(d)->(4)"))
     pm.set_data({"alpha": (4, 4)}, model=model)
@@ -164,10 +163,8 @@ def corner_bias(model, name, level, particles):
 
 def lynx(arguments):
     function, signature = lynx_hare.log_populations, lynx_hare.solve.signature
-    point, model = (
-        (np.array([0.55, 0.028, 0.8, 0.024]), np.array([34.0, 5.9])),
-        lynx_hare.build_model(),
-    )
+    point = np.array([0.55, 0.028, 0.8, 0.024]), np.array([34.0, 5.9])
+    model = lynx_hare.build_model()
     coarse = corner_bias(model, "a", 0, 50_000) - ANSWERS["lynx_hare"]["a"]
     biases = {level: coarse / 4**level for level in range(1, 5)}
     peer_model = lynx_hare.build_model(
@@ -196,12 +193,23 @@ def pines(arguments):
         pm.set_data({"alpha": (level, level)}, model=model)
         prices[level] = nuts_price(model, "phi", 300)
     prices |= {level: prices[6] * 4 ** (level - 6) for level in range(7, 11)}
-    # pm.sample_smc factorises a dense covariance of its particles at every stage.
-    dense = np.eye(4096) + 1e-4
-    factorising = timed(np.linalg.cholesky, dense)[1]
-    print(f"pm.sample_smc: one Cholesky factor takes {factorising:.2g} s at (5, 5), and needs")
-    print("more than 4096 particles; each level up makes it 64 times slower and 16 times larger.")
-    report("pines_cox", model, "phi", [5e-4, 8e-5], 3, biases, {"NUTS": prices})
+    peers = {"NUTS": prices, "SMC": {5: pines_smc_price(model)}}
+    report("pines_cox", model, "phi", [5e-4, 8e-5], 5, biases, peers)
+
+
+def pines_smc_price(model, draws=100):
+    """At (5, 5). It factorises a dense covariance, which at (7, 7) would take 34 GB.
+
+    Its random walk with few moves is the best choice; the default kernel is 30 times slower.
+    """
+    pm.set_data({"alpha": (5, 5)}, model=model)
+    with model.copy() as timed_model:
+        clock = mi.resolution_op(stamps := Clock(lambda index, phi: 0.0), signature="()->()")
+        pm.Potential("clock", clock(timed_model["alpha"], timed_model["phi"]))
+    options = {"kernel": pm.smc.MH, "correlation_threshold": 0.9, "random_seed": 1, **PEER}
+    idata = pm.sample_smc(draws, model=timed_model, **options)
+    seconds = stamps.stamps[-1] - stamps.stamps[draws]
+    return float(idata["posterior"]["phi"].var()) / draws * seconds
 
 
 if __name__ == "__main__":

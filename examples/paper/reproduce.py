@@ -7,7 +7,7 @@ import argparse
 import sys
 import warnings
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
@@ -25,6 +25,7 @@ import pymc_mismc as mi
 
 IID = {"allocation": "iid", "index_probabilities": "rates"}
 QUIET = {"var_names": ["phi"], "progressbar": False, "cores": 1}
+EQUAL_WORK = 4000
 
 
 @dataclass(frozen=True)
@@ -36,13 +37,12 @@ class Problem:
 
     start: tuple
     bias_rate: float
-    particles: int  # at level 0
+    particles: int  # of plain SMC at level 0
     levels: tuple
     path: dict
 
-    def size(self, level, default=False):
-        """The default path is cheaper by the particle, and gets more of them."""
-        return round((150 if default else self.particles) * 4 ** (self.bias_rate * level))
+    def size(self, level):
+        return round(self.particles * 4 ** (self.bias_rate * level))
 
 
 def paper_path(temperatures, kernel, min_particles):
@@ -59,8 +59,8 @@ FIELD = paper_path([0, 1], mi.CrankNicolson(), 2)
 PROBLEMS = {
     "toy": Problem((1,), 2, 200, (0, 1, 2, 3), SMALL),
     "elliptic": Problem((2, 2), 2, 60, (0.5, 1, 1.5, 2), SMALL),
-    "pines_cox": Problem((5, 5), 0.8, 30, (0, 1, 2, 3), FIELD),
-    "pines_density": Problem((5, 5), 0.8, 150, (0, 1, 2), {**FIELD, "min_particles": 8}),
+    "pines_cox": Problem((5, 5), 0.8, 15, (1, 2, 3, 4), FIELD),
+    "pines_density": Problem((5, 5), 0.8, 30, (0, 1, 2, 3), {**FIELD, "min_particles": 8}),
 }
 
 
@@ -71,56 +71,91 @@ def build_model(name, arguments):
     return toy_1d.build_model() if name == "toy" else elliptic_2d.build_model(0.5)
 
 
-def methods(name, model, problem):
+def inflation(plan):
+    """How many times plain SMC's particles a plan needs for the same variance.
+
+    Shares follow sqrt(variance / cost), so the start's part of the work is its part of the error.
+    """
+    start = plan.table.iloc[0]
+    return plan.table["work"].sum() / start["work"] / start["probability"]
+
+
+def methods(model, problem):
     """Each method as a function of a level and a seed. One pilot tunes the kernel for all."""
-    start = problem.start[0]
-    pilot = partial(mi.sample_rmismc, model, particles=1000, dry_run=True, random_seed=0, **QUIET)
-    plans = {"paper": pilot(start_index=start, **problem.path)}
+    start, ample = problem.start[0], {"particles": 10**7, "dry_run": True, **QUIET}
 
-    def run(sampler, plan, level, seed, **options):
-        size = problem.size(level, default=plan == "default")
-        return sampler(
-            model, plan=plans[plan], particles=size, random_seed=seed, draws=1, **options, **QUIET
-        )
+    @cache
+    def pilot(index):
+        return mi.sample_rmismc(model, start_index=index, random_seed=0, **problem.path, **ample)
 
-    def fixed(plan, make):
-        return lambda level, seed: run(
-            mi.sample_mismc, plan, level, seed, index_set=make(round(level + 0.01))
-        )
+    def run(sampler, index, particles, seed, **options):
+        options |= {"particles": round(particles), "random_seed": seed, "draws": 1, **QUIET}
+        return sampler(model, plan=pilot(index), **options)
+
+    def fixed(make, level, seed):
+        index_set = make(round(level + 0.01))
+        factor = inflation(mi.sample_mismc(model, plan=pilot(start), index_set=index_set, **ample))
+        return run(mi.sample_mismc, start, factor * problem.size(level), seed, index_set=index_set)
 
     def single_level(level, seed):
-        if level not in plans:
-            plans[level] = pilot(start_index=start + level, **problem.path)
-        return run(mi.sample_mismc, level, level, seed, index_set=mi.TensorProduct(start + level))
+        finest = mi.TensorProduct(start + level)
+        return run(mi.sample_mismc, start + level, problem.size(level), seed, index_set=finest)
 
-    random = partial(run, mi.sample_rmismc, "paper", **IID)
-    box = fixed("paper", lambda level: mi.TensorProduct(start + level))
+    def random(level, seed):
+        # One small run on the evidence's floor would outweigh all the others.
+        return run(mi.sample_rmismc, start, 2 * problem.size(level), seed, log_z_min=-np.inf, **IID)
+
+    box = partial(fixed, lambda level: mi.TensorProduct(start + level))
     if len(problem.start) == 1:
         return {"SMC": single_level, "MLSMC": box, "rMLSMC": random}
-    found = {"TP": box, "TD": fixed("paper", mi.TotalDegree), "rMISMC": random}
-    if name.startswith("pines"):
-        plans["default"] = pilot(start_index=start)
-        found["default TD"] = fixed("default", mi.TotalDegree)
-        found["default rMISMC"] = partial(run, mi.sample_rmismc, "default")
-    return found
+    return {"TP": box, "TD": partial(fixed, mi.TotalDegree), "rMISMC": random}
 
 
-def allocation_variance(model, problem, level):
+def at_equal_cost(name, model, problem, repetitions, folder):
+    """The default rMISMC beside the default TD, at each level that might suit the work."""
+    options = {"start_index": problem.start[0], "random_seed": 0, "dry_run": True, **QUIET}
+    pilot = mi.sample_rmismc(model, particles=EQUAL_WORK, **options)
+
+    @cache
+    def plan(level):
+        sampler = mi.sample_rmismc
+        if level < np.inf:
+            sampler = partial(mi.sample_mismc, index_set=mi.TotalDegree(level))
+        found = pilot
+        for _ in range(5):
+            particles = round(found.particles * EQUAL_WORK / found.table["work"].sum())
+            found = sampler(model, plan=pilot, particles=particles, **options)
+        return partial(sampler, model, plan=found, draws=1, **QUIET)
+
+    study = mi.complexity_study(
+        lambda level, seed: plan(level)(random_seed=seed),
+        [2, 3, 4, np.inf],
+        var_name="phi",
+        truth=ANSWERS[name]["phi"],
+        repetitions=repetitions,
+        checkpoint=folder / f"{name}_equal_cost.jsonl",
+    )
+    print("With default settings, TD at three levels and rMISMC (inf):")
+    print(study.table.assign(mse_times_cost=study.table["mse"] * study.table["cost"]))
+
+
+def allocation_variance(model, problem):
     """The variance that the random counts add to the mean of phi, were every increment exact.
 
     The rest of a run's variance is SMC noise. The increments come from one long MISMC run.
     """
     options = {"start_index": problem.start[0], "random_seed": 0, **QUIET}
-    exact = mi.sample_mismc(model, index_set=mi.TotalDegree(3), particles=20_000, **options)
+    exact = mi.sample_mismc(model, index_set=mi.TotalDegree(4), particles=40_000, **options)
     increments = exact["increments"].sel(entry="phi")
     squares = np.maximum(increments["entry_mean"] ** 2 - increments["entry_variance"], 0).values
     indices = list(map(tuple, increments["index"].values.tolist()))
-    for name, settings in {"rMISMC": {**problem.path, **IID}, "default rMISMC": {}}.items():
-        size = problem.size(level, default=not settings)
-        plan = mi.sample_rmismc(model, particles=size, dry_run=True, **settings, **options)
-        batches = np.array([plan.table["batches"][index] for index in indices])
-        count_variance = batches if settings else batches % 1 * (1 - batches % 1)
-        print(f"{name:15} allocation variance {squares @ (count_variance / batches**2):.2g}")
+    paper = {**problem.path, **IID, "particles": 2 * problem.size(problem.levels[-1])}
+    for name, settings in {"the paper's": paper, "default": {"particles": EQUAL_WORK // 2}}.items():
+        table = mi.sample_rmismc(model, dry_run=True, **settings, **options).table
+        batches = np.array([table["batches"][index] for index in indices])
+        count_variance = batches if settings is paper else batches % 1 * (1 - batches % 1)
+        variance = squares @ (count_variance / batches**2)
+        print(f"Allocation variance × cost, {name}: {variance * table['work'].sum():.2g}")
 
 
 def reproduce(name, arguments):
@@ -139,9 +174,9 @@ def reproduce(name, arguments):
     print(f"\n{name}\n{rates}", flush=True)
 
     studies, truth = {}, ANSWERS[name]["phi"]
-    levels = problem.levels if arguments.full else problem.levels[:-1]
+    levels = problem.levels[: None if arguments.full else 2 if name.startswith("pines") else 3]
     repetitions = arguments.repetitions or (30 if arguments.full else 6)
-    for method, run in methods(name, model, problem).items():
+    for method, run in methods(model, problem).items():
         log = folder / f"{name} {method}.jsonl".replace(" ", "_")
         studies[method] = study = mi.complexity_study(
             run, levels, var_name="phi", truth=truth, repetitions=repetitions, checkpoint=log
@@ -160,7 +195,8 @@ def reproduce(name, arguments):
         )
         axes["e"].loglog(study.table["seconds"], study.table["mse"], "o-", markersize=4)
     if name.startswith("pines"):
-        allocation_variance(model, problem, levels[-1])
+        allocation_variance(model, problem)
+        at_equal_cost(name, model, problem, 2 * repetitions if arguments.full else 3, folder)
     mi.plot_complexity(studies, axes=axes["d"])
     axes["e"].set(xlabel="seconds")
     figure.savefig(folder / f"{name}.png", dpi=80)

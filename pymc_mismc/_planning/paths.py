@@ -61,8 +61,8 @@ def choose_route(pilot: Pilot, ladder: Ladder) -> Route:
 
 
 def _is_doubtful(trial: Tempered, low: bool) -> bool:
-    """A mixture's heavy tails make up for some roughness, and a Gaussian's do not."""
-    return trial.coupling.reference.fitted is not None and trial.roughness > (2.0 if low else 0.1)
+    """The prior's draws alone give a roughness of 1/8. A mixture's heavy tails allow for more."""
+    return trial.coupling.reference.fitted is not None and trial.roughness > (2.0 if low else 0.3)
 
 
 def _try(pilot: Pilot, ladder: Ladder, reference: Reference) -> Tempered:

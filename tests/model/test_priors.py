@@ -23,6 +23,7 @@ def lkj_covariance():
 PRIORS = {
     "bounded": lambda: pm.Uniform("v", -1, 2),
     "truncated": lambda: pm.TruncatedNormal("v", 0.2, 1, lower=0, upper=2),
+    "truncated far out": lambda: 20 * (pm.TruncatedNormal("v", -20, 1, lower=0)),
     "generic truncated": lambda: pm.Truncated("v", pm.Weibull.dist(2, 1), upper=1.5),
     "hierarchical": lambda: 3 * pm.Beta("v", 1 + pm.HalfNormal("h", 2), 2),
     "random bound": lambda: pm.Uniform("v", 0, pm.Gamma("top", 4, 2)),

@@ -22,7 +22,8 @@ from pymc_mismc._core.dispatch import BlackBox, take_rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._model.batching.array_rules import RULES
 from pymc_mismc._model.batching.branches import Branches, lower_branches
-from pymc_mismc._model.batching.program import AllFailed, Call, Flags, Program, Run, lifted, perform
+from pymc_mismc._model.batching.draws import draw_function
+from pymc_mismc._model.batching.program import AllFailed, Call, Flags, Program, Run, perform
 from pymc_mismc._model.batching.scan import lower_scan
 from pymc_mismc._model.black_boxes import OpBox
 from pymc_mismc._model.ops import ResolutionOp, solver_box
@@ -49,7 +50,7 @@ class Lowerer:
         if any(isinstance(v.type, SparseTensorType) for v in (*node.inputs, *node.outputs)):
             return self._with_sparse(node, batched)
         if isinstance(op, RandomVariable) and not batched[1]:
-            return Call(_draws(op, batched), flags)
+            return Call(draw_function(op, batched), flags)
         if isinstance(op, Shape | Shape_i) and batched[0]:
             axes = getattr(op, "i", slice(None))
             return Call(lambda run, x: [np.array(x.shape[1:], "int64")[axes]], (False,))
@@ -178,21 +179,6 @@ def _array_function(node: Apply, batched: Flags) -> Callable[..., Any] | None:
         function = RULES[names[0]](node.op, node, (True, *batched[1:]))
         return function and (lambda x, *rest: function(np.asarray(x)[None], *rest)[0, ...])
     return None
-
-
-def _draws(op: Any, batched: Flags) -> Callable[..., list[Any]]:
-    def draw(run: Run, _: Any, size: Any, *values: Any) -> list[Any]:
-        parameters = list(zip(lifted(values, batched[2:]), op.ndims_params, strict=True))
-        if size is None:
-            size = np.broadcast_shapes(*(p.shape[1 : p.ndim - core] for p, core in parameters))
-        aligned = [
-            np.expand_dims(p, tuple(range(1, len(size) + core + 2 - p.ndim)))
-            for p, core in parameters
-        ]
-        drawn = op.rng_fn(run.rng, *aligned, (run.count, *map(int, size)))
-        return [None, np.asarray(drawn, op.dtype)]
-
-    return draw
 
 
 def _box_call(box: BlackBox, flags: Flags) -> Call:
