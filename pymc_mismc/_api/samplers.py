@@ -72,8 +72,8 @@ def sample_rmismc(
         The smallest batch of particles at any index. By default the pilot chooses.
     path : {"auto", "prior", "fitted"}, default "auto"
         Whether particles are tempered from the prior, as in the paper, or start from a
-        distribution fitted in the pilot. "auto" means "fitted", unless `temperatures`,
-        `kernel` or `moves` is given.
+        distribution fitted in the pilot. "auto" means "fitted", unless the pilot finds the
+        fit unsafe, or `temperatures`, `kernel` or `moves` is given.
     temperatures : list of float, optional
         Rising from 0 to 1. By default each step halves the pilot's effective sample size.
     kernel : Kernel or list of Kernel, optional

@@ -165,11 +165,7 @@ class RunDispatcher(Dispatcher):
         """An executor may run calls in threads, where a solver's shared state would mix them up."""
         count = min(len(rows.failed), 4)
         ((_, again),) = self._gather(box, [(take_rows(box, arguments, slice(count)), count)])
-        same = np.array_equal(again.failed, rows.failed[:count]) and all(
-            np.allclose(new, old[: len(new)], 1e-4, 1e-4 * np.nanmax(abs(old), initial=0), True)
-            for new, old in zip(again.outputs or [], rows.outputs or [], strict=False)
-        )
-        if not same:
+        if not _begins_with(rows, again):
             raise WorkerError(
                 f"{box.name} gave other values for the same point, so it is not thread-safe or "
                 "not deterministic. Use `cores`, or workers that are processes with one thread."
@@ -235,6 +231,17 @@ def _kind(box: BlackBox, arguments: Sequence[Any]) -> tuple[Any, ...]:
     fixed = (a for a, flag in zip(arguments, box.batched, strict=True) if not flag)
     small = (a for a in fixed if isinstance(a, np.ndarray | np.generic) and a.size <= 8)
     return (box, *(a.tobytes() for a in small if a.dtype.kind == "i"))
+
+
+def _begins_with(rows: Rows, first: Rows) -> bool:
+    """To within what two machines, or two iterative solves, may differ by."""
+    if not np.array_equal(rows.failed[: len(first.failed)], first.failed):
+        return False
+    for whole, part in zip(rows.outputs or [], first.outputs or [], strict=False):
+        size = np.abs(whole[np.isfinite(whole)]).max(initial=0)
+        if not np.allclose(whole[: len(part)], part, 1e-4, 1e-4 * size, equal_nan=True):
+            return False
+    return True
 
 
 def _run_box(box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
