@@ -34,6 +34,8 @@ _MAX_STAGES = 2000
 _MAX_SWEEPS = 20
 _MIXED = 0.3
 _REMEMBERED_STAGES = 4
+# At this temperature the likelihood only says where it is zero.
+_NEARLY_ZERO = 1e-300
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,10 @@ def temper(
         return None
     tuned = list(kernels or default_kernels(coupling.target, coupling.reference))
     temperature, roughness, correlation = 0.0, 0.0, 0.0
+    alive = _share(population, _NEARLY_ZERO) * population.log_weights.size
+    if len(coupling.head) <= LOW_DIMENSION and alive < min(4 * len(coupling.head), count / 8):
+        roughness = 1 / _share(population, _NEARLY_ZERO) - 1
+        population = _spread_survivors(rng, coupling, population, count)
     stages: list[Stage] = []
     snapshots: list[Snapshot] = []
     while temperature < 1:
@@ -146,13 +152,31 @@ def _first_population(
     return population if alive else None
 
 
+def _spread_survivors(
+    rng: np.random.Generator, coupling: Coupling, population: Population, count: int
+) -> Population:
+    """Kernels take their shape from the particles, and a few survivors have none to give.
+
+    So their copies first walk with the shape of all the draws, until they fill their region.
+    """
+    density, drawn = TemperedDensity(coupling, _NEARLY_ZERO), population.particles
+    log_weights = reweight(population, _NEARLY_ZERO).log_weights
+    particles = take(drawn, systematic_resample(rng, scaled(log_weights)[0], count))
+    drawn = take(drawn, np.flatnonzero(np.isfinite(drawn.log_prior))[: 4 * count])
+    kernel, last = RandomWalk(), None
+    for sweep in range(2 * _MAX_SWEEPS):
+        kernel = kernel.tune(drawn if sweep < _MAX_SWEEPS else particles, density, last)
+        particles, last = kernel.step(rng, particles, density)
+    return Population(particles, np.full((1, count), log_mean(log_weights)[0]))
+
+
 def _share(population: Population, increase: float) -> float:
     weights = scaled(reweight(population, increase).log_weights.ravel())[0]
     return effective_size(weights) / len(weights)
 
 
 def _next_temperature(population: Population, temperature: float) -> float:
-    wanted = _KEPT_SHARE * _share(population, 1e-300)
+    wanted = _KEPT_SHARE * _share(population, _NEARLY_ZERO)
     if _share(population, 1 - temperature) >= wanted:
         return 1.0
     # The step can be any power of ten, so bisect on its logarithm.
