@@ -163,10 +163,9 @@ def reproduce(name, arguments):
     figure = plt.figure(figsize=(11, 6.6), layout="constrained")
     axes = figure.subplot_mosaic("aabbcc;dddeee", height_ratios=[2, 3])
     figure.suptitle(name)
-    options = {
-        "levels": 3 if name.startswith("pines") else 5,
-        "particles": 256 if arguments.full else 64,
-    }
+    rough = name.startswith("pines")
+    particles = (2048 if rough else 256) if arguments.full else 64
+    options = {"levels": 3 if rough else 5, "particles": particles}
     rates = mi.estimate_rates(
         model, start_index=problem.start[0], random_seed=1, **options, **QUIET
     )
@@ -174,7 +173,7 @@ def reproduce(name, arguments):
     print(f"\n{name}\n{rates}", flush=True)
 
     studies, truth = {}, ANSWERS[name]["phi"]
-    levels = problem.levels[: None if arguments.full else 2 if name.startswith("pines") else 3]
+    levels = problem.levels[: None if arguments.full else 2 if rough else 3]
     repetitions = arguments.repetitions or (30 if arguments.full else 6)
     for method, run in methods(model, problem).items():
         log = folder / f"{name} {method}.jsonl".replace(" ", "_")
@@ -194,7 +193,7 @@ def reproduce(name, arguments):
             flush=True,
         )
         axes["e"].loglog(study.table["seconds"], study.table["mse"], "o-", markersize=4)
-    if name.startswith("pines"):
+    if rough:
         allocation_variance(model, problem)
         at_equal_cost(name, model, problem, 2 * repetitions if arguments.full else 3, folder)
     mi.plot_complexity(studies, axes=axes["d"])
