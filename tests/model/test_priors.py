@@ -28,6 +28,7 @@ PRIORS = {
     "hierarchical": lambda: 3 * pm.Beta("v", 1 + pm.HalfNormal("h", 2), 2),
     "random bound": lambda: pm.Uniform("v", 0, pm.Gamma("top", 4, 2)),
     "dirichlet": lambda: 3 * pm.Dirichlet("v", [1.0, 2.0, 3.0])[0],
+    "sparse dirichlet": lambda: 3 * pm.Dirichlet("v", np.full(3, 0.02))[0],
     "mvnormal": lambda: pm.MvNormal("v", [0.0, 1.0], [[1, 0.8], [0.8, 2.0]]).sum(),
     "centred mvnormal": lambda: pm.MvNormal("v", pm.Normal("m", shape=2), np.eye(2) / 4)[0],
     "lkj correlation": lambda: pm.LKJCorr("v", n=3, eta=2.0).sum(),

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp, softmax
 
 from pymc_mismc._model.batching.program import Flags, Run, lifted
 
 
 def draw_function(op: Any, batched: Flags) -> Callable[..., list[Any]]:
-    sampler: Any = _truncated_normal if type(op).__name__ == "TruncatedNormalRV" else op.rng_fn
+    sampler = _SAMPLERS.get(type(op).__name__, op.rng_fn)
 
     def draw(run: Run, _: Any, size: Any, *values: Any) -> list[Any]:
         parameters = list(zip(lifted(values, batched[2:]), op.ndims_params, strict=True))
@@ -35,3 +35,13 @@ def _truncated_normal(
     first, second = (log_ndtr(sign * end) for end in ends)
     standard = ndtri_exp(np.logaddexp(first + np.log1p(-share), second + np.log(share)))
     return np.clip(mean + sd * sign * standard, lower, upper)
+
+
+def _dirichlet(rng: np.random.Generator, concentrations: Any, size: tuple[int, ...]) -> np.ndarray:
+    """From the logs of gammas. For small concentrations, NumPy's draws round entries to zero."""
+    shape = (*size, concentrations.shape[-1])
+    logs = np.log(rng.standard_gamma(concentrations + 1.0, shape))
+    return softmax(logs - rng.standard_exponential(shape) / concentrations, axis=-1)
+
+
+_SAMPLERS: dict[str, Any] = {"TruncatedNormalRV": _truncated_normal, "DirichletRV": _dirichlet}
