@@ -45,7 +45,7 @@ def test_a_hierarchical_model_with_many_groups(scale):
     weights = stats.norm.pdf(data, scale=np.hypot(grid, 1)[:, None]).prod(axis=1)
     idata = sample(model, particles=6000, var_names=["tau"])
     # The Gaussian fit alone gives a tau that is 0.1 too high.
-    assert_agrees(idata, "tau", np.average(grid, weights=weights), largest_error=0.1 / 5)
+    assert_agrees(idata, "tau", np.average(grid, weights=weights), largest_error=0.012)
     assert_agrees(idata, "log_z", np.log(weights.mean()), largest_error=0.2)
 
 

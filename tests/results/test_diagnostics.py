@@ -71,11 +71,7 @@ def test_a_dominant_rare_index_is_named():
         warned = "RareIndexWarning" in idata.attrs["diagnostics"]
         visited = idata["increments"]["index"].values.max() >= 5
         assert visited or not warned
-        assert (
-            "Warning" in idata.attrs["diagnostics"]
-            or not visited
-            or abs(estimate(idata, "x")[0] - 0.8) < 0.25
-        )
+        assert warned or not visited or abs(estimate(idata, "x")[0] - 0.8) < 0.25
         drawn += warned
     assert drawn
 
