@@ -26,7 +26,6 @@ from pymc_mismc._planning.rounds import Round, draw_tasks, expected_by
 from pymc_mismc._planning.settings import wanted_errors
 from pymc_mismc._planning.sizing import Sizer, choose_min_particles, within_time
 from pymc_mismc._planning.stopping import Stopping
-from pymc_mismc._planning.tempering import LOW_DIMENSION
 from pymc_mismc._results.diagnostics import diagnose
 from pymc_mismc._results.draws import posterior_draws
 from pymc_mismc._results.groups import build_result
@@ -120,7 +119,7 @@ def _findings(
             )
             findings = run_pilot(pilot)
         store.save_findings(findings)
-    if findings.dimension > LOW_DIMENSION:
+    if findings.path.needs_gradients:
         # Workers get programs, not graphs, so the gradient's has to be built here.
         target.differentiable()
     return findings

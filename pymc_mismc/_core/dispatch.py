@@ -56,8 +56,8 @@ class Dispatcher:
         return [function(item) for item in items]
 
 
-def take_rows(box: BlackBox, arguments: Sequence[Any], rows: Any) -> list[Any]:
-    return [a[rows] if flag else a for a, flag in zip(arguments, box.batched, strict=True)]
+def take_rows(batched: Sequence[bool], arguments: Sequence[Any], rows: Any) -> list[Any]:
+    return [a[rows] if flag else a for a, flag in zip(arguments, batched, strict=True)]
 
 
 def join_rows(name: str, pieces: Sequence[Rows]) -> Rows:

@@ -124,7 +124,7 @@ class RunDispatcher(Dispatcher):
         while begin < count and self._workers is None:
             seconds = self._row_seconds.get(_kind(box, arguments))
             size = 4 if seconds is None else max(int(_LOCAL_PIECE_SECONDS / seconds), 1)
-            part = take_rows(box, arguments, slice(begin, begin + size))
+            part = take_rows(box.batched, arguments, slice(begin, begin + size))
             piece = self._note(box, part, box(part, min(size, count - begin)))
             pieces.append(piece)
             begin += size
@@ -134,7 +134,7 @@ class RunDispatcher(Dispatcher):
                     self._start_processes()
         if begin < count:
             pieces += self._solve_away(
-                box, take_rows(box, arguments, slice(begin, None)), count - begin
+                box, take_rows(box.batched, arguments, slice(begin, None)), count - begin
             )
         return join_rows(box.name, pieces)
 
@@ -147,7 +147,10 @@ class RunDispatcher(Dispatcher):
             size = max(size, min(workers.shortest_call / seconds, even), 1e-3 / seconds)  # type: ignore[assignment]
             size = max(int(min(size, _LONGEST_PIECE_SECONDS / seconds)), 1)
         calls = [
-            (take_rows(box, arguments, slice(begin, begin + size)), min(size, count - begin))
+            (
+                take_rows(box.batched, arguments, slice(begin, begin + size)),
+                min(size, count - begin),
+            )
             for begin in range(0, count, size)
         ]
         with closing(self._gather(box, calls)) as ended:
@@ -164,7 +167,9 @@ class RunDispatcher(Dispatcher):
     def _check_repeats(self, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> None:
         """An executor may run calls in threads, where a solver's shared state would mix them up."""
         count = min(len(rows.failed), 4)
-        ((_, again),) = self._gather(box, [(take_rows(box, arguments, slice(count)), count)])
+        ((_, again),) = self._gather(
+            box, [(take_rows(box.batched, arguments, slice(count)), count)]
+        )
         if not _begins_with(rows, again):
             raise WorkerError(
                 f"{box.name} gave other values for the same point, so it is not thread-safe or "

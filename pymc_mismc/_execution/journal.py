@@ -45,7 +45,7 @@ class Journal:
         if len(absent) == count or (len(absent) and not box.per_particle):
             return solve(box, arguments, count)
         if len(absent):
-            fresh = solve(box, take_rows(box, arguments, absent), len(absent))
+            fresh = solve(box, take_rows(box.batched, arguments, absent), len(absent))
             for row, rows in zip(absent, _singly(fresh), strict=True):
                 found[row] = rows
         return join_rows(box.name, list(filter(None, found)))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mismc._core.dispatch import Rows, check_one_shape, join_rows
+from pymc_mismc._core.dispatch import Rows, check_one_shape, join_rows, take_rows
 from pymc_mismc._core.errors import ModelError, SolverFailure
 from pymc_mismc._model.signature import Signature
 
@@ -130,7 +130,7 @@ def _loop(
             failed[row] = True
             continue
         except Exception as error:
-            _explain(error, name, where, _row(arguments, batched, row))
+            _explain(error, name, where, take_rows(batched, arguments, row))
             raise
         if outputs == 1 and type(result) in _PLAIN:
             results.append(np.array(result))
@@ -138,15 +138,11 @@ def _loop(
         try:
             results += [_copied(part, name) for part in _unpack(result, outputs, name)]
         except ModelError as error:
-            _explain(error, name, where, _row(arguments, batched, row))
+            _explain(error, name, where, take_rows(batched, arguments, row))
             raise
     if not results:
         return Rows(None, failed, 0.0)
     return Rows([_stack(results[i::outputs], name) for i in range(outputs)], failed, 0.0)
-
-
-def _row(arguments: Sequence[Any], batched: Sequence[bool], row: int) -> list[Any]:
-    return [a[row] if flag else a for a, flag in zip(arguments, batched, strict=True)]
 
 
 def _copied(result: Any, name: str) -> np.ndarray:

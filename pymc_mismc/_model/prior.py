@@ -36,16 +36,16 @@ class Prior:
                 self._check_law(graphs, number)
 
     def dimension(self, index: Index) -> int:
-        return sum(math.prod(shape) for shape in self._runner.shapes(index))
+        return sum(self._sizes(index))
 
     def gaussian(self, index: Index) -> np.ndarray:
-        return self._by_column([density is None for density in self._densities], index)
+        return np.repeat([density is None for density in self._densities], self._sizes(index))
 
     def movable(self, index: Index) -> np.ndarray:
-        return self._by_column(self._movable, index)
+        return np.repeat(self._movable, self._sizes(index))
 
     def variable_at(self, index: Index, column: int) -> str:
-        ends = np.cumsum([math.prod(shape) for shape in self._runner.shapes(index)])
+        ends = np.cumsum(self._sizes(index))
         return self._names[np.searchsorted(ends, column, side="right")]
 
     def restrict(self, positions: np.ndarray, index: Index, coarser: Index) -> np.ndarray:
@@ -103,8 +103,8 @@ class Prior:
         with np.printoptions(threshold=8, edgeitems=2):
             return ", ".join(f"{n}={v[0]}" for n, v in zip(self._names, values, strict=True))
 
-    def _by_column(self, flags: list[bool], index: Index) -> np.ndarray:
-        return np.repeat(flags, [math.prod(shape) for shape in self._runner.shapes(index)])
+    def _sizes(self, index: Index) -> list[int]:
+        return [math.prod(shape) for shape in self._runner.shapes(index)]
 
     def _draw_block(
         self, rng: np.random.Generator, index: Index, count: int, earlier: list[np.ndarray]

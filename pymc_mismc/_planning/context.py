@@ -43,7 +43,7 @@ class Pilot:
     def at_most(self, count: int, index: Index) -> int:
         """A number of particles, cut down to the effort and to the memory."""
         fitting = particles_that_fit(self.scheme.limits, self.target.dimension(index))
-        return max(min(int(count * self.effort), fitting // 2), 16)
+        return max(min(int(count * self.effort), fitting // 2), min(count, 16))
 
     def can_afford(self, index: Index) -> bool:
         lattice, limits = self.target.lattice, self.scheme.limits

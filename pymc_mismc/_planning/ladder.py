@@ -10,7 +10,6 @@ import numpy as np
 
 from pymc_mismc._core.errors import LimitError, ModelError, failure_everywhere
 from pymc_mismc._core.lattice import Index, Lattice, at_most
-from pymc_mismc._planning.audit import is_rugged
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.laplace import fit_gaussian
 from pymc_mismc._planning.tempering import (
@@ -34,12 +33,12 @@ _SURPRISE = 3.0
 class Ladder:
     """The pilot's posteriors from `start` on. The last is close to the limit.
 
-    They may lack modes if the first exploration found a `rugged` posterior.
+    They may lack some modes of the posterior that was `explored` from scratch.
     """
 
     start: Index
     rungs: tuple[Tempered, ...]
-    rugged: bool
+    explored: Tempered
 
 
 def climb(pilot: Pilot, lowest: Index) -> Ladder:
@@ -62,11 +61,11 @@ def climb(pilot: Pilot, lowest: Index) -> Ladder:
         if missed is None or len(earlier) > 12:
             break
         first, earlier = missed, earlier + rungs
-    top, rugged = rungs[-1].coupling.index, is_rugged(rungs[0])
+    top = rungs[-1].coupling.index
     if fixed is None:
-        return Ladder(tuple(map(min, top, highest_start(pilot))), (rungs[-1],), rugged)
+        return Ladder(tuple(map(min, top, highest_start(pilot))), (rungs[-1],), rungs[0])
     kept = tuple(rung for rung in earlier + rungs if at_most(fixed, rung.coupling.index))
-    return Ladder(fixed, kept, rugged)
+    return Ladder(fixed, kept, rungs[0])
 
 
 def _is_low(pilot: Pilot, index: Index) -> bool:

@@ -38,7 +38,7 @@ def choose_route(pilot: Pilot, ladder: Ladder) -> Route:
     low = pilot.target.dimension(start) <= LOW_DIMENSION
     if tuning.from_prior:
         trial = _try(pilot, ladder, Reference(start))
-    elif low and ladder.rugged and tuning.path != "fitted":
+    elif low and tuning.path != "fitted" and is_rugged(ladder.explored):
         trial = _try(pilot, ladder, Reference(start))
         # The coarse solver's modes may have been its own.
         if not is_rugged(trial):

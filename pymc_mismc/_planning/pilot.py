@@ -82,7 +82,7 @@ def run_pilot(pilot: Pilot) -> Findings:
     route, survey, scales = measured.route, measured.survey, measured.scales
     path, trial = route.path, route.trial
     slopes, doubts = choose_rates(pilot, survey, path.reference, scales, measured.rounding)
-    forecast = _forecast(pilot, route, survey, slopes, survey.centre, scales)
+    forecast = _forecast(pilot, route, survey, slopes, scales)
     diagnostics += doubts + check_timing(target.lattice, survey) + check_mixing(pilot, trial)
     diagnostics += check_stability(pilot, survey)
     diagnostics += check_precision(pilot, survey, scales, measured.rounding)
@@ -165,7 +165,7 @@ def _smallest_batch(pilot: Pilot, route: Route) -> int:
         smallest = max(16, math.ceil(4 * route.trial.roughness))
     # Where a call has a price of its own, rare indices are drawn more rarely, in larger batches.
     worth_a_call = int(pilot.target.call_overhead / 8)
-    return max(smallest, min(worth_a_call, pilot.at_most(worth_a_call, path.reference.anchor)))
+    return max(smallest, pilot.at_most(worth_a_call, path.reference.anchor))
 
 
 def _forecast(
@@ -173,7 +173,6 @@ def _forecast(
     route: Route,
     survey: Survey,
     slopes: Slopes,
-    centre: np.ndarray,
     scales: np.ndarray,
 ) -> Forecast:
     trial, path = route.trial, route.path
@@ -186,7 +185,7 @@ def _forecast(
     variances = inflation * (variances / trial.efficiency + trial.roughness * means**2)
     exponent = 1.0
     if path.reference.sobol:
-        exponent = _sobol_exponent(pilot, path, centre, scales, variances[0])
+        exponent = _sobol_exponent(pilot, path, survey.centre, scales, variances[0])
     return Forecast(
         tuple(survey.samples),
         finite(means),

@@ -37,8 +37,7 @@ class Survey:
         self.start = self._reference.anchor
         finer = pilot.target.lattice.refine(self._home)
         self._grows = pilot.target.dimension(finer) > pilot.target.dimension(self.start)
-        count = min(count, pilot.at_most(count, self._home))
-        self._particles = route.trial.subsample(pilot.rng, count)
+        self._particles = route.trial.subsample(pilot.rng, pilot.at_most(count, self._home))
         self._envelope = self._particles.log_likelihoods.max(axis=0)
         # The first corner of the pilot's run is the one closest to the limit.
         self._evidence = max(
@@ -82,7 +81,7 @@ class Survey:
             else:
                 terms = np.array([self._terms[corner] for corner in found])
             self.unpaired[index] = sample = np.tensordot(signs, terms, 1)
-            paired = self._reference.antithetic and self._grows
+            paired = self._reference.antithetic
             self.samples[index] = (sample[::2] + sample[1::2]) / 2 if paired else sample
 
     def slopes(self, scales: np.ndarray, extra: list[int], noise: float) -> Slopes:

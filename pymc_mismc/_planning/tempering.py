@@ -107,9 +107,10 @@ def temper(
         return None
     tuned = list(kernels or default_kernels(coupling.target, coupling.reference))
     temperature, roughness, correlation = 0.0, 0.0, 0.0
-    alive = _share(population, _NEARLY_ZERO) * population.log_weights.size
+    alive_share = _share(population, _NEARLY_ZERO)
+    alive = alive_share * population.log_weights.size
     if len(coupling.head) <= LOW_DIMENSION and alive < min(4 * len(coupling.head), count / 8):
-        roughness = 1 / _share(population, _NEARLY_ZERO) - 1
+        roughness = 1 / alive_share - 1
         population = _spread_survivors(rng, coupling, population, count)
     stages: list[Stage] = []
     snapshots: list[Snapshot] = []

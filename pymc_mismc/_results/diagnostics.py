@@ -9,6 +9,7 @@ from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import quantity_columns
 from pymc_mismc._results.outcome import Kept, Outcome
+from pymc_mismc._results.replicates import ENOUGH_BATCHES
 from pymc_mismc._smc.particles import effective_size
 
 _FEWEST_BATCHES = 5
@@ -89,7 +90,7 @@ def _growth(outcome: Outcome) -> Iterator[Diagnostic]:
         depth = offsets[:, direction] * (offsets.sum(axis=1) == offsets[:, direction])
         first = sizes[(depth > 0) & (depth < 3)]
         # An increment from a few batches is noisy, so it has to be much larger to count.
-        noticeable = np.where(outcome.replicates.batches >= 8, 0.05, 0.5)
+        noticeable = np.where(outcome.replicates.batches >= ENOUGH_BATCHES, 0.05, 0.5)
         later = (depth >= 4) & (sizes > np.maximum(3 * first.max(initial=0), noticeable))
         if len(first) and later.any():
             index = findings.lattice.label(outcome.indices[(sizes * later).argmax()])

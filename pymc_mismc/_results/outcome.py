@@ -10,11 +10,11 @@ from pymc_mismc._planning.pilot import Findings
 from pymc_mismc._planning.rounds import Expected
 from pymc_mismc._planning.sizing import Measured
 from pymc_mismc._results.ratio import Ratio, ratio_estimate
-from pymc_mismc._results.replicates import Replicates
+from pymc_mismc._results.replicates import ENOUGH_BATCHES, Replicates
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment
 
-_ENOUGH_BATCHES, _ENOUGH_PARTICLES = 8, 32
+_ENOUGH_PARTICLES = 32
 _RARE_BATCHES = 3.0
 
 
@@ -122,7 +122,7 @@ def _rarest(expected: Expected) -> list[Index]:
 
 
 def _reliable(rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    return (np.bincount(rows) >= _ENOUGH_BATCHES) & (np.bincount(rows, sizes) >= _ENOUGH_PARTICLES)
+    return (np.bincount(rows) >= ENOUGH_BATCHES) & (np.bincount(rows, sizes) >= _ENOUGH_PARTICLES)
 
 
 @dataclass(frozen=True)

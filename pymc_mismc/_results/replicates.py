@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-_ENOUGH_BATCHES = 8
+ENOUGH_BATCHES = 8
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def _noise_share(
     replicates: Replicates, contributions: np.ndarray, scatter: np.ndarray
 ) -> np.ndarray | float:
     """A generous bound, by column, on the share of one particle's square that is noise."""
-    rows = 1 + np.flatnonzero(replicates.batches[1:] >= _ENOUGH_BATCHES)
+    rows = 1 + np.flatnonzero(replicates.batches[1:] >= ENOUGH_BATCHES)
     if not len(rows):
         return 1.0
     noise = scatter[rows] * replicates.particles[rows, None]

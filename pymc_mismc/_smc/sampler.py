@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.density import Kernel, TemperedDensity
+from pymc_mismc._smc.gaussian_kernels import Hamiltonian
 from pymc_mismc._smc.particles import (
     Particles,
     log_mean,
@@ -38,6 +39,11 @@ class Path:
     @property
     def moves(self) -> int:
         return sum(len(stage.kernels) for stage in self.stages)
+
+    @property
+    def needs_gradients(self) -> bool:
+        kernels = (kernel for stage in self.stages for kernel in stage.kernels)
+        return self.reference.recentred or any(isinstance(k, Hamiltonian) for k in kernels)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_mismc._core.dispatch import take_rows
 from pymc_mismc._model.batching.program import (
     AllFailed,
     Call,
@@ -73,7 +74,7 @@ def lower_branches(op: Branches, batched: Flags, lower: Lowering) -> Call:
             if not mask.any():
                 continue
             part = replace(run, count=int(mask.sum()), failed=None, solver_seconds=0.0)
-            own = [v[mask] if flag else v for v, flag in zip(values, batched[1:], strict=True)]
+            own = take_rows(batched[1:], values, mask)
             try:
                 parts.append((mask, spread(program(part, own), program.batched, part.count)))
                 failed[mask] = False if part.failed is None else part.failed

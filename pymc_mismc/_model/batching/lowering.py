@@ -195,7 +195,7 @@ def _box_call(box: BlackBox, flags: Flags) -> Call:
             failed = rows.failed
         else:
             alive, failed = np.flatnonzero(~run.failed), run.failed.copy()
-            rows = run.dispatcher.solve(box, take_rows(box, values, alive), len(alive))
+            rows = run.dispatcher.solve(box, take_rows(box.batched, values, alive), len(alive))
             failed[alive] = rows.failed
         run.solver_seconds += rows.seconds
         run.single_precision |= rows.single_precision
