@@ -1,0 +1,42 @@
+"""A solver with an everyday flaw gets the right answer, quietly and at nearly the clean cost."""
+
+import warnings
+
+import pytest
+
+import pymc_mismc as mi
+from tests.emulation.tank import FLAWS, assert_right, clean, staircase
+from tests.support import sample
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.fixture(scope="module")
+def clean_run():
+    model, counter, truth = clean()
+    return sample(model), counter, truth
+
+
+def test_the_clean_tank(clean_run):
+    idata, _, truth = clean_run
+    assert_right(idata, truth)
+
+
+@pytest.mark.parametrize("name", FLAWS)
+def test_a_flawed_solver(name, clean_run):
+    model, counter, truth = FLAWS[name]()
+    with warnings.catch_warnings(record=True) as caught:
+        if name in ("edge", "scattered"):
+            warnings.simplefilter("always", mi.SolverFailureWarning)
+        idata = sample(model)
+    assert_right(idata, truth)
+
+    failures = [str(w.message) for w in caught if w.category is mi.SolverFailureWarning]
+    assert any("scattered" in message for message in failures) == (name == "scattered"), failures
+
+    if name == "staircase":
+        plain_model, plain, _ = staircase(emulate=False)
+        sample(plain_model)
+        assert counter.work <= 1.3 * plain.work
+    else:
+        assert counter.solves <= (4 if name == "scattered" else 2) * clean_run[1].solves
