@@ -26,6 +26,8 @@ _PATIENCE = 3
 # In more dimensions than these, refits are too slow to wait for, and then learn too little to try.
 _PATIENT_UP_TO, _LEARNABLE_UP_TO = 48, 200
 _REMEMBERED_TRIALS = 4
+# Cheap trials double, to at most this many times their first size, where a mixture can use that.
+_MOST_GROWTH, _GROWING_UP_TO = 8, 16
 _OUTDATED = "its proposal was fitted at another level"
 # The nested fit knows tails that a refit's particles never reach, and keeps this share.
 _BROAD_SHARE = 0.2
@@ -71,6 +73,7 @@ def agree(
     trials, dimension, nested = list(earlier), proposal.dimension, len(corners) > 1
     learnable = dimension <= _LEARNABLE_UP_TO
     dear = is_costly(search.target, corners[0]) or dimension > _PATIENT_UP_TO
+    growing = not (dear or rough) and dimension <= _GROWING_UP_TO
     hints, refitted = _hints(found) if learnable else Hints(), False
 
     def attempt(pace: Pace) -> bool:
@@ -89,8 +92,11 @@ def agree(
         elif trials and pace is not Pace.CAREFUL:
             return False
         coupling = search.coupling(Reference(corners[-1], proposal), *corners)
-        if (run := try_proposal(search, coupling, pace, _LAST_SHARE)) is not None:
-            trials.append(examine(search, run, pace, _IMPROVING_SHARE))
+        # A shape that takes many refits needs many components, and so many points.
+        growth = min(2 ** max(len(trials) - 1, 0), _MOST_GROWTH) if growing else 1
+        larger = replace(search, effort=search.effort * growth)
+        if (run := try_proposal(larger, coupling, pace, _LAST_SHARE)) is not None:
+            trials.append(examine(larger, run, pace, _IMPROVING_SHARE))
         return run is not None
 
     pace = Pace.STEADY if not learnable else Pace.ROUGH if rough else Pace.LEARNING

@@ -21,7 +21,7 @@ from pymc_mismc._smc.particles import effective_size
 from pymc_mismc._smc.proposal import Proposal
 
 _HELD_OUT = 4  # one family in so many
-_MOST_POINTS, _MIXTURE_POINTS = 6000, 1500
+_MOST_POINTS, _CONDITIONAL_POINTS = 16_000, 6000
 # A mixture's components need this many independent points for each dimension.
 _POINTS_PER_DIMENSION = 12
 # One stray point must not decide, so a log density counts as at most this far below the best.
@@ -70,8 +70,8 @@ def fit_proposal(samples: Sequence[Sample], hints: Hints, present: Proposal | No
     dimension, mean, guide = points.shape[1], shares @ own, hints.precision_root
     fits: list[Proposal] = []
     if worth > _POINTS_PER_DIMENSION * dimension:
-        mixture = fit_mixture(*_thinned(own, shares, worth, _MIXTURE_POINTS)[:2])
-        fits.append(for_sobol(mixture))
+        fits.append(for_sobol(fit_mixture(own, shares, worth)))
+    own, shares, worth = _thinned(own, shares, worth, _CONDITIONAL_POINTS)
     if dimension > 2 or not fits:
         fits.append(single_component(fit_whitening(own - mean, shares, worth, guide, mean=mean)))
     fits += [present] if present else []

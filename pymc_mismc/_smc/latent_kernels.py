@@ -14,7 +14,7 @@ from pymc_mismc._smc.density import Kernel, MoveInfo, TemperedDensity, coupling_
 from pymc_mismc._smc.gaussian import fit_to_particles
 from pymc_mismc._smc.gaussian_kernels import energy, fine_modes, rotate_prior_columns
 from pymc_mismc._smc.kernels import adapted_step
-from pymc_mismc._smc.mixture import fit_ellipsoid, merge_duplicates, single_component
+from pymc_mismc._smc.mixture import fit_ellipsoid, fit_mixture, merge_duplicates, single_component
 from pymc_mismc._smc.particles import Particles
 from pymc_mismc._smc.proposal import Proposal
 
@@ -139,7 +139,8 @@ def _shape_of(particles: Particles, density: TemperedDensity, gradients: bool) -
     points, gaussian = particles.positions[:, coupling.head], density.gaussian[coupling.head]
     distinct, weights = merge_duplicates(points, np.ones(len(points)))
     if len(distinct) >= _POINTS_FOR_COVARIANCE * points.shape[1]:
-        return single_component(fit_ellipsoid(distinct, weights))
+        whole = single_component(fit_ellipsoid(distinct, weights))
+        return whole if gradients else fit_mixture(distinct, weights)
     anchor, heat = coupling.reference.anchor, density.temperature
     slopes = coupling.gradient(anchor, points, heat) if gradients else None
     return fit_to_particles(points, slopes, gaussian)

@@ -6,24 +6,27 @@ and as a smooth map of normals it suits Sobol points.
 """
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
-from pymc_mismc._smc.particles import effective_size
+from pymc_mismc._smc.particles import effective_size, log_mean, scaled
 from pymc_mismc._smc.proposal import Latent, choose_parts, parts_chosen
 
 _LOG_2PI = np.log(2 * np.pi)
-_MAX_COMPONENTS = 6
+# More components follow a ridge more closely, and make each draw slower.
+_MAX_COMPONENTS = 48
 _FULL_COVARIANCE_UP_TO = 128
 _HEAVIEST_TAIL, _TAIL_AT_ONE = 0.5, 0.65
 # Below this eigenvalue of a correlation matrix, forming the matrix loses too many digits.
 _WELL_CONDITIONED = 1e-8
-# A further component must gain this many nats for each parameter and each e-fold of the sample.
-_PARAMETER_PRICE = 0.75
+# A further component must gain this many nats for each parameter. Noise alone gains half a nat.
+_PARAMETER_PRICE = 1.5
+# A component needs this many points for each dimension, or its covariance is mostly noise.
+_POINTS_PER_DIMENSION = 4
+_NEGLIGIBLE_MEMBER = 1e-3
 # A pilot's shares are noisy, and too few draws in a mode cost more than too many.
 SHARE_POWER = 0.75
-_EM_STEPS, _EM_GAIN = 8, 2e-3
+_EM_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,8 @@ class Mixture:
         return standard
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        return reduce(np.logaddexp, self._log_terms(points))
+        terms = self._log_terms(points)
+        return terms[0] if len(terms) == 1 else log_mean(np.transpose(terms)) + np.log(len(terms))
 
     def invert(self, rng: np.random.Generator, points: np.ndarray) -> Latent:
         chosen, standard = np.zeros(len(points), int), np.empty_like(points)
@@ -115,8 +119,10 @@ class Mixture:
 
 def tail_log_density(standard: np.ndarray, tail: float) -> np.ndarray:
     """Of rows that are ``sinh(tail * z) / tail``."""
-    stretched = np.clip(tail * standard, -1e150, 1e150)
-    squares = (np.arcsinh(stretched) / tail) ** 2 + np.log1p(stretched**2)
+    stretched = np.minimum(np.abs(tail * standard), 1e150)
+    # The logs of cosh and of cosh + sinh, which take a third of the time of log1p and arcsinh.
+    cosh = np.sqrt(1 + stretched * stretched)
+    squares = (np.log(cosh + stretched) / tail) ** 2 + 2 * np.log(cosh)
     return -0.5 * (np.einsum("ij->i", squares) + standard.shape[1] * _LOG_2PI)
 
 
@@ -138,22 +144,26 @@ def widened(mixture: Mixture, factor: float) -> Mixture:
     return Mixture(mixture.shares, components, mixture.tail)
 
 
-def fit_mixture(points: np.ndarray, weights: np.ndarray) -> Mixture:
-    """Add components while they clearly improve the fit."""
+def fit_mixture(points: np.ndarray, weights: np.ndarray, size: float = np.inf) -> Mixture:
+    """Split components for as long as that clearly improves the fit.
+
+    The points are worth at most `size` independent ones. A curved ridge ends as a chain of
+    components, and separate modes get their own.
+    """
     points, weights = merge_duplicates(points, weights)
-    dimension, size = points.shape[1], effective_size(weights)
-    price = (dimension + 1) * (dimension + 2) / 2 * np.log(size + 1) * _PARAMETER_PRICE
-    members = np.ones((1, len(points)))
-    components, members, score = _refit(points, weights, members)
-    while len(components) < _MAX_COMPONENTS and dimension <= _FULL_COVARIANCE_UP_TO:
-        trials = [
-            _expectation_maximisation(points, weights, split)
-            for split in _splits(points, weights, components, members)
-        ]
-        best = max(filter(None, trials), key=lambda trial: trial[2], default=None)
-        if best is None or (best[2] - score) * size < price:
+    dimension = points.shape[1]
+    counts = weights * min(size, effective_size(weights))
+    components, members = _refit(points, counts, np.ones((1, len(points))))[:2]
+    while 2 * len(components) <= _MAX_COMPONENTS and dimension <= _FULL_COVARIANCE_UP_TO:
+        owners = members.argmax(axis=0)
+        parts = [_split(points, counts, owners == n, m) for n, m in enumerate(members)]
+        if sum(map(len, parts)) == len(components):
             break
-        components, members, score = best
+        if (fit := _expectation_maximisation(points, counts, np.vstack(parts))) is None:
+            break
+        grown, (components, members) = len(fit[0]) > len(components), fit[:2]
+        if not grown:
+            break
     shares = (members @ weights) ** SHARE_POWER
     return Mixture(shares / shares.sum(), tuple(components), tail_for(dimension))
 
@@ -168,48 +178,69 @@ def merge_duplicates(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
 _Fit = tuple[list[Ellipsoid], np.ndarray, float]
 
 
-def _refit(points: np.ndarray, weights: np.ndarray, members: np.ndarray) -> _Fit:
-    components = [fit_ellipsoid(points, weights * member) for member in members]
-    terms = np.array(
-        [
-            np.log(member @ weights) - c.log_volume - 0.5 * (c.standardise(points) ** 2).sum(axis=1)
-            for c, member in zip(components, members, strict=True)
-        ]
-    )
-    density = np.logaddexp.reduce(terms)
-    return components, np.exp(terms - density), float(weights @ density)
+def _refit(points: np.ndarray, counts: np.ndarray, members: np.ndarray) -> _Fit:
+    """One step of EM: the components, each point's share in them, and the log-likelihood."""
+    components, terms = [], []
+    for member in members:
+        rows = member > _NEGLIGIBLE_MEMBER
+        components.append(part := fit_ellipsoid(points[rows], (counts * member)[rows]))
+        standard = part.standardise(points)
+        squares = np.einsum("ij,ij->i", standard, standard)
+        terms.append(np.log(member @ counts / counts.sum()) - part.log_volume - squares / 2)
+    shares, peak = scaled(np.transpose(terms))
+    total = shares.sum(axis=1)
+    return components, shares.T / total, float(counts @ (peak + np.log(total)))
 
 
 def _expectation_maximisation(
-    points: np.ndarray, weights: np.ndarray, members: np.ndarray
+    points: np.ndarray, counts: np.ndarray, members: np.ndarray
 ) -> _Fit | None:
-    """None if a component is left with too few points to have a covariance."""
-    fit = None
+    """Components with too few points for a covariance are left out. None if all are."""
+    fit, fewest = None, _POINTS_PER_DIMENSION * (points.shape[1] + 1)
     for _ in range(_EM_STEPS):
-        if min(effective_size(weights * m) for m in members) < 3 * points.shape[1] + 3:
+        if not len(members := members[[effective_size(counts * m) >= fewest for m in members]]):
             break
-        previous, fit = fit, _refit(points, weights, members)
+        fit = _refit(points, counts, members)
         members = fit[1]
-        if previous and fit[2] - previous[2] < _EM_GAIN:
-            break
     return fit
 
 
-def _splits(
-    points: np.ndarray, weights: np.ndarray, components: list[Ellipsoid], members: np.ndarray
-) -> list[np.ndarray]:
-    """Cut each component across its most bimodal axis, and the largest into core and tails."""
-    largest = int((members @ weights).argmax())
-    radii = (components[largest].standardise(points) ** 2).sum(axis=1)
-    core = members[largest] * (radii < points.shape[1])
-    splits = [np.vstack([np.delete(members, largest, 0), core, members[largest] - core])]
-    for number, (component, member) in enumerate(zip(components, members, strict=True)):
-        share = weights * member / (weights @ member)
-        views = np.hstack([points - component.mean, component.standardise(points)])
-        views = np.clip(views, -1e100, 1e100)
-        views = np.clip(views / (np.sqrt(share @ views**2) + 1e-150), -1e10, 1e10)
-        squares = views**2
-        bimodality = ((share @ (squares * views)) ** 2 + 1) / (share @ squares**2 + 1e-300)
-        side = views[:, bimodality.argmax()] > 0
-        splits.append(np.vstack([np.delete(members, number, 0), member * side, member * ~side]))
-    return splits
+def _split(
+    points: np.ndarray, counts: np.ndarray, owned: np.ndarray, member: np.ndarray
+) -> np.ndarray:
+    """The rows that replace one component's `member`: two if halves fit its own points better."""
+    own, worth, dimension = points[owned], counts[owned], points.shape[1]
+    if effective_size(worth) < 2 * _POINTS_PER_DIMENSION * (dimension + 1):
+        return member[None]
+    (whole,), _, before = _refit(own, worth, np.ones((1, len(own))))
+    side = _cut(whole.standardise(own), worth / worth.sum())
+    fit = _expectation_maximisation(own, worth, np.array([side, ~side], float))
+    price = (dimension + 1) * (dimension + 2) / 2 * _PARAMETER_PRICE
+    if fit is None or len(fit[0]) < 2 or fit[2] - before < price:
+        return member[None]
+    halves = np.zeros((2, len(points)))
+    halves[:, owned] = fit[1]
+    return halves
+
+
+def _cut(standard: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """One side of the plane across which a cloud bends, widens or parts most.
+
+    For a Gaussian, no direction's sign says anything about the second moments.
+    """
+    bounded = np.tanh(standard / 3)
+    rooted = bounded * np.sqrt(weights)[:, None]
+    skews = np.array([(rooted * column[:, None]).T @ rooted for column in bounded.T])
+    skews = skews.reshape(len(skews), -1)
+    fourth = (rooted * np.einsum("ij,ij->i", bounded, bounded)[:, None]).T @ rooted
+    axes = np.vstack([np.linalg.eigh(skews @ skews.T)[1].T[-2:], np.linalg.eigh(fourth)[1].T[:1]])
+    axes = np.vstack([axes, np.eye(len(fourth))[np.argmin(weights @ standard**4)]])
+
+    def volume(side: np.ndarray) -> float:
+        shares = [(rows, weights[rows].sum()) for rows in (side, ~side) if rows.sum() > 1]
+        return sum(
+            share * (fit_ellipsoid(standard[rows], weights[rows]).log_volume - np.log(share))
+            for rows, share in shares
+        )
+
+    return min((standard @ axis > 0 for axis in axes), key=volume)
