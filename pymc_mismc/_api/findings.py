@@ -6,9 +6,10 @@ from pymc_mismc._api.request import Request
 from pymc_mismc._core.target import Target
 from pymc_mismc._execution.checkpoint import NoCheckpoint
 from pymc_mismc._execution.progress import Progress
-from pymc_mismc._planning.context import Pilot, effort_within
-from pymc_mismc._planning.emulated import emulator_fits, pilot_with_emulator
-from pymc_mismc._planning.pilot import Findings, run_pilot
+from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.emulated_base import emulator_fits
+from pymc_mismc._planning.findings import Findings
+from pymc_mismc._planning.pilot import run_pilot
 from pymc_mismc._planning.plan import check_fits, parts_of
 from pymc_mismc._search.context import Budget
 from pymc_mismc._smc.increment import seeded
@@ -42,12 +43,12 @@ def _run_pilot(
         limits=request.scheme.limits,
         announce=progress.pilot_phase,
         budget=budget,
-        effort=effort_within(target, budget),
         initvals=request.initvals,
         tuning=request.tuning,
         scheme=request.scheme,
+        goal=request.goal,
     )
-    findings, begun = pilot_with_emulator(pilot, request.goal), store.load_first_round()
+    findings, begun = run_pilot(pilot), store.load_first_round()
     if begun is None or request.tuning.kernels is None:
         return findings
     # A user's kernel is not stored, so its pilot runs again, perhaps in another release. The

@@ -23,7 +23,7 @@ from pymc_mismc._execution.resources import Resources
 from pymc_mismc._isolation.parcels import thread_controller
 from pymc_mismc._model.labels import model_labels
 from pymc_mismc._model.pointwise import check_pointwise_densities
-from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.plan import Arguments, Plan, describe_saving, parts_of, rate_diagnostics
 from pymc_mismc._planning.rounds import Round, draw_tasks, expected_by
 from pymc_mismc._planning.settings import wanted_errors

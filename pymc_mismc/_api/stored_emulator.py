@@ -8,7 +8,7 @@ from pymc_mismc._api.models import make_target
 from pymc_mismc._core.dispatch import Dispatcher
 from pymc_mismc._emulation.reuse import StandIn
 from pymc_mismc._execution import records
-from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._results.added_groups import add_record, read_record
 
 _GROUP = "emulator"

@@ -13,10 +13,14 @@ from pymc_mismc._core.errors import ModelError
 
 # In a thread that solves for a run, this is set once the run has given up.
 ABANDONED: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+# While a box with a `link` is called, this holds the particles' positions, a row for each call.
+POSITIONS: ContextVar[np.ndarray | None] = ContextVar("positions", default=None)
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Role = Literal["solve", "vjp", "jacobian"]
+# In a chain of costly boxes: whether one hands its outputs to another, or only takes another's.
+Link = Literal["", "feeds", "ends"]
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,7 @@ class BlackBox(Protocol):
     solver_id: str
     role: Role
     confinement: Confinement | None
+    link: Link
 
     @property
     def vjp(self) -> "BlackBox | None": ...

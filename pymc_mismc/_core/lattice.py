@@ -133,6 +133,12 @@ def corners(index: Index, start: Index) -> tuple[tuple[Index, ...], np.ndarray]:
     return found, np.array([(-1.0) ** (sum(index) - sum(corner)) for corner in found])
 
 
+def crossings(start: Index) -> list[Index]:
+    """The indices one step above the start in each of two or three directions."""
+    groups = (g for size in (2, 3) for g in itertools.combinations(range(len(start)), size))
+    return [tuple(level + (d in group) for d, level in enumerate(start)) for group in groups]
+
+
 def ranked_indices(
     start: Index, weights: Iterable[float], allowed: Callable[[Index], bool]
 ) -> list[Index]:

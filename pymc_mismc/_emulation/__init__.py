@@ -1,1 +1,1 @@
-"""Wraps a `Target` as one with corrected levels and a fitted level below. See `building.py`."""
+"""Fits a table of solves, and wraps a `Target` with the fit. Begin with `fitting.py`."""

@@ -1,31 +1,32 @@
-"""The frozen emulator: a fit of each op at the start, and of its changes from level to level.
+"""The frozen emulator, and the model that it makes: corrected at every level, with one more below."""
 
-With D_j the fitted change at the j-th step along a direction, the correction at a level is
-the sum of the steps still to come. Beyond the last fitted one they shrink by a fixed ratio, as
-in Richardson's rule. The first mixed steps of several directions are fitted too. So corrections
-vanish at the target, and the telescoping sum stays exact whatever the fits are worth. The
-emulated level is the start's fit plus the start's correction.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pymc_mismc._core.dispatch import Dispatcher
 from pymc_mismc._core.lattice import Index, at_most, step
-from pymc_mismc._core.target import Target
-from pymc_mismc._emulation.sites import Site
-from pymc_mismc._emulation.target import EmulatedTarget
+from pymc_mismc._core.target import Evaluation, Target
+from pymc_mismc._emulation.answers import Correcting, Emulating
+from pymc_mismc._emulation.site_fit import Site
+from pymc_mismc._emulation.sites import SiteNames
 
 
 @dataclass(frozen=True)
 class Emulator:
-    """Corrections vanish at `top`, or if that is None in the limit."""
+    """Corrections vanish at `top`, or if that is None in the limit.
+
+    With `retries`, the next finer index stands in wherever a solve fails. The limit stays the
+    same, and failures that move about from index to index no longer add noise to each increment.
+    """
 
     sites: tuple[Site, ...]
     start: Index
     top: Index | None
     data_digest: str = ""
+    retries: bool = False
+    free: bool = True  # whether it adds its level, or only corrects the others
 
     @property
     def index(self) -> Index:
@@ -33,26 +34,99 @@ class Emulator:
         return step(self.start, 0, -1)
 
     def wrap(self, target: Target) -> Target:
-        wrapped: Any = EmulatedTarget(target, self)
+        wrapped: Any = _EmulatedTarget(target, self)
         return wrapped
 
-    def coefficients(self, site: Site, index: Index) -> np.ndarray | None:
-        """Of the emulated level's outputs, or of a real level's correction if it has one."""
-        if index == self.index:
-            correction = self.coefficients(site, self.start)
-            return site.base if correction is None else site.base + correction
-        terms = []
-        for direction, (steps, ratio) in enumerate(zip(site.steps, site.ratios, strict=True)):
-            done = index[direction] - self.start[direction]
-            last = np.inf if self.top is None else self.top[direction] - self.start[direction]
-            terms += [change for number, change in enumerate(steps, 1) if done < number <= last]
-            first = max(done - len(steps), 0) + 1
-            if steps and ratio and first <= last - len(steps):
-                tail = (ratio**first - ratio ** (last - len(steps) + 1)) / (1 - ratio)
-                terms.append(tail * steps[-1])
-        terms += [
-            change
-            for corner, change in site.crossed
-            if not at_most(corner, index) and at_most(corner, self.top or corner)
-        ]
-        return sum(terms[1:], terms[0]) if terms else None
+    def relay(self, inner: Dispatcher, names: SiteNames, index: Index) -> Correcting:
+        """What answers the emulated ops at one index."""
+        free, fits = index == self.index, {}
+        for site in self.sites:
+            change = site.correction(self.start if free else index, self.start, self.top)
+            if free or change is not None:
+                fits[site.name] = site, (site.base if free else 0) + (0 if change is None else change)
+        return (Emulating if free else Correcting)(inner, names, fits)
+
+    def view(self, target: Target, index: Index) -> Target:
+        """The target as it is at one index. The emulated level is to be evaluated at the start."""
+        return target.through(self.relay(target.dispatcher, SiteNames(target.boxes), index))
+
+
+class _EmulatedTarget:
+    """A `Target`. All that does not solve is the wrapped one's; its variables do not grow."""
+
+    def __init__(self, inner: Target, emulator: Emulator) -> None:
+        self._inner, self._emulator = inner, emulator
+        self.lattice = replace(inner.lattice, emulated=emulator.index if emulator.free else None)
+        self._levels: dict[Index, Target] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
+
+    def log_prior(self, index: Index, positions: np.ndarray) -> np.ndarray:
+        return self._inner.log_prior(self._real(index), positions)
+
+    def draw_prior(
+        self, rng: np.random.Generator, index: Index, count: int, given: Any = None
+    ) -> np.ndarray:
+        return self._inner.draw_prior(rng, self._real(index), count, given)
+
+    def values(self, index: Index, positions: np.ndarray) -> dict[str, np.ndarray]:
+        return self._inner.values(self._real(index), positions)
+
+    def place(self, index: Index, positions: np.ndarray, values: Any) -> np.ndarray:
+        return self._inner.place(self._real(index), positions, values)
+
+    def dimension(self, index: Index) -> int:
+        return self._inner.dimension(self._emulator.start)
+
+    def grows(self, coarser: Index | None = None, finer: Index | None = None) -> bool:
+        return False
+
+    def restrict(self, positions: np.ndarray, index: Index, coarser: Index) -> np.ndarray:
+        return positions
+
+    def gaussian(self, index: Index) -> np.ndarray:
+        return self._inner.gaussian(self._emulator.start)
+
+    def variable_at(self, index: Index, column: int) -> str:
+        return self._inner.variable_at(self._emulator.start, column)
+
+    def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
+        found = self._level(index).evaluate(self._real(index), positions)
+        failed, finer = np.isinf(found.log_likelihood), self.lattice.refine(index)
+        allowed = finer != index and at_most(finer, self._emulator.top or finer)
+        if index == self._emulator.index or not (self._emulator.retries and allowed and failed.any()):
+            return found
+        again = self._level(finer).evaluate(finer, positions[failed])
+        found.log_likelihood[failed], found.carried[failed] = again.log_likelihood, again.carried
+        seconds = found.solver_seconds + again.solver_seconds
+        return replace(found, solver_seconds=seconds, retried=int(failed.sum()))
+
+    def complete(
+        self, index: Index, positions: np.ndarray, carried: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        values, failed = self._level(index).complete(self._real(index), positions, carried)
+        if index == self._emulator.index:
+            # The fit also reaches points where the solver fails, and a NaN there would not cancel.
+            values = np.where(np.isfinite(values), values, 0.0)
+        return values, failed
+
+    def differentiable(self) -> bool:
+        """At the lowest level, which is the only one that is asked."""
+        emulator = self._emulator
+        by_positions = any(site.name.startswith(("feeds", "ends")) for site in emulator.sites)
+        possible = not by_positions if emulator.free else self._inner.differentiable()
+        return possible and self._level(emulator.index).differentiable()
+
+    def gradient(
+        self, index: Index, positions: np.ndarray, temperature: float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._level(index).gradient(self._real(index), positions, temperature)
+
+    def _real(self, index: Index) -> Index:
+        return self._emulator.start if index == self._emulator.index else index
+
+    def _level(self, index: Index) -> Target:
+        if index not in self._levels:
+            self._levels[index] = self._emulator.view(self._inner, index)
+        return self._levels[index]

@@ -1,105 +1,156 @@
-"""Fits an emulator to the solves in a library, and measures how fast the levels converge."""
+"""Fits an emulator to the table of solves.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+For each op, `focus` says which solves are near the posterior, `kriging` fits the outputs at the
+start and their steps to finer levels, and `boundary` fits where the solver fails.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index, Rates, corners, step
+from pymc_mismc._core.lattice import Index, Rates, corners, crossings, step
+from pymc_mismc._emulation.basis import in_logs
+from pymc_mismc._emulation.boundary import fit_boundary
 from pymc_mismc._emulation.emulator import Emulator
-from pymc_mismc._emulation.features import in_logs
-from pymc_mismc._emulation.kriging import Choice, choose_features, krige
-from pymc_mismc._emulation.lessons import Calls, Library
-from pymc_mismc._emulation.sites import Site, Unemulable
-from pymc_mismc._emulation.validation import crossings
+from pymc_mismc._emulation.focus import Focus
+from pymc_mismc._emulation.kriging import Data, Settings, basis_for, krige, tune
+from pymc_mismc._emulation.site_fit import Site
+from pymc_mismc._emulation.table import Solves, Table
 
 # The newest so many solves of an op are fitted. Time grows as the cube, and memory as the square.
 MOST_KNOTS = 4000
-_FEWEST_KNOTS = 4
+# Outputs so many times farther from the posterior's than the prior's nearer ones have blown up.
+_ABSURD = 30.0
 # A step is taken to be a multiple of the one before if that leaves this share of its square.
 _PROPORTIONAL = 0.5
 # Richardson's rule is trusted for ratios up to this. Nearer to 1 it magnifies any error.
 _LARGEST_RATIO = 0.6
-_MOST_NUMBERS = 2**25
 
 
 @dataclass(frozen=True)
-class _Table:
-    """One site's outputs by index, with NaN in the rows that an index did not solve."""
+class Levels:
+    """`depths` steps are fitted along each direction from `start`, of any declared `orders`."""
 
-    inputs: np.ndarray
-    levels: dict[Index, Calls]
-    keys: list[bytes]
-
-    def at(self, index: Index) -> np.ndarray:
-        width = sum(int(np.prod(shape)) for shape in next(iter(self.levels.values())).shapes)
-        known, absent = (
-            self.levels[index].outputs if index in self.levels else {},
-            np.full(width, np.nan),
-        )
-        return np.array([known.get(key, absent) for key in self.keys])
-
-
-def _table(levels: dict[Index, Calls], start: Index) -> _Table:
-    keys = list(levels[start].outputs) if start in levels else []
-    if len(keys) < _FEWEST_KNOTS:
-        raise Unemulable("an op fails, or gets other arguments, at the start index")
-    if len({len(key) for calls in levels.values() for key in calls.outputs}) > 1:
-        raise Unemulable("an op's inputs change in number")
-    # The rare solves of finer levels are kept longest.
-    finer = {key for index, calls in levels.items() if index != start for key in calls.outputs}
-    kept = set(sorted(keys, key=lambda key: key in finer)[-MOST_KNOTS:])
-    keys = [key for key in keys if key in kept]
-    return _Table(np.frombuffer(b"".join(keys)).reshape(len(keys), -1), levels, keys)
+    start: Index
+    top: Index | None
+    depths: Sequence[int]
+    orders: Rates | None
 
 
 def fit_emulator(
-    library: Library,
-    start: Index,
-    top: Index | None,
-    depths: Sequence[int],
-    orders: Rates | None,
-    choices: dict[str, Choice],
+    table: Table, levels: Levels, foci: Mapping[str, Focus], settings: dict[str, Settings]
 ) -> Emulator:
-    """`depths` steps are fitted, of any declared `orders`. `choices` go on from the last fit's."""
+    """Each site's `settings` go on from those of the last fit, and are updated."""
     sites = []
-    for name, levels in sorted(library.items()):
-        table = _table(levels, start)
-        outputs = table.at(start)
-        if max(outputs.size, table.inputs.size) > _MOST_NUMBERS:
-            raise Unemulable("an op has too many inputs or outputs to fit")
-        features, floors, choices[name] = choose_features(
-            table.inputs, outputs, choices.get(name, Choice())
-        )
-        design, outputs = features(table.inputs), in_logs(outputs, floors)
-        units = 1 / (outputs.std(axis=0) + 1e-9 * np.abs(outputs).max() + 1e-300)
-        base = krige(features, design, np.arange(len(design)), outputs, units)
-        steps, ratios = [], []
-        for direction, depth in enumerate(depths):
-            fits, ratio, below = list[np.ndarray](), 0.0, outputs
-            for level in range(1, depth + 1):
-                above = in_logs(table.at(step(start, direction, level)), floors)
-                rows = np.flatnonzero(np.isfinite(above - below).all(axis=1))
-                change, below, guess, ratio = (above - below)[rows], above, 0 * base, 0.0
-                if fits and len(rows):
-                    ratio = _ratio(change * units, design[rows] @ fits[-1] * units)
-                    guess = ratio * fits[-1]
-                if len(rows):
-                    guess = guess + krige(
-                        features, design, rows, change - design[rows] @ guess, units
-                    )
-                fits.append(guess)
-            steps.append(tuple(fits))
-            ratios.append(_limiting(ratio, orders[direction] if orders else None))
-        crossed = []
-        for corner in crossings(start) if any(depths) else ():
-            found, signs = corners(corner, start)
-            change = np.tensordot(signs, [in_logs(table.at(c), floors) for c in found], 1)
-            if len(rows := np.flatnonzero(np.isfinite(change).all(axis=1))):
-                crossed.append((corner, krige(features, design, rows, change[rows], units)))
-        fits_by_kind = base, tuple(steps), tuple(ratios), tuple(crossed)
-        sites.append(Site(name, levels[start].shapes, features, floors, *fits_by_kind))
-    return Emulator(tuple(sites), start, top)
+    for name, solves in sorted(table.items()):
+        if levels.start in solves and solves[levels.start].outputs:
+            site = _fit_site(name, solves, levels, foci.get(name), settings)
+            sites += [site] if site else []
+    return Emulator(tuple(sites), levels.start, levels.top)
+
+
+def _fit_site(
+    name: str,
+    solves: Mapping[Index, Solves],
+    levels: Levels,
+    focus: Focus | None,
+    settings: dict[str, Settings],
+) -> Site | None:
+    start, shapes = levels.start, solves[levels.start].shapes
+    alike = {index: own for index, own in sorted(solves.items()) if own.shapes == shapes}
+    size = len(next(iter(solves[start].inputs.values())))
+    inputs = {
+        key: row
+        for own in [*alike.values(), solves[start]]
+        for key, row in own.inputs.items()
+        if len(row) == size and np.isfinite(row).all()
+    }
+    keys = list(inputs)
+    outputs = {index: own.outputs_at(keys) for index, own in alike.items()}
+    if focus is None or len(focus.centre) != outputs[start].shape[1]:
+        known = np.ma.masked_invalid(outputs[start])
+        units = 1 / (known.std(axis=0) + 1e-100).filled(np.inf) * ~known.mask.all(axis=0)
+        focus = Focus(np.ma.median(known, axis=0).filled(0), units, float(np.sqrt(len(units))))
+    first = np.array([key in alike[next(iter(alike))].inputs for key in keys])
+    outputs = _without_absurd(outputs, focus, first)
+    data = _at_start(np.array(list(inputs.values())), outputs, start, focus)
+    failed = np.isnan(data.remoteness)
+    if failed.all():
+        return None
+    # The rare solves of finer levels are kept longest.
+    finer = sum(np.isfinite(own[:, 0]) for own in outputs.values()) > 1
+    rows = np.sort(np.flatnonzero(~failed)[np.argsort(finer[~failed], kind="stable")[-MOST_KNOTS:]])
+    known = data.take(rows)
+    settings[name] = tuned = tune(known, settings.get(name))
+    (basis, floors), nuggets = basis_for(known, tuned), tuned.nuggets(known.remoteness)
+    units = known.units * np.where(floors > 0, np.abs(focus.centre), 1.0)
+    known = replace(known, outputs=in_logs(known.outputs, floors), units=units)
+    base = krige(basis, np.arange(len(rows)), known, nuggets)
+
+    def fit_step(index: Index, before: np.ndarray | None = None) -> tuple[np.ndarray, float]:
+        """The coefficients of a mixed difference, and its ratio to the one before."""
+        found, signs = corners(index, start)
+        # What an op hands to the next is corrected in that one's outputs.
+        if any(corner not in outputs for corner in found) or name.startswith("feeds"):
+            return 0 * base, 0.0
+        change = np.tensordot(signs, [in_logs(outputs[c][rows], floors) for c in found], 1)
+        if not len(own := np.flatnonzero(np.isfinite(change).all(axis=1))):
+            return 0 * base, 0.0
+        steps, guess, ratio = replace(known.take(own), outputs=change[own]), 0 * base, 0.0
+        if before is not None:
+            earlier, weights = basis.predict(steps.inputs, before), steps.weights[:, None] * units
+            ratio = _ratio(steps.outputs * weights, earlier * weights)
+            steps, guess = replace(steps, outputs=steps.outputs - ratio * earlier), ratio * before
+        return guess + krige(basis, own, steps, nuggets[own], retune=True), ratio
+
+    steps, ratios = [], []
+    for direction, depth in enumerate(levels.depths):
+        fits, ratio = list[np.ndarray](), 0.0
+        for level in range(1, depth + 1):
+            fit, ratio = fit_step(step(start, direction, level), fits[-1] if fits else None)
+            fits.append(fit)
+        if fits:
+            # The next step is left as a test, and gives only the order of convergence.
+            ratio = fit_step(step(start, direction, depth + 1), fits[-1])[1] or ratio
+        steps.append(tuple(fits))
+        ratios.append(_limiting(ratio, levels.orders[direction] if levels.orders else None))
+    crossed = [(c, fit_step(c)[0]) for c in crossings(start) if any(levels.depths)]
+    boundary = fit_boundary(basis, data.inputs, failed)
+    return Site(
+        name, shapes, basis, floors, base, tuple(steps), tuple(ratios), tuple(crossed), boundary
+    )
+
+
+def _without_absurd(
+    outputs: dict[Index, np.ndarray], focus: Focus, first: np.ndarray
+) -> dict[Index, np.ndarray]:
+    """Rows are all NaN or all finite. A blow-up, or a placeholder such as -999, is a failure."""
+    remoteness = {index: focus.remoteness(own) for index, own in outputs.items()}
+    of_prior = next(iter(remoteness.values()))[first][:32]
+    nearer = np.quantile(of_prior[np.isfinite(of_prior)], 0.1) if np.isfinite(of_prior).any() else 1
+    cleaned = {}
+    for index, own in outputs.items():
+        _, kinds, copies = np.unique(remoteness[index], return_inverse=True, return_counts=True)
+        limit = _ABSURD**2 * np.where(copies[kinds] > 2, 1 / _ABSURD, max(nearer, 1.0))
+        sound = (remoteness[index] < limit) & np.isfinite(own).any(axis=1)
+        cleaned[index] = np.where(sound[:, None], np.where(np.abs(own) < 1e100, own, focus.centre), np.nan)
+    return cleaned
+
+
+def _at_start(
+    inputs: np.ndarray, outputs: dict[Index, np.ndarray], start: Index, focus: Focus
+) -> Data:
+    """Another index stands in where the start has no solve, as if it were as remote as its step."""
+    values, remoteness = outputs[start].copy(), focus.remoteness(outputs[start])
+    remoteness[np.isnan(values[:, 0])] = np.nan
+    for own in reversed(outputs.values()):
+        if (rows := np.isnan(remoteness) & np.isfinite(own[:, 0])).any():
+            steps = focus.remoteness(focus.centre + own - outputs[start])
+            step_size = np.nanmean(steps) if np.isfinite(steps).any() else 1.0
+            values[rows] = own[rows]
+            remoteness[rows] = focus.remoteness(own[rows]) + _ABSURD**2 * (1 + step_size)
+    return Data(inputs, values, focus.units + 1e-100 * (not focus.units.any()), remoteness)
 
 
 def _ratio(change: np.ndarray, before: np.ndarray) -> float:
@@ -117,16 +168,3 @@ def _limiting(ratio: float, order: float | None) -> float:
     if not 0 < ratio <= _LARGEST_RATIO:
         return 0.0
     return 2.0 ** -(order or round(-np.log2(ratio)))
-
-
-def step_sizes(library: Library, start: Index, direction: int, depth: int) -> np.ndarray:
-    """The size of each step along an axis, in the outputs' sds, at points that have all steps."""
-    squares = np.zeros(depth)
-    for levels in library.values():
-        table = _table(levels, start)
-        outputs = np.array([table.at(step(start, direction, level)) for level in range(depth + 1)])
-        units = 1 / (outputs[0].std(axis=0) + 1e-9 * np.abs(outputs[0]).max() + 1e-300)
-        if not (whole := np.isfinite(outputs).all(axis=(0, 2))).any():
-            raise Unemulable("an op fails, or gets other arguments, at finer indices")
-        squares += np.mean((np.diff(outputs[:, whole], axis=0) * units) ** 2, axis=(1, 2))
-    return np.sqrt(squares)

@@ -1,155 +1,266 @@
-"""Kernel ridge regression about a plane, with every choice made by leaving one point out."""
+"""Kriging about a plane, for all of an op's outputs at once, tuned by leaving one point out.
+
+A solve's *remoteness* is its squared distance from the posterior's outputs, in that posterior's
+own radius. A remote solve gets a large nugget and a small say in the tuning, so it rules its
+region out without bending the fit where it matters. The least nugget absorbs a solver's jitter.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, qr
+from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.optimize import minimize
 
-from pymc_mismc._emulation.features import Features, in_logs
+from pymc_mismc._emulation.basis import Basis, bumps, in_logs
 
-# Choices are made on so many of the newest points, since each takes an eigendecomposition.
-_TUNING_POINTS = 500
-# The last stands for a fit without bumps.
-_RIDGES = 10.0 ** np.array([-10, -9, -8, -7, -6, -5, -4, -3, -2, -1, 0, 8])
-# The bumps' widths, in typical distances between points, are tried from the first by this factor.
-_FIRST_WIDTH, _WIDTH_FACTOR, _WIDTH_STEPS = 2.0, 2.0, 3
-# A choice must lower the error by this factor, so that a tie keeps the plainer fit.
-_CLEAR_GAIN = 0.95
-# An error this small, in the outputs' variance, is rounding.
-_EXACT, _PLANAR_WIDTH = 1e-16, 100.0
-# Inputs vary in a direction if it holds this share of the largest sd.
-_RANK_TOLERANCE = 1e-6
-# A plane is fitted freely with this many points for each of its terms. Otherwise bumps mimic it.
+# Tuning sees the newest so many solves. Its time grows as their cube.
+_TUNING_POINTS = 400
+_TUNING_STEPS = 16
+# With more inputs, a full metric would fit noise, and each input gets one width.
+_FULL_METRIC_UP_TO = 12
+# Solves up to this remoteness count in full, and nuggets grow as this power of it.
+_NEAR, _NUGGET_POWER = 4.0, 1.5
+# Below this a Cholesky factor is mostly rounding.
+_SMALLEST_NUGGET = 1e-11
+# A plane is fitted freely with this many points for each term. Otherwise wide bumps mimic it.
 POINTS_PER_TERM = 1.2
-# In the farthest training point's distance.
-_REACH = 1.3
-# No input counts for less than this share of the mean sensitivity.
-_LEAST_SENSITIVITY = 0.1
-_FLOOR_SHARE = 1e-6
+# Logs must lower the error by this factor, so that a tie keeps the plainer fit.
+_CLEAR_GAIN = 0.95
+# Variation below this share of the largest is rounding.
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
-class Choice:
-    """`power` weights each input by the outputs' sensitivity to it; 0 whitens them instead."""
+class Data:
+    """`units` are the nats that a unit of each output is worth."""
 
-    log_inputs: bool = False
-    log_outputs: bool = False
-    power: float = 0.0
-    width: float = _FIRST_WIDTH
+    inputs: np.ndarray
+    outputs: np.ndarray
+    units: np.ndarray
+    remoteness: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        return 1 / (1 + self.remoteness / _NEAR)
+
+    def take(self, rows: np.ndarray | slice) -> "Data":
+        return Data(self.inputs[rows], self.outputs[rows], self.units, self.remoteness[rows])
 
 
-def choose_features(
-    inputs: np.ndarray, outputs: np.ndarray, first: Choice
-) -> tuple[Features, np.ndarray, Choice]:
-    """The features, the floors of the outputs that are fitted in logs, and the choice."""
-    newest, errors = slice(-_TUNING_POINTS, None), dict[Choice, float]()
-    spread = outputs.std(axis=0) + 1e-300
+@dataclass(frozen=True)
+class Settings:
+    """What tuning chooses. `log_nuggets` are those of every solve, and of a remote one."""
 
-    def error(choice: Choice) -> float:
-        if choice not in errors:
-            features, floors = _features(inputs, outputs, choice, newest)
-            own = outputs[newest]
-            # A miss in logs counts as what it would be in the outputs themselves.
-            units = np.where(floors > 0, own, 1.0) / spread
-            errors[choice] = _ridge(
-                features(inputs[newest]), in_logs(own, floors), units, features
-            )[1]
-        return errors[choice]
+    log_inputs: np.ndarray
+    log_outputs: bool
+    metric: np.ndarray
+    log_nuggets: np.ndarray
 
-    def better(best: Choice, other: Choice) -> Choice:
-        return other if error(best) > _EXACT and error(other) < _CLEAR_GAIN * error(best) else best
+    def nuggets(self, remoteness: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_nuggets) @ _nugget_terms(remoteness)
 
-    best = first
-    if (inputs > 0).all(axis=0).any():
-        best = better(best, replace(best, log_inputs=not best.log_inputs))
-    if (outputs > 0).all(axis=0).any():
-        best = better(best, replace(best, log_outputs=not best.log_outputs))
-    for power in (0.0, 0.5, 1.0) if inputs.shape[1] > 1 else ():
-        best = better(best, replace(best, power=power))
-    for factor in (_WIDTH_FACTOR, 1 / _WIDTH_FACTOR):
-        for _ in range(_WIDTH_STEPS):
-            before, best = best, better(best, replace(best, width=best.width * factor))
-            if best is before:
-                break
-    # The steps of a linear solver are linear too, and very wide bumps are planes.
-    final = replace(best, width=_PLANAR_WIDTH) if error(best) <= _EXACT else best
-    return *_features(inputs, outputs, final, slice(None)), best
+
+def tune(data: Data, earlier: Settings | None) -> Settings:
+    """The best settings near the earlier ones, or near a default if that is better."""
+    positive, newest = (data.inputs > 0).all(axis=0), slice(-_TUNING_POINTS, None)
+    can_log = bool((data.outputs > 0).all(axis=0).any())
+    fresh = Settings(0 * positive > 0, False, np.empty((0, 0)), np.log([1e-6, 1e-6]))
+    best = earlier if earlier and len(earlier.log_inputs) == len(positive) else fresh
+    best = replace(best, log_inputs=best.log_inputs & positive)
+    best = replace(best, log_outputs=best.log_outputs and can_log)
+    problem = _Tuning(data, best, newest)
+    toggles = [positive]
+    if positive.sum() <= _FULL_METRIC_UP_TO:
+        toggles = list(np.diag(positive)[positive])
+    changes = [lambda s: replace(s, metric=fresh.metric, log_nuggets=fresh.log_nuggets)]
+    changes += [lambda s: replace(s, log_outputs=not s.log_outputs)] * can_log
+    changes += [lambda s, t=t: replace(s, log_inputs=s.log_inputs ^ t) for t in toggles if t.any()]
+    for change in changes:
+        other = _Tuning(data, change(problem.settings), newest)
+        problem = other if other.error < problem.error + np.log(_CLEAR_GAIN) else problem
+    return problem.solve()
+
+
+def basis_for(data: Data, settings: Settings) -> tuple[Basis, np.ndarray]:
+    """With a knot at each input. And the floors of the outputs that are fitted in logs."""
+    floors = _floors(data.inputs) * settings.log_inputs
+    inputs, weights = in_logs(data.inputs, floors), data.weights / data.weights.sum()
+    centre = weights @ inputs
+    spread = np.sqrt(weights @ (inputs - centre) ** 2)
+    varies = spread > 1e-14 * np.abs(centre)
+    whitening = np.diag(1 / np.where(varies, spread, np.inf))[:, varies if varies.any() else [0]]
+    white = (inputs - centre) @ whitening
+    if white.shape[1] > _FULL_METRIC_UP_TO:
+        # A field that is built from a few parameters varies in few directions.
+        lengths, axes = np.linalg.svd(white * weights[:, None] ** 0.5, full_matrices=False)[1:]
+        if (rank := np.sum(lengths > _ROUNDING * lengths[0])) < white.shape[1]:
+            whitening = whitening @ axes[:rank].T / np.sqrt(lengths[:rank] * lengths[0])
+            white = (inputs - centre) @ whitening
+    rank, metric = white.shape[1], settings.metric
+    if len(metric) != rank:
+        metric = np.eye(rank) / (3 * np.sqrt(weights @ np.sum(white**2, axis=1)) + 1e-100)
+    radius = 1.3 * float(np.linalg.norm(white, axis=1).max()) + 1e-100
+    basis = Basis(floors, centre, whitening, radius, metric, white @ metric)
+    return basis, _floors(data.outputs) * settings.log_outputs
 
 
 def krige(
-    features: Features, table: np.ndarray, rows: np.ndarray, values: np.ndarray, units: np.ndarray
+    basis: Basis, rows: np.ndarray, data: Data, nuggets: np.ndarray, retune: bool = False
 ) -> np.ndarray:
-    """The features' coefficients, from the values at some `rows` of their training `table`."""
-    width = 1 + features.whitening.shape[1]
-    coefficients = np.zeros((table.shape[1], values.shape[1]))
+    """The basis's coefficients, from data at some `rows` of its knots.
+
+    With `retune`, the nuggets are first scaled to suit these data.
+    """
+    coefficients = np.zeros((basis.plane_terms + len(basis.knots), data.outputs.shape[1]))
     if len(rows) < 3:
-        coefficients[0] = values.mean(axis=0)
+        coefficients[0] = np.average(data.outputs, axis=0, weights=data.weights)
         return coefficients
-    newest = rows[-_TUNING_POINTS:]
-    own = table[np.ix_(newest, np.append(np.arange(width), width + newest))]
-    ridge = _ridge(own, values[-len(newest) :], units, features)[0]
-    plane = table[rows, : _plane_terms(len(rows), width)]
-    kernel = table[np.ix_(rows, width + rows)]
-    kernel[np.diag_indices_from(kernel)] += ridge
-    factor = cho_factor(kernel, overwrite_a=True, check_finite=False)
-    # Generalised least squares for the plane, from an ordinary fit that keeps the digits.
-    slopes = np.linalg.lstsq(plane, values, rcond=None)[0]
-    weights, leaning = (
-        cho_solve(factor, side, check_finite=False) for side in (values - plane @ slopes, plane)
-    )
-    change = np.linalg.lstsq(plane.T @ leaning, plane.T @ weights, rcond=1e-14)[0]
-    coefficients[: plane.shape[1]], coefficients[width + rows] = (
-        slopes + change,
-        weights - leaning @ change,
-    )
+    plane, kernel = _plane(basis.whiten(data.inputs)), bumps(basis.knots[rows], basis.knots[rows])
+    if retune:
+        own = slice(-_TUNING_POINTS, None)
+        values, weights = _compressed(data.outputs[own] * data.units), data.weights[own]
+
+        def error(scaled: np.ndarray) -> float:
+            inverse = _projected_inverse(kernel[own, own], scaled[own], plane[own])
+            return float(weights @ np.linalg.norm(_left_out(inverse, values), axis=1))
+
+        factors = 10.0 ** np.arange(-4, 13, 2)
+        nuggets = min((np.maximum(f * nuggets, _SMALLEST_NUGGET) for f in factors), key=error)
+    factor = _cholesky(kernel, nuggets)
+    # Generalised least squares for the plane, as an ordinary fit that keeps the digits.
+    slopes = np.linalg.lstsq(
+        *(solve_triangular(factor, side, lower=True, check_finite=False) for side in (plane, data.outputs)),
+        rcond=1e-14,
+    )[0]
+    coefficients[: len(slopes)] = slopes
+    residuals = data.outputs - plane @ slopes
+    coefficients[basis.plane_terms + rows] = cho_solve((factor, True), residuals, check_finite=False)
     return coefficients
 
 
-def _plane_terms(count: int, width: int) -> int:
-    return width if count >= POINTS_PER_TERM * width + 2 else 1
+class Variance:
+    """The kriging variance at some candidates, as it falls with each one that is chosen."""
+
+    def __init__(self, basis: Basis, known: np.ndarray, candidates: np.ndarray) -> None:
+        knots, self._points = (basis.place(basis.whiten(x)) for x in (known, candidates))
+        factor = _cholesky(bumps(knots, knots), np.full(len(knots), 100 * _SMALLEST_NUGGET))
+        self._explained = solve_triangular(
+            factor, bumps(knots, self._points), lower=True, check_finite=False
+        )
+        self._chosen = np.empty((0, len(candidates)))
+        self.left = 1 - np.einsum("ij,ij->j", self._explained, self._explained)
+
+    def choose(self, row: int) -> None:
+        """A step of the pivoted Cholesky factorisation."""
+        column = bumps(self._points[[row]], self._points)[0]
+        for part in (self._explained, self._chosen):
+            column -= part[:, row] @ part
+        column /= np.sqrt(max(self.left[row], 100 * _SMALLEST_NUGGET))
+        self._chosen, self.left = np.vstack([self._chosen, column]), self.left - column**2
 
 
-def _ridge(
-    table: np.ndarray, values: np.ndarray, units: np.ndarray, features: Features
-) -> tuple[float, float]:
-    """The best ridge, and its mean squared error at a point that is left out."""
-    width = 1 + features.whitening.shape[1]
-    terms = _plane_terms(len(table), width)
-    beside = qr(table[:, :terms], check_finite=False)[0][:, terms:]
-    eigenvalues, vectors = np.linalg.eigh(beside.T @ table[:, width:] @ beside)
-    vectors = beside @ vectors
-    projected, squares, errors = vectors.T @ values, vectors**2, []
-    for ridge in _RIDGES:
-        inverse = 1 / (np.maximum(eigenvalues, 0) + ridge)
-        misses = vectors @ (inverse[:, None] * projected) / (squares @ inverse + 1e-300)[:, None]
-        errors.append(np.mean((misses * units) ** 2))
-    best = len(errors) - 1 if errors[-1] < _EXACT else int(np.argmin(errors))
-    return float(_RIDGES[best]), float(errors[best])
+class _Tuning:
+    """The log of the weighted mean miss at a point that is left out, by metric and nuggets."""
+
+    def __init__(self, data: Data, settings: Settings, rows: slice) -> None:
+        basis, floors = basis_for(data, settings)
+        self.settings, data = replace(settings, metric=basis.metric), data.take(rows)
+        self._white, self._weights = basis.whiten(data.inputs), data.weights
+        # A miss in logs counts as what it would be at the posterior's outputs.
+        typical = np.where(floors > 0, np.average(data.outputs, 0, data.weights**2), 1.0)
+        self._values = _compressed(in_logs(data.outputs, floors) * data.units * typical)
+        self._terms, self._plane = _nugget_terms(data.remoteness), _plane(self._white)
+        self._full = len(basis.metric) <= _FULL_METRIC_UP_TO
+        self._first = np.append(settings.log_nuggets, np.zeros(1 + len(basis.metric) ** (1 + self._full)))
+        self.error = self._objective(self._first, slopes=False)[0]
+
+    def solve(self) -> Settings:
+        size = self._weights @ np.linalg.norm(self._values, axis=1)
+        if not self.error > np.log(_ROUNDING * size + 1e-300):
+            # The steps of a linear solver are linear too, and very wide bumps are planes.
+            width = 100 * np.abs(self._white).max() + 1e-100
+            return replace(self.settings, metric=np.eye(self._white.shape[1]) / width)
+        bounds = [(np.log(_SMALLEST_NUGGET), 5.0), (-60.0, 5.0)]
+        bounds += [(-2.0, 2.0)] * (len(self._first) - 2)
+        options = {"maxfun": _TUNING_STEPS, "maxiter": _TUNING_STEPS, "ftol": 1e-3}
+        # Nuggets change by factors of many, and so get longer steps.
+        scale = np.append([4.0, 4.0], np.ones(len(self._first) - 2))
+
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self._objective(point * scale)
+            return value, gradient * scale
+
+        bounds = np.divide(bounds, scale[:, None]).tolist()
+        found = minimize(objective, self._first / scale, (), "L-BFGS-B", True, bounds=bounds, options=options)
+        found = found.x * scale
+        return replace(self.settings, metric=self._metric(found), log_nuggets=found[:2])
+
+    def _metric(self, point: np.ndarray) -> np.ndarray:
+        """After the nuggets come the log of a common factor, and a change of shape."""
+        metric = self.settings.metric * np.exp(point[2])
+        if self._full:
+            return metric + metric @ point[3:].reshape(metric.shape) / 2
+        return metric * np.exp(point[3:])
+
+    def _objective(self, point: np.ndarray, slopes: bool = True) -> tuple[float, np.ndarray]:
+        placed, nuggets = self._white @ self._metric(point), np.exp(point[:2, None]) * self._terms
+        kernel = bumps(placed, placed)
+        inverse = _projected_inverse(kernel, nuggets.sum(axis=0), self._plane)
+        misses, diagonal = _left_out(inverse, self._values), np.diag(inverse) + 1e-300
+        sizes = np.linalg.norm(misses, axis=1) + 1e-150
+        total = self._weights @ sizes
+        if not slopes or not np.isfinite(total):
+            return float(np.log(np.nan_to_num(total, nan=1e300))), 0 * point
+        shares = self._weights / total / diagonal
+        pulls = inverse @ (misses * (shares / sizes)[:, None])
+        by_kernel = (inverse * (shares * sizes)) @ inverse - pulls @ (misses.T * diagonal)
+        by_squares = -(by_kernel + by_kernel.T) * kernel**2
+        by_placed = 2 * (by_squares.sum(axis=1)[:, None] * placed - by_squares @ placed)
+        by_shape = np.einsum("ij,ij->j", placed, by_placed)
+        common = by_shape.sum()
+        if self._full:
+            by_shape = (self._white @ self.settings.metric).T @ by_placed * np.exp(point[2]) / 2
+        return float(np.log(total)), np.hstack([nuggets @ np.diag(by_kernel), common, by_shape.ravel()])
 
 
-def _features(
-    inputs: np.ndarray, outputs: np.ndarray, choice: Choice, knots: slice
-) -> tuple[Features, np.ndarray]:
-    floors, output_floors = (
-        np.maximum(values.min(axis=0), 0) * _FLOOR_SHARE * wanted
-        for values, wanted in ((inputs, choice.log_inputs), (outputs, choice.log_outputs))
-    )
-    inputs, outputs = in_logs(inputs, floors), in_logs(outputs, output_floors)
-    centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
-    spread = np.where(spread > 1e-13 * np.abs(centre), spread, np.inf)
-    white, lengths, axes = np.linalg.svd((inputs - centre) / spread, full_matrices=False)
-    rank = max(int(np.sum(lengths > _RANK_TOLERANCE * lengths[0])), 1)
-    root = np.sqrt(len(inputs))
-    white, lengths, axes = white[:, :rank] * root, lengths[:rank] / root + 1e-300, axes[:rank]
-    metric = np.eye(rank)
-    if choice.power:
-        standard = (outputs - outputs.mean(axis=0)) / (outputs.std(axis=0) + 1e-300)
-        sensitivity = np.linalg.norm(axes.T / lengths @ (white.T @ standard), axis=1)
-        sensitivity = (
-            sensitivity + _LEAST_SENSITIVITY * sensitivity.mean() + 1e-100
-        ) ** choice.power
-        metric = np.linalg.qr((lengths[:, None] * axes * sensitivity).T, "r").T
-    metric /= choice.width * np.sqrt(2) * np.linalg.norm(metric)
-    radius = _REACH * float(np.linalg.norm(white, axis=1).max())
-    whitening = axes.T / lengths / spread[:, None]
-    return Features(floors, centre, whitening, radius, metric, white[knots] @ metric), output_floors
+def _nugget_terms(remoteness: np.ndarray) -> np.ndarray:
+    return np.array([np.ones(len(remoteness)), (remoteness / _NEAR) ** _NUGGET_POWER])
+
+
+def _floors(values: np.ndarray) -> np.ndarray:
+    """Positive for the columns that are."""
+    return np.maximum(values.min(axis=0), 0) * 1e-6
+
+
+def _plane(white: np.ndarray) -> np.ndarray:
+    enough = len(white) >= POINTS_PER_TERM * (1 + white.shape[1]) + 2
+    return np.column_stack([np.ones(len(white)), white[:, : None if enough else 0]])
+
+
+def _compressed(values: np.ndarray) -> np.ndarray:
+    """Rows of the same geometry, with no more columns than rows."""
+    return np.linalg.qr(values.T, "r").T if values.shape[1] > len(values) else values
+
+
+def _cholesky(kernel: np.ndarray, nuggets: np.ndarray) -> np.ndarray:
+    """Nuggets are raised until rounding leaves the matrix positive."""
+    for extra in (0.0, *np.geomspace(_SMALLEST_NUGGET, 1e9, 11)):
+        matrix = np.array(kernel.T, order="F")
+        matrix[np.diag_indices_from(matrix)] += nuggets + extra
+        factor, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        if not failed:
+            break
+    return factor
+
+
+def _projected_inverse(kernel: np.ndarray, nuggets: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    """The matrix that takes values to the bumps' weights, the plane being free."""
+    root = lapack.dtrtri(_cholesky(kernel, nuggets), lower=True)[0]
+    span, lengths, _ = np.linalg.svd(root @ plane, full_matrices=False)
+    span = span[:, lengths > 1e-14 * lengths[0]]
+    root -= span @ (span.T @ root)
+    return root.T @ root
+
+
+def _left_out(inverse: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return inverse @ values / (np.diag(inverse)[:, None] + 1e-300)

@@ -9,8 +9,7 @@ from scipy.linalg import qr
 
 from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows, take_rows
 from pymc_mismc._core.errors import ModelError
-from pymc_mismc._emulation.sites import Shape, SiteNames, Unemulable, as_arrays, as_rows, input_rows
-from pymc_mismc._emulation.target import Relay
+from pymc_mismc._emulation.sites import Relay, Shape, SiteNames, as_arrays, as_rows, input_rows
 
 # A change of the inputs that the others span to within this share needs no solve of its own.
 _RANK_TOLERANCE = 1e-4
@@ -40,9 +39,7 @@ class Linearising(Relay):
         if (name := self.names.of(box, arguments)) is None:
             return self.inner.solve(box, arguments, count)
         inputs = input_rows(box.batched, arguments)
-        if self.learning:
-            if count % self._rows:
-                raise Unemulable(f"{box.name} is called for only some of the particles")
+        if self.learning and not count % self._rows:
             self._learn(name, box, arguments, inputs)
         if not (tangents := self._tangents.get(name)):
             return Rows(None, np.ones(count, bool), 0.0)

@@ -2,35 +2,14 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_mismc._core.dispatch import BlackBox
-from pymc_mismc._core.lattice import Index
-from pymc_mismc._emulation.features import Features
+from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Item, Outcome
 
 Shape = tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Site:
-    """The coefficients of `features`. Outputs with a positive `floor` are fitted in logs."""
-
-    name: str
-    shapes: tuple[Shape, ...]
-    features: Features
-    floors: np.ndarray
-    base: np.ndarray
-    steps: tuple[tuple[np.ndarray, ...], ...]  # by direction
-    ratios: tuple[float, ...]
-    crossed: tuple[tuple[Index, np.ndarray], ...] = ()  # first mixed steps, by their index
-
-
-class Unemulable(Exception):
-    """Says why the run is better off, or safer, without an emulator."""
 
 
 def is_emulated(box: BlackBox) -> bool:
@@ -46,6 +25,7 @@ class SiteNames:
         self._numbers = {solver: n for n, solver in enumerate(dict.fromkeys(solvers))}
         self._arrays = {box.solver_id: len(box.batched) for box in own}
         self._shared = {solver for solver in solvers if solvers.count(solver) > 1}
+        self._chained = {box: n for n, box in enumerate(own) if box.link}
 
     def of(self, box: BlackBox, arguments: Sequence[Any]) -> str | None:
         """None for a call that is not emulated. A `vjp` has the name of its solve."""
@@ -58,6 +38,25 @@ class SiteNames:
         if box.solver_id not in self._shared:
             return name
         return f"{name}:{hashlib.sha256(fixed_arguments(batched, arguments)).hexdigest()[:12]}"
+
+    def with_inputs(self, box: BlackBox, arguments: Sequence[Any]) -> tuple[str, np.ndarray]:
+        """An emulated call's site, and the rows on which its outputs are regressed.
+
+        What passes between chained ops may be a whole mesh, so they take the particles' positions.
+        """
+        if box in self._chained and (positions := POSITIONS.get()) is not None:
+            return f"{box.link} {self._chained[box]}", positions
+        return self.of(box, arguments) or "", input_rows(box.batched, arguments)
+
+
+class Relay(Dispatcher):
+    """Hands on whatever a subclass does not answer."""
+
+    def __init__(self, inner: Dispatcher, names: SiteNames) -> None:
+        self.inner, self.names = inner, names
+
+    def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        return self.inner.each(function, items)
 
 
 def fixed_arguments(batched: Sequence[bool], arguments: Sequence[Any]) -> bytes:
@@ -73,10 +72,15 @@ def input_rows(batched: Sequence[bool], arguments: Sequence[Any]) -> np.ndarray:
 
 
 def as_rows(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    return np.hstack([array.reshape(len(array), -1) for array in arrays], dtype=float)
+    rows = [array.reshape(len(array), math.prod(array.shape[1:])) for array in arrays]
+    return np.hstack(rows, dtype=float)
 
 
 def as_arrays(rows: np.ndarray, shapes: Sequence[Shape]) -> list[np.ndarray]:
     ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
     parts = np.split(rows, ends, axis=1)
     return [part.reshape(len(rows), *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def shapes_of(arrays: Sequence[np.ndarray]) -> tuple[Shape, ...]:
+    return tuple(array.shape[1:] for array in arrays)

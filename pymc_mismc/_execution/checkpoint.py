@@ -22,7 +22,7 @@ from pymc_mismc._execution.identity import (
 )
 from pymc_mismc._execution.journal import Journal
 from pymc_mismc._execution.records import Unstorable
-from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.rounds import Round
 from pymc_mismc._smc.increment import Increment, Task
 

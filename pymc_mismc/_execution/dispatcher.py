@@ -41,7 +41,7 @@ from pymc_mismc._isolation.child import Crash
 from pymc_mismc._isolation.children import Abandoned
 from pymc_mismc._isolation.guests import end_visit
 from pymc_mismc._isolation.parcels import Parcel
-from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._smc.increment import Increment, Task, run_task
 
 # Longer pieces cost less to handle; shorter ones balance the load, and lose less to a kill.

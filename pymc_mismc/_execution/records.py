@@ -16,11 +16,13 @@ from pymc_mismc._core.diagnostic import Diagnostic
 from pymc_mismc._core.errors import CheckpointError
 from pymc_mismc._core.lattice import Lattice
 from pymc_mismc._core.target import Quantity
+from pymc_mismc._emulation.basis import Basis
+from pymc_mismc._emulation.boundary import Boundary
 from pymc_mismc._emulation.emulator import Emulator
-from pymc_mismc._emulation.features import Features
-from pymc_mismc._emulation.sites import Site
+from pymc_mismc._emulation.released import Features
+from pymc_mismc._emulation.site_fit import Site
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.forecast import Forecast
-from pymc_mismc._planning.pilot import Findings
 from pymc_mismc._planning.rounds import Quotas, Round
 from pymc_mismc._smc.conditional import Conditional, Series
 from pymc_mismc._smc.coupling import Tally
@@ -35,7 +37,7 @@ from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Path, Screen, Stage
 from pymc_mismc._smc.witnesses import RunCheck
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _CLASSES: dict[str, type] = {
     kind.__name__: kind
@@ -45,6 +47,8 @@ _CLASSES: dict[str, type] = {
         RandomWalk, Reference, Round, Stage, Tally, Task,
         # Since version 2, which also adds fields with defaults to those above.
         Blend, Conditional, Emulator, Features, Rotation, RunCheck, Screen, Series, Site,
+        # Since version 3, likewise.
+        Basis, Boundary,
     )
 }  # fmt: skip
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mismc._core.blame import blame, uneven_output, where
-from pymc_mismc._core.dispatch import BlackBox, Confinement, Role, Rows, join_rows, take_rows
+from pymc_mismc._core.dispatch import BlackBox, Confinement, Link, Role, Rows, join_rows, take_rows
 from pymc_mismc._core.errors import ModelError, SolverFailure, WorkerError
 from pymc_mismc._isolation.guests import solve_confined
 from pymc_mismc._model.compile_time import solving_clock
@@ -37,6 +37,7 @@ class SolverBox:
     vjp: "SolverBox | None" = None
     jacobian: "SolverBox | None" = None
     confinement: Confinement | None = None
+    link: Link = ""
 
     def index_of(self, arguments: Sequence[Any]) -> int | tuple[int, ...]:
         index = np.asarray(arguments[0])
@@ -131,6 +132,7 @@ class OpBox:
     vjp: None = None
     jacobian: None = None
     confinement: Confinement | None = None
+    link: Link = ""
 
     def index_of(self, arguments: Sequence[Any]) -> None:
         return None

@@ -11,6 +11,7 @@ from pymc_mismc._core.dispatch import Dispatcher
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Evaluation, Quantity, quantity_columns
+from pymc_mismc._model.batching.boxes import link_chains
 from pymc_mismc._model.batching.program import AllFailed, Program, Run
 from pymc_mismc._model.graphs import Graphs, model_graphs
 from pymc_mismc._model.prior import Prior
@@ -57,6 +58,7 @@ class ModelTarget:
         )
         self._remainder = graphs.program(("late", *self._late), late)
         self.boxes = [b for b in (*self._likelihood.boxes, *self._remainder.boxes) if b.costly]
+        link_chains([*self._likelihood.chains, *self._remainder.chains])
         self.unusual_priors = [block.name for block in graphs.blocks if block.unusual]
         self.call_overhead = self._call_overhead()
         self._single = any(block.value.dtype == "float32" for block in graphs.blocks)
@@ -213,7 +215,7 @@ class ModelTarget:
             size = min(size, max(_FEWEST_ROWS, _CACHED_NUMBERS // width))
         for begin in range(0, len(positions), size):
             chunk = positions[begin : begin + size]
-            run = Run(len(chunk), self.dispatcher)
+            run = Run(len(chunk), self.dispatcher, positions=chunk)
             try:
                 outputs = self._runner.run(program, index, self._runner.split(index, chunk), run)
             except AllFailed:
@@ -232,7 +234,7 @@ class ModelTarget:
                     [drawn[np.isfinite(self.log_prior(index, drawn))], positions[:1]]
                 )
             for row in range(min(_WIDTH_TRIES, len(positions))):
-                run = Run(1, self.dispatcher)
+                run = Run(1, self.dispatcher, positions=positions[[row]])
                 try:
                     self._runner.run(
                         program, index, self._runner.split(index, positions[[row]]), run

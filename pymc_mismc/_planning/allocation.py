@@ -14,8 +14,8 @@ import numpy as np
 
 from pymc_mismc._core.lattice import Index, Rates
 from pymc_mismc._core.target import Target
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.forecast import Forecast
-from pymc_mismc._planning.pilot import Findings
 from pymc_mismc._smc.coupling import setup_passes
 from pymc_mismc._smc.reference import SOBOL_UNIT
 
@@ -29,8 +29,8 @@ _MEAN_PENALTY = 4.0
 # No index is written off because a small pilot saw nothing there.
 _VARIANCE_FLOOR = 1e-4
 # A flaw of an emulator on a share 1/n of the posterior may escape n solves. So however perfect
-# it looks, the start gets this many solves for each multiple of the precision.
-_VIGILANCE = 3.0
+# it looks, the start gets this many solves for each root of the emulated particles.
+_REAL_PER_ROOT_PARTICLE = 0.7
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ class Allocator:
         rare = np.minimum(effort * np.sqrt(self._rare_variance / rare_cost), batching.smallest)
         particles = np.maximum(np.maximum(plain, rare), self._least)
         if self._screened:
-            particles[1] = max(particles[1], _VIGILANCE * math.sqrt(particles[0]))
+            particles[1] = max(particles[1], _REAL_PER_ROOT_PARTICLE * math.sqrt(particles[0]))
         return particles
 
     def errors(self, particles: np.ndarray) -> np.ndarray:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_mismc._planning.context import Pilot
-from pymc_mismc._planning.forecast import finite
 from pymc_mismc._planning.paths import Route
 from pymc_mismc._planning.survey import Survey
+from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.gaussian import LowRankGaussian
 
 _PARTICLES = 32

@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_mismc._core.target import Target
-from pymc_mismc._planning.settings import Scheme, Tuning
-from pymc_mismc._search.context import Budget, Search
+from pymc_mismc._planning.settings import Goal, Scheme, Tuning
+from pymc_mismc._search.context import Search
 from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.reference import Reference
 
@@ -23,14 +22,15 @@ _TIMED_SOLVES = 16
 class Pilot(Search):
     tuning: Tuning = field(default_factory=Tuning)
     scheme: Scheme = field(default_factory=Scheme)
+    goal: Goal | None = None  # None where only the solver's own levels are of interest
 
 
-def effort_within(target: Target, budget: Budget) -> float:
+def effort_within(pilot: Pilot) -> float:
     """Shrink the pilot if it would eat much of a time budget, as judged by a few solves."""
-    solves = math.inf
+    target, budget, solves = pilot.target, pilot.budget, math.inf
     if budget.seconds < math.inf:
         index, rng = target.lattice.coarsest, np.random.default_rng(0)
-        coupling = Coupling(target, index, (index,), Reference(index))
+        coupling = Coupling(target, index, (index,), Reference(index), pilot.tally)
         seconds = []
         # A solver's first call may compile it, and a call of any size has a price of its own.
         for count in (1, 1, 1 + _TIMED_SOLVES):

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_mismc._core.lattice import Index, Lattice, Rates, extrapolation, step
+from pymc_mismc._smc.coupling import finite
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,6 @@ def with_measurements(
     rows.update(zip(indices, zip(finite(means), finite(variances), strict=True), strict=True))
     new_means, new_variances = map(np.array, zip(*rows.values(), strict=True))
     return replace(forecast, indices=tuple(rows), means=new_means, variances=new_variances)
-
-
-def finite(table: np.ndarray) -> np.ndarray:
-    """A quantity that is not finite cannot guide a plan; the result warns about it."""
-    return np.where(np.abs(table) < 1e150, table, 0.0)
 
 
 def remainder_margin(bias_rates: Rates) -> float:

@@ -8,10 +8,10 @@ import numpy as np
 
 from pymc_mismc._core.lattice import Index, at_most, step
 from pymc_mismc._planning.context import Pilot
-from pymc_mismc._planning.forecast import finite
 from pymc_mismc._planning.ladder import highest_start
 from pymc_mismc._planning.paths import Route
 from pymc_mismc._planning.survey import Survey
+from pymc_mismc._smc.coupling import finite
 
 # A jump changes the evidence by this share, and by so many times any earlier step.
 _LARGE, _OUTGROWN = 0.7, 2.0

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_mismc._core.target import Target
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.ladder import Ladder, polish_ladder
 from pymc_mismc._search.agreement import Posterior, confirmed
@@ -72,8 +73,16 @@ def _tune(pilot: Pilot, ladder: Ladder, reference: Reference) -> Tempered:
         temperatures=tuning.temperatures,
         moves=tuning.moves,
         move_at_end=tuning.from_prior,
-        give_up=lambda stages: pilot.used > 1,
+        give_up=lambda stages: pilot.used > 0.8,
     )
     if trial is None:
         raise nothing_found(pilot, ladder.start, top)
     return trial
+
+
+def typical_points(target: Target, route: Route) -> np.ndarray:
+    """Some typical points, and the extremes in the first coordinates."""
+    points = route.trial.subsample(np.random.default_rng(0), 64).positions
+    points = target.restrict(points, route.trial.coupling.index, route.path.reference.anchor)
+    extremes = [*points[:, :3].argmin(axis=0), *points[:, :3].argmax(axis=0)]
+    return points[np.unique([0, 1, 2, *extremes])]

@@ -12,7 +12,7 @@ from pymc_mismc._core.errors import ConvergenceWarning, IndexSetWarning
 from pymc_mismc._core.index_sets import TensorProduct
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
-from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.rounds import Quotas, planned_passes, planned_work
 from pymc_mismc._planning.settings import Goal, Scheme, Tuning, slow_variance_message
 

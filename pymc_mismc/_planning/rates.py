@@ -1,5 +1,7 @@
 """Settles the rates that a plan uses, from those declared and those that the pilot measures."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
@@ -19,7 +21,7 @@ _SAFE_LEAD, _SAFE_RATE = 0.7, 0.5
 # Rates that fall, as (below this rate, by this share a step): to look further, and to warn.
 _SUSPECT_FALL, _ENDLESS_FALL = (2.5, 0.15), (1.5, 0.05)
 # A plan relies on this share of what cancellation gains, and on at least this lead.
-_TRUSTED_GAIN, _LEAST_LEAD = 0.75, 0.5
+_TRUSTED_GAIN, LEAST_LEAD = 0.75, 0.5
 
 
 def choose_rates(
@@ -27,7 +29,7 @@ def choose_rates(
 ) -> tuple[Slopes, list[Diagnostic]]:
     lattice, scheme = pilot.target.lattice, pilot.scheme
     declared = np.array(lattice.variance_rate or np.zeros(lattice.directions))
-    doubtful = np.minimum(_AS_DECLARED * declared, declared - 1)
+    doubtful = _least_believable(declared)
     extra = [0] * lattice.directions
     measured = survey.slopes(scales, extra, rounding)
     slowing = False
@@ -38,7 +40,7 @@ def choose_rates(
         )
         steps = survey.local_rates(direction, 0, scales)
         while extra[direction] < _EXTRA_DEPTH and (
-            measured.variance[direction] < enough or _falls(steps[-2:], *_SUSPECT_FALL)
+            measured.variance[direction] < enough or is_slowing(steps[-2:])
         ):
             extra[direction] += 1
             survey.measure(survey.axis(direction, extra[direction]))
@@ -62,7 +64,7 @@ def choose_rates(
         variance = np.where(wrong, variance, np.clip(variance, declared, fastest))
     elif faster:
         variance = np.maximum(
-            _TRUSTED_GAIN * variance, np.minimum(variance, np.add(lattice.cost_rate, _LEAST_LEAD))
+            _TRUSTED_GAIN * variance, np.minimum(variance, np.add(lattice.cost_rate, LEAST_LEAD))
         )
     if lattice.bias_rate:
         bias = np.where(wrong, bias, np.maximum(lattice.bias_rate, variance / 2 * cancelled))
@@ -81,6 +83,19 @@ def choose_rates(
         )
         diagnostics.append(diagnostic(ConvergenceWarning, message))
     return Slopes(tuple(variance.tolist()), tuple(bias.tolist())), diagnostics
+
+
+def is_as_declared(rate: float, declared: float) -> bool:
+    return bool(rate >= _least_believable(declared))
+
+
+def is_slowing(rates: np.ndarray) -> bool:
+    """Whether successive rates are low and falling, so that deeper levels have to be seen."""
+    return _falls(rates, *_SUSPECT_FALL)
+
+
+def _least_believable(declared: Any) -> Any:
+    return np.minimum(_AS_DECLARED * declared, declared - 1)
 
 
 def _falls(rates: np.ndarray, below: float, by: float) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.allocation import Batching, task_rows
-from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._smc.coupling import setup_passes
 from pymc_mismc._smc.increment import Task, seeded
 

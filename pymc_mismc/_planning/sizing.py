@@ -8,8 +8,8 @@ import numpy as np
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.allocation import START_BATCHES, Allocator, Batching, make_batching
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.forecast import Forecast, with_measurements
-from pymc_mismc._planning.pilot import Findings
 from pymc_mismc._planning.rounds import Expected, Quotas, make_quotas
 from pymc_mismc._planning.settings import Goal, Scheme, check_size, wanted_errors
 from pymc_mismc._planning.support import grow_by_profit, indices_within
@@ -34,6 +34,8 @@ _NEGLIGIBLE_ERROR, _SMALL_ADDITION = 0.3, 2.5
 # Where particles are cheap, a default run has this many effective ones, for quantiles and draws.
 # Tails differ most between levels, so its corrections get more work too.
 _PLENTIFUL, _ROUGHEST, _PLENTIFUL_MARKUP = 8000, 3.0, 3.0
+# The emulated level gets this share of the tolerance, or at most so many evaluations for that.
+_EMULATED_SHARE, _MOST_EMULATED = 0.5, 10**6
 # One batch at the deepest index takes at most this share of a budget of time, or of work.
 _BATCH_TIME_SHARE, _BATCH_WORK_SHARE = 0.25, 0.08
 
@@ -173,7 +175,7 @@ class Sizer:
                 return True
             if goal.particles is not None:
                 return particles.sum() >= goal.particles
-            if particles @ batching.cost < markup * least[0] * batching.cost[0]:
+            if not self._below and particles @ batching.cost < markup * least[0] * batching.cost[0]:
                 return False
             return goal.has_accuracy and bool(np.all(allocator.errors(particles) <= aim))
 
@@ -211,11 +213,21 @@ class Sizer:
                 forecast.variances[forecast.indices.index(self._findings.base), 0], _ROUGHEST
             )
             plenty = max(plenty, int(_PLENTIFUL * (1 + roughness)))
+        if self._below:
+            plenty = max(plenty, self._emulated_particles())
         if scheme.allocation != "iid":
             least[0] = max(fixed, smallest if goal.particles is not None else plenty)
         elif goal.particles is None:
             least[0] = plenty
         return least
+
+    def _emulated_particles(self) -> int:
+        """They take no solves, so their noise should leave room for that of the real ones."""
+        findings, forecast = self._findings, self._findings.forecast
+        wanted = np.maximum(self.wanted, wanted_errors(Goal(), findings.quantities, findings.scales))
+        variances = forecast.variances[forecast.indices.index(findings.base)]
+        needed = np.max(variances / (_EMULATED_SHARE * wanted) ** 2)
+        return int(min(needed, _MOST_EMULATED / findings.passes(findings.base)))
 
     def _at_the_frontier(self, indices: list[Index]) -> np.ndarray:
         """Particles for each set of directions' last tested index, which tells of all beyond."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
 from pymc_mismc._core.errors import LimitError, ToleranceWarning
-from pymc_mismc._planning.pilot import Findings
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.rounds import CHAINS, Quotas, Round, planned_work
 from pymc_mismc._planning.settings import Goal
 from pymc_mismc._planning.sizing import Measured, Sizer

@@ -7,11 +7,19 @@ import numpy as np
 
 from pymc_mismc._core.errors import LimitError
 from pymc_mismc._core.index_sets import IndexSet
-from pymc_mismc._core.lattice import MAX_INDICES, Index, corners, horizon, ranked_indices, step
+from pymc_mismc._core.lattice import (
+    MAX_INDICES,
+    Index,
+    at_most,
+    corners,
+    horizon,
+    ranked_indices,
+    step,
+)
 from pymc_mismc._core.limits import Limits, particles_that_fit
 from pymc_mismc._core.target import Target
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.forecast import Forecast
-from pymc_mismc._planning.pilot import Findings
 
 
 def broken_limit(
@@ -32,6 +40,8 @@ def indices_within(
     lattice, start = findings.lattice, findings.start
 
     def allowed(index: Index) -> bool:
+        if not index_set and not at_most(index, findings.deepest or index):
+            return False
         if not lattice.allows(index) or (index_set and not index_set.contains(index, start)):
             return False
         broken = broken_limit(target, start, smallest, limits, index)

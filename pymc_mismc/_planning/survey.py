@@ -10,9 +10,8 @@ import numpy as np
 
 from pymc_mismc._core.lattice import Index, Rates, at_most, box, corners, step
 from pymc_mismc._planning.context import Pilot
-from pymc_mismc._planning.forecast import finite
 from pymc_mismc._planning.paths import Route
-from pymc_mismc._smc.coupling import Coupling, Tally
+from pymc_mismc._smc.coupling import Coupling, Tally, finite
 from pymc_mismc._smc.reference import mirror_fine_modes
 
 _PARTICLES = 40
@@ -25,7 +24,7 @@ _LEAST_EVIDENCE = 0.01
 _USUAL_LEAD = 1.5
 # A mean shows its own rate only if its square is this share of the mean square.
 _CLEAR_MEAN = 1 / 8
-_FASTEST_RATE = 8.0
+FASTEST_RATE = 8.0
 
 
 @dataclass(frozen=True)
@@ -107,12 +106,12 @@ class Survey:
                 # The limits or `finest` leave too little room for a slope, or for it to matter.
                 variance.append(self._pilot.target.lattice.cost_rate[direction] + _USUAL_LEAD)
             elif squares[-1] <= noise**2:
-                variance.append(_FASTEST_RATE)
+                variance.append(FASTEST_RATE)
             else:
-                variance.append(min(_decay(np.maximum(squares, noise**2)), _FASTEST_RATE))
+                variance.append(min(decay(np.maximum(squares, noise**2)), FASTEST_RATE))
             clear = len(last) > 1 and np.all(means > np.maximum(_CLEAR_MEAN * squares, noise**2))
             slowest = variance[-1] / 2
-            bias.append(min(max(_decay(means) / 2, slowest), 2 * slowest) if clear else slowest)
+            bias.append(min(max(decay(means) / 2, slowest), 2 * slowest) if clear else slowest)
         return Slopes(tuple(variance), tuple(bias))
 
     def local_rates(self, direction: int, extra: int, scales: np.ndarray) -> np.ndarray:
@@ -157,5 +156,6 @@ class Survey:
         return np.array(terms)
 
 
-def _decay(values: np.ndarray) -> float:
+def decay(values: np.ndarray) -> float:
+    """The rate at which positive values fall, in halvings a step."""
     return float(-np.polyfit(np.arange(len(values)), np.log2(values), 1)[0])

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mismc._core.lattice import Index, extrapolation, horizon
+from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.forecast import remainder_margin
-from pymc_mismc._planning.pilot import Findings
 from pymc_mismc._planning.rounds import Expected
 from pymc_mismc._planning.sizing import Measured
 from pymc_mismc._results.ratio import Ratio, ratio_estimate
@@ -60,7 +60,7 @@ def gather(
     start, rate = findings.start, findings.forecast.bias_rate
     # Corrected increments are tiny up to the last level that the pilot tested, so it alone
     # tells of those beyond, however few particles it has.
-    tested = findings.forecast.indices if findings.path.screen else ()
+    tested = findings.forecast.indices if findings.path.fitted_levels else ()
     anchors = [
         n
         for n, index in enumerate(indices)
@@ -99,8 +99,10 @@ def gather(
             errors = np.array([means[index] - seen[index] for index in both])
             pilot -= extrapolation(both, findings.forecast.indices, start, rate) @ errors
         means = dict(zip(findings.forecast.indices, pilot, strict=True)) | seen
+        finest = findings.lattice.finest
+        finest = tuple(map(min, deepest, finest or deepest)) if (deepest := findings.deepest) else finest
         beyond = [
-            i for i in horizon(start, findings.lattice.finest, rate) if i not in expected.particles
+            i for i in horizon(start, finest, rate) if i not in expected.particles
         ]
         weights = extrapolation(list(means), beyond, start, rate).sum(axis=0)
         bias = 0.0 - weights @ np.array(list(means.values()))

@@ -44,6 +44,7 @@ class Search:
     effort: float = 1.0
     initvals: tuple[Mapping[str, np.ndarray], ...] = ()
     tally: Tally = field(default_factory=Tally)
+    starts: np.ndarray | None = None  # further positions to climb from
 
     @property
     def used(self) -> float:

@@ -80,8 +80,8 @@ class Exploration:
         return blend_of(self.candidates)
 
 
-def explore(search: Search, index: Index) -> Exploration | None:
-    """None if the likelihood was zero wherever it was tried."""
+def explore(search: Search, index: Index, scout: Tempered | None = None) -> Exploration | None:
+    """None if the likelihood was zero wherever it was tried. A `scout` may have run already."""
     surface = Surface(search, index)
     count = int(
         np.clip(_START_BUDGET // search.target.dimension(index), _FEWEST_STARTS, _MOST_STARTS)
@@ -90,7 +90,7 @@ def explore(search: Search, index: Index) -> Exploration | None:
     starts = [given_starts(surface), scattered_starts(surface, count)]
     found = Exploration(with_swarm(surface, climb(surface, np.vstack(starts), Peaks())), (), index)
     scouts = np.clip(_SCOUT_NUMBERS // search.target.dimension(index), _FEWEST_SCOUTS, _SCOUTS)
-    scout = send_scouts(search, index, int(scouts), _SCOUT_STAGES)
+    scout = scout or send_scouts(search, index, int(scouts), _SCOUT_STAGES)
     if scout is not None:
         sample = weighted_sample(scout.population.particles.positions, scout.weights)
         others = (weigh(surface, _fit_to_scouts(surface, sample)),)

@@ -14,7 +14,7 @@ from pymc_mismc._smc.reference import Reference
 
 _GAP_PROBES, _CHEAP_GAP_PROBES = 48, 512
 # Solved again from the scout's first stage, which is the prior, and from each later one.
-_PRIOR_PROBES, _LATER_PROBES = 96, 32
+_PRIOR_PROBES, _LATER_PROBES, _STAGES = 96, 32, 4
 # A region is unseen if it has this share of a stage's true weight, and e**_SURPRISE times less
 # by the coarse solver.
 _UNSEEN_SHARE, _SURPRISE = 0.04, 3.0
@@ -60,7 +60,7 @@ def level_with_unseen_mode(
     """
     scouted = exploration.scouted
     search.announce(f"looking for other modes at index {search.target.lattice.label(finer[-1])}")
-    for number, snapshot in enumerate(exploration.snapshots):
+    for number, snapshot in enumerate(exploration.snapshots[:_STAGES]):
         held = len(snapshot.particles.positions)
         count = min(search.at_most(_LATER_PROBES if number else _PRIOR_PROBES, finer[-1]), held)
         particles = take(snapshot.particles, search.rng.choice(held, count, replace=False))

@@ -32,7 +32,7 @@ def given_starts(surface: Surface) -> np.ndarray:
             # A variable that grows is given at the coarsest index.
             values[name][tuple(slice(size) for size in (1, *given.shape))] = given
         points.append(target.place(index, centre, values))
-    return np.concatenate(points)
+    return np.concatenate(points + [surface.search.starts] * (surface.search.starts is not None))
 
 
 def scattered_starts(surface: Surface, count: int) -> np.ndarray:
@@ -42,13 +42,14 @@ def scattered_starts(surface: Surface, count: int) -> np.ndarray:
         search.plenty(_CLOUD, surface.index), max(_CLOUD_NUMBERS // surface.prior.dimension, count)
     )
     draws = search.target.draw_prior(search.rng, surface.index, size)
-    cloud = _shrunk(surface, draws)
+    cloud = shrunk_draws(surface, draws)
     heights = surface.heights(cloud)
     alive = cloud[np.isfinite(heights)]
     return np.vstack([_bred(surface, cloud, heights)[:share], draws[:share], alive[-share:]])
 
 
-def _shrunk(surface: Surface, draws: np.ndarray) -> np.ndarray:
+def shrunk_draws(surface: Surface, draws: np.ndarray) -> np.ndarray:
+    """The draws, with every variable whose prior is vague moved towards zero."""
     target, index, rng, count = surface.search.target, surface.index, surface.search.rng, len(draws)
     common, kind = rng.uniform(0, _DECADES, count), rng.integers(3, size=count)
     points, log_prior = draws, target.log_prior(index, draws)

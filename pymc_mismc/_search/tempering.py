@@ -36,7 +36,7 @@ _MAX_STAGES = 2000
 MAX_SWEEPS = 20
 # Particles have forgotten where they were once they are this correlated with it.
 _MIXED = 0.3
-_REMEMBERED_STAGES = 4
+_REMEMBERED_STAGES = 64
 # At this temperature the likelihood only says where it is zero.
 _NEARLY_ZERO = 1e-300
 # If fewer draws than this share have weight, up to so many times more are made, within memory.
@@ -138,8 +138,9 @@ def temper(
     careful: bool = False,
     direct_share: float = _KEPT_SHARE,
     give_up: Callable[[int], bool] = lambda stages: False,
+    power: float = 1.0,
 ) -> Tempered | None:
-    """Move from the coupling's reference to its target. None if no particle has weight.
+    """Move from the coupling's reference to its target, or to a lower `power`. None if no particle has weight.
 
     The path is a single reweighting of `count` draws if that keeps `direct_share` of them.
     Otherwise `moved` particles go on. A `careful` path takes shorter steps, and ends with moves.
@@ -158,15 +159,15 @@ def temper(
         population = _spread_survivors(rng, coupling, population, moved)
     stages: list[Stage] = []
     snapshots: list[Snapshot] = []
-    while temperature < 1:
+    while temperature < power:
         if temperatures is not None:
             following = temperatures[len(stages)]
-        elif not stages and not careful and _share(population, 1.0) >= direct_share:
-            following = 1.0
+        elif not stages and not careful and _share(population, power) >= direct_share:
+            following = power
         else:
-            following = _next_temperature(population, temperature, kept_share)
-            if following < 1 and give_up(len(stages)):
-                following, gave_up = 1.0, True
+            following = _next_temperature(population, temperature, kept_share, power)
+            if following < power and give_up(len(stages)):
+                following, gave_up = power, True
         if len(stages) == _MAX_STAGES and temperatures is None:
             raise _too_far(coupling.target, coupling.index, temperature)
         if len(stages) < _REMEMBERED_STAGES:
@@ -175,7 +176,7 @@ def temper(
         roughness, variance = roughness + added, variance + added / population.log_weights.size
         population, temperature = reweight(population, following - temperature), following
         applied: tuple[Kernel, ...] = ()
-        if temperature < 1 or move_at_end or careful:
+        if temperature < power or move_at_end or careful:
             parents = systematic_resample(rng, scaled(population.log_weights)[0], moved)
             density = TemperedDensity(coupling, temperature)
             particles, sweeps, correlation = mutate(
@@ -227,12 +228,12 @@ def _share(population: Population, increase: float) -> float:
     return effective_size(weights) / len(weights)
 
 
-def _next_temperature(population: Population, temperature: float, kept_share: float) -> float:
+def _next_temperature(population: Population, temperature: float, kept_share: float, last: float) -> float:
     wanted = kept_share * _share(population, _NEARLY_ZERO)
-    if _share(population, 1 - temperature) >= wanted:
-        return 1.0
+    if _share(population, last - temperature) >= wanted:
+        return last
     # The step can be any power of ten, so bisect on its logarithm.
-    low, high = np.log(max(1e-300, 1e-14 * temperature)), np.log(1 - temperature)
+    low, high = np.log(max(1e-300, 1e-14 * temperature)), np.log(last - temperature)
     while high - low > 0.01:
         middle = (low + high) / 2
         low, high = (

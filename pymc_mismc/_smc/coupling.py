@@ -29,6 +29,11 @@ GRADIENT_COST = 2.0
 _ABSURD_NATS = 30.0
 
 
+def finite(table: np.ndarray) -> np.ndarray:
+    """A quantity that is not finite cannot guide a plan; the result warns about it."""
+    return np.where(np.abs(table) < 1e150, table, 0.0)
+
+
 def setup_passes(reference: Reference) -> float:
     """What it costs to visit an index at all, in solves at each of its corners."""
     return GRADIENT_COST * reference.recentred
@@ -162,6 +167,9 @@ class Coupling:
         work = len(points) * self.target.lattice.solve_cost(corner)
         seconds, single = evaluation.solver_seconds, evaluation.single_precision
         self.tally.add(Tally(len(points), 0, work, seconds, "", single))
+        if retried := evaluation.retried:
+            lattice = self.target.lattice
+            self.tally.add(Tally(retried, retried, retried * lattice.solve_cost(lattice.refine(corner))))
         self._count_failures(corner, points, plausible & (evaluation.log_likelihood == -np.inf))
 
     def _count_failures(self, corner: Index, points: np.ndarray, failed: np.ndarray) -> None:

@@ -61,6 +61,11 @@ class Path:
     reference: Reference
     stages: tuple[Stage, ...]
     screen: Screen | None = None
+    corrections: FreeLevel | None = None  # for a path without a screen; they add no level
+
+    @property
+    def fitted_levels(self) -> FreeLevel | None:
+        return self.screen.level if self.screen else self.corrections
 
     @property
     def start(self) -> Index:
@@ -68,7 +73,7 @@ class Path:
         return self.screen.level.start if self.screen else self.reference.anchor
 
     def wrap(self, target: Target) -> Target:
-        return self.screen.level.wrap(target) if self.screen else target
+        return self.fitted_levels.wrap(target) if self.fitted_levels else target
 
     def passes(self, index: Index, lattice: Lattice) -> float:
         """What a particle of this index costs, in solves at each of its corners."""

@@ -1,15 +1,16 @@
 """Runs a black box as one step of a program, and keeps track of the particles that fail."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply
 
-from pymc_mismc._core.dispatch import BlackBox, take_rows
+from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Rows, take_rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._model.batching.program import AllFailed, Call, Flags, Run
-from pymc_mismc._model.black_boxes import SolverBox
+from pymc_mismc._model.black_boxes import OpBox, SolverBox
 from pymc_mismc._model.broadcasting import Subjects
 from pymc_mismc._model.ops import solver_box
 
@@ -56,11 +57,11 @@ def box_call(box: BlackBox, flags: Flags) -> Call:
     def for_each(run: Run, *values: Any) -> list[np.ndarray]:
         # A particle that failed in one solver must not reach the next.
         if run.failed is None:
-            rows = run.dispatcher.solve(box, values, run.count)
+            rows = _solve(run, box, values, slice(None))
             failed = rows.failed
         else:
             alive, failed = np.flatnonzero(~run.failed), run.failed.copy()
-            rows = run.dispatcher.solve(box, take_rows(box.batched, values, alive), len(alive))
+            rows = _solve(run, box, take_rows(box.batched, values, alive), alive)
             failed[alive] = rows.failed
         run.solver_seconds += rows.seconds
         run.single_precision |= rows.single_precision
@@ -74,3 +75,24 @@ def box_call(box: BlackBox, flags: Flags) -> Call:
         return [output[source] for output in rows.outputs]
 
     return Call(for_each if flags[0] else for_all, flags, (box,))
+
+
+def _solve(run: Run, box: BlackBox, values: Any, alive: slice | np.ndarray) -> Rows:
+    count = run.count if isinstance(alive, slice) else len(alive)
+    if not box.link or run.positions is None or len(run.positions) != run.count:
+        return run.dispatcher.solve(box, values, count)
+    token = POSITIONS.set(run.positions[alive])
+    try:
+        return run.dispatcher.solve(box, values, count)
+    finally:
+        POSITIONS.reset(token)
+
+
+def link_chains(pairs: Sequence[tuple[BlackBox, BlackBox]]) -> None:
+    """Mark chained boxes. Other code in an emulated op's chain is emulated with it."""
+    for first, second in pairs:
+        first.link, second.link = "feeds", second.link or "ends"
+    for pair in [*pairs, *pairs]:
+        for box in pair:
+            if isinstance(box, OpBox) and all(dtype.startswith("float") for dtype in box.dtypes):
+                box.emulate = any(member.emulate for member in pair)

@@ -38,6 +38,7 @@ class Run:
     widest: int = 1
     ragged: bool = False
     supervisor: "Callable[[Step, Run, Sequence[Any]], Sequence[Any]] | None" = None
+    positions: np.ndarray | None = None
 
     def part(self, count: int) -> "Run":
         """A pass over some of the particles, to `absorb` when it is over."""
@@ -118,6 +119,7 @@ class Program:
         self._outputs = list(map(slot_of, outputs))
         self.batched: Flags = tuple(flags[variable] for variable in outputs)
         self.boxes = [box for step in steps for box in step.call.boxes]
+        self.chains = _chains(steps)
         self.slow_ops = tuple(name for step in steps for name in step.call.slow_ops)
         self.loops = any(step.call.loops for step in steps)
 
@@ -166,6 +168,19 @@ def detached(node: Apply) -> Apply:
     """A copy that does not drag the whole graph along when it is pickled."""
     inputs = [v if isinstance(v, Constant) else v.type() for v in node.inputs]
     return Apply(node.op, inputs, [output.type() for output in node.outputs])
+
+
+def _chains(steps: Sequence[Step]) -> list[tuple[BlackBox, BlackBox]]:
+    """The pairs of the user's functions of which the second depends on the first's outputs."""
+    sources: dict[int, dict[BlackBox, None]] = {}
+    pairs = []
+    for step in steps:
+        earlier = {box: None for slot in step.reads for box in sources.get(slot, ())}
+        if step.call.solves and step.call.boxes and any(step.batched):
+            pairs += [(box, step.call.boxes[0]) for box in earlier]
+            earlier[step.call.boxes[0]] = None
+        sources.update(dict.fromkeys(step.writes, earlier))
+    return pairs
 
 
 def _schedule(steps: Sequence[Step], kept: Collection[int]) -> list[tuple[Any, ...]]:

@@ -1,0 +1,99 @@
+"""The functions of a solver's inputs in which all fits are linear.
+
+They are 1, the standardised inputs, and a bump 1 / (1 + r**2) at each training point. That bump is
+a mixture of Gaussians of all widths, so it suits points that are dense in the posterior and sparse
+in the prior, and it takes no exponential. Beyond the training data the bumps stay as they are at
+its edge, so a fit goes on as a plane, and cannot bend back to the observations.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+# Bumps are made for this many numbers at a time, which stay in the processor's cache.
+_CHUNK_NUMBERS = 2**17
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Inputs with a positive `floor` are taken in logs. `metric` has the bumps' widths."""
+
+    floors: np.ndarray
+    centre: np.ndarray
+    whitening: np.ndarray
+    radius: float
+    metric: np.ndarray
+    knots: np.ndarray
+
+    @property
+    def plane_terms(self) -> int:
+        return 1 + self.whitening.shape[1]
+
+    def whiten(self, inputs: np.ndarray) -> np.ndarray:
+        return (in_logs(inputs, self.floors) - self.centre) @ self.whitening
+
+    def place(self, white: np.ndarray) -> np.ndarray:
+        """Where the bumps see these points."""
+        excess = np.sqrt(np.einsum("ij,ij->i", white, white))[:, None] / self.radius
+        return white / np.maximum(excess, 1.0) @ self.metric
+
+    def predict(self, inputs: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        white, terms = self.whiten(inputs), self.plane_terms
+        values, placed = coefficients[0] + white @ coefficients[1:terms], self.place(white)
+        for rows in self._chunks(len(inputs)):
+            values[rows] += self._bumps(placed[rows]) @ coefficients[terms:]
+        return values
+
+    def pull_back(
+        self, inputs: np.ndarray, coefficients: np.ndarray, cotangents: np.ndarray
+    ) -> np.ndarray:
+        """The gradient of the predictions times the cotangents, exact within the radius."""
+        white, terms = self.whiten(inputs), self.plane_terms
+        placed = self.place(white)
+        towards = np.empty_like(placed)
+        for rows in self._chunks(len(inputs)):
+            pulls = self._steepness(placed[rows]) * (cotangents[rows] @ coefficients[terms:].T)
+            towards[rows] = pulls @ self.knots - pulls.sum(axis=1, keepdims=True) * placed[rows]
+        inside = np.linalg.norm(white, axis=1, keepdims=True) <= self.radius
+        slopes = cotangents @ coefficients[1:terms].T + inside * (towards @ self.metric.T)
+        gradient = slopes @ self.whitening.T
+        return gradient / np.where(self.floors > 0, np.maximum(inputs, self.floors), 1.0)
+
+    @cached_property
+    def _right(self) -> np.ndarray:
+        return _right_factor(self.knots)
+
+    def _bumps(self, placed: np.ndarray) -> np.ndarray:
+        return _bumps_from(placed, self._right)
+
+    def _steepness(self, placed: np.ndarray) -> np.ndarray:
+        """Each bump's gradient, over the offset to its knot."""
+        return 2 * self._bumps(placed) ** 2
+
+    def _chunks(self, count: int) -> list[slice]:
+        size = max(_CHUNK_NUMBERS // max(len(self.knots), 1), 128)
+        return [slice(begin, begin + size) for begin in range(0, count, size)]
+
+
+def in_logs(values: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    if not (logs := floors > 0).any():
+        return values
+    values = values.copy()
+    values[:, logs] = np.log(np.maximum(values[:, logs], floors[logs]))
+    return values
+
+
+def bumps(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    return _bumps_from(points, _right_factor(knots))
+
+
+def _right_factor(knots: np.ndarray) -> np.ndarray:
+    return np.vstack([-2 * knots.T, np.ones(len(knots)), 1 + np.einsum("ij,ij->i", knots, knots)])
+
+
+def _bumps_from(points: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """One product gives 1 + r**2."""
+    squares = np.einsum("ij,ij->i", points, points)
+    table = np.column_stack([points, squares, np.ones(len(points))]) @ right
+    return np.reciprocal(np.maximum(table, 1.0, out=table), out=table)

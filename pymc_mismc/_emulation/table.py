@@ -1,0 +1,79 @@
+"""The table of solves: what each emulated op gave, by index and input, whatever it was asked for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
+from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.target import Target
+from pymc_mismc._emulation.sites import Relay, Shape, SiteNames, as_arrays, as_rows, shapes_of
+
+# Inputs that differ only in so many last bits are one point. BLAS rounds by the batch's size.
+_IGNORED_BITS = 10
+
+
+@dataclass
+class Solves:
+    """One site's solves at one index. A failure has no outputs."""
+
+    inputs: dict[bytes, np.ndarray] = field(default_factory=dict)
+    outputs: dict[bytes, np.ndarray] = field(default_factory=dict)
+    shapes: tuple[Shape, ...] = ()
+
+    def outputs_at(self, keys: Sequence[bytes]) -> np.ndarray:
+        """NaN where it failed or was not solved."""
+        absent = np.full(sum(map(math.prod, self.shapes)), np.nan)
+        return np.reshape([self.outputs.get(key, absent) for key in keys], (len(keys), len(absent)))
+
+
+Table = dict[str, dict[Index, Solves]]
+
+
+def recording(target: Target, table: Table, index: Index) -> Target:
+    """A view of the target, for this index, whose solves join the table."""
+    return target.through(_Recording(target.dispatcher, SiteNames(target.boxes), table, index))
+
+
+def replaying(target: Target, table: Table, index: Index) -> Target:
+    """A view that calls no emulated solver. A point that the table lacks fails."""
+    return target.through(_Replaying(target.dispatcher, SiteNames(target.boxes), table, index))
+
+
+class _Recording(Relay):
+    def __init__(self, inner: Dispatcher, names: SiteNames, table: Table, index: Index) -> None:
+        super().__init__(inner, names)
+        self.table, self.index = table, index
+
+    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
+        rows = self.inner.solve(box, arguments, count)
+        if box.role != "solve" or self.names.of(box, arguments) is None:
+            return rows
+        name, inputs = self.names.with_inputs(box, arguments)
+        solves, keys = self.table.setdefault(name, {}).setdefault(self.index, Solves()), _keys(inputs)
+        solves.inputs.update(zip(keys, inputs.copy(), strict=True))
+        if rows.outputs is not None and solves.shapes in ((), shapes_of(rows.outputs)):
+            solves.shapes = shapes_of(rows.outputs)
+            solved = (key for key, failed in zip(keys, rows.failed, strict=True) if not failed)
+            solves.outputs.update(zip(solved, as_rows(rows.outputs), strict=True))
+        return rows
+
+
+class _Replaying(_Recording):
+    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
+        if self.names.of(box, arguments) is None:
+            return self.inner.solve(box, arguments, count)
+        name, inputs = self.names.with_inputs(box, arguments)
+        solves, keys = self.table.get(name, {}).get(self.index, Solves()), _keys(inputs)
+        failed = np.array([key not in solves.outputs for key in keys])
+        if failed.all():
+            return Rows(None, failed, 0.0)
+        return Rows(as_arrays(solves.outputs_at(keys)[~failed], solves.shapes), failed, 0.0)
+
+
+def _keys(inputs: np.ndarray) -> list[bytes]:
+    bits = np.ascontiguousarray(inputs).view(np.int64)
+    return [row.tobytes() for row in (bits + 2 ** (_IGNORED_BITS - 1)) >> _IGNORED_BITS]

@@ -1,0 +1,76 @@
+"""Measures an emulator on real solves: a batch that it has not seen, and all that it has."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index
+from pymc_mismc._emulation.emulator import Emulator
+from pymc_mismc._emulation.focus import log_likelihood_and_values
+from pymc_mismc._planning.batches import Batch
+from pymc_mismc._planning.knowledge import Knowledge, Solved
+from pymc_mismc._planning.populations import Population
+from pymc_mismc._smc.coupling import finite
+
+# A solve is overlooked if it lies within the first number of nats below the posterior, and the
+# emulator puts it twice as far down, and the second number more.
+_NEAR_NATS, _OVERLOOKED_NATS = 20.0, 6.0
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A particle's increment at each index, in the columns of a `Forecast`.
+
+    `misses` is the typical size of an increment's change in the log-likelihood. Unlike a
+    variance it stays telling while the emulator is poor.
+    """
+
+    means: dict[Index, np.ndarray]
+    squares: dict[Index, np.ndarray]
+    misses: dict[Index, float]
+    centre: np.ndarray
+    scales: np.ndarray
+
+    def variance(self, index: Index, wanted: np.ndarray) -> float:
+        """In squared tolerances, for the worst column."""
+        return float(np.max(self.squares[index] / wanted**2))
+
+
+def assess(
+    known: Knowledge, emulator: Emulator, population: Population, batch: Batch, solved: Solved
+) -> Assessment:
+    target, free = emulator.wrap(known.pilot.target), emulator.index
+    values = finite(log_likelihood_and_values(target, free, population.positions)[:, 1:])
+    centre = values.mean(axis=0)
+    scales = np.append(1.0, np.maximum(values.std(axis=0), 1e-9 * np.abs(centre) + 1e-100))
+    levels = {**solved, free: log_likelihood_and_values(target, free, batch.points)}
+    guess = np.maximum(levels[free][:, 0], -1e100)
+    means, squares, misses = {}, {}, {}
+    for index, own in solved.items():
+        (found, signs), rows = target.lattice.corners(index, emulator.start), slice(len(own))
+        gains = np.maximum([levels[c][rows, 0] - guess[rows] for c in found], -1e100)
+        columns = [np.insert(finite(levels[c][rows, 1:] - centre), 0, 1.0, axis=1) for c in found]
+        # As in the run, a point counts by the largest of the likelihoods, real or emulated.
+        envelope = np.maximum(gains.max(axis=0), 0)
+        samples = np.einsum("cn,cnq->nq", signs[:, None] * np.exp(gains - envelope), columns)
+        drawn = batch.drawn[rows]
+        weights = np.exp(np.minimum(batch.log_weights[rows] + envelope, np.where(drawn, 3.0, 0.0)))
+        means[index] = weights * drawn @ samples / drawn.sum()
+        squares[index] = weights @ samples**2 / drawn.sum()
+        misses[index] = float(np.quantile(np.abs(signs @ gains)[drawn], 0.68))
+    means[free], squares[free] = np.eye(len(scales))[0], np.append(0.0, values.var(axis=0))
+    return Assessment(means, squares, misses, centre, scales)
+
+
+def overlooked(known: Knowledge, emulator: Emulator, population: Population) -> np.ndarray:
+    """The solved points, the best first, that show mass where the emulator says there is none."""
+    target, points = known.pilot.target, np.concatenate(known.batches)
+    prior = target.log_prior(known.start, points)
+    typical = np.median(
+        population.log_likelihoods + target.log_prior(known.start, population.positions)
+    )
+    real = typical - prior - known.recall(known.start, points, emulator)[:, 0]
+    emulated = typical - prior - emulator.wrap(target).evaluate(emulator.index, points).log_likelihood
+    with np.errstate(invalid="ignore"):
+        rows = np.flatnonzero((real < _NEAR_NATS) & (emulated > real + np.maximum(real, 0) + _OVERLOOKED_NATS))
+    return points[rows[np.argsort(real[rows])]]

@@ -1,0 +1,162 @@
+"""Turns a trained emulator into the base level, or, if it stayed poor, into corrections of a mesh."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, step
+from pymc_mismc._core.studies import IN_STUDY
+from pymc_mismc._core.target import Target
+from pymc_mismc._emulation.emulator import Emulator
+from pymc_mismc._emulation.reuse import data_digest
+from pymc_mismc._emulation.sites import is_emulated
+from pymc_mismc._planning.checks import check_timing
+from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.findings import Base, Findings
+from pymc_mismc._planning.forecast import Forecast, remainder_margin
+from pymc_mismc._planning.ladder import highest_start
+from pymc_mismc._planning.mesh_base import mesh_base, sobol_exponent
+from pymc_mismc._planning.metering import for_mesh
+from pymc_mismc._planning.paths import Route, route_of, typical_points
+from pymc_mismc._planning.populations import on_emulator
+from pymc_mismc._planning.settings import wanted_errors
+from pymc_mismc._planning.survey import Slopes
+from pymc_mismc._planning.training import Trained
+from pymc_mismc._smc.coupling import finite
+from pymc_mismc._smc.sampler import Path, Screen
+
+# A Gauss–Newton step costs the square of this in evaluations, and a fit needs many times it.
+_MOST_DIMENSIONS = 250
+# In nats. With a larger miss, real solves could not correct the emulator by weights alone.
+_LARGEST_MISS = 1.2
+# A search on a mesh takes at least this many solves, so a smaller budget keeps a poor emulator.
+_MESH_SEARCH = 4000
+# The free level draws so many particles for each real one, for each unit of its roughness.
+_SCREENED = 4
+# A run's real increments are noisier than the test's, by their unscreened share.
+_RUN_NOISE = 1.5
+# In posterior sds. At a looser tolerance Sobol points would make the free level so precise that
+# the errors rested on a few real solves, and so were themselves noisy.
+_SOBOL_BELOW = 2.5e-3
+
+
+def can_emulate(pilot: Pilot) -> bool:
+    """Not with the paper's settings, nor where an emulator could not spare the solves."""
+    target, tuning, scheme = pilot.target, pilot.tuning, pilot.scheme
+    papers = tuning.from_prior or tuning.by_hand or scheme.allocation == "iid"
+    papers |= scheme.index_probabilities == "rates" or IN_STUDY.get() or pilot.goal is None
+    if papers or not any(map(is_emulated, target.boxes)):
+        return False
+    if any(box.per_particle and any(box.batched) and not box.emulate for box in target.boxes):
+        return False
+    first = target.lattice.coarsest
+    if target.grows() or target.grows(first, tuning.start or highest_start(pilot)):
+        return False
+    points = target.draw_prior(np.random.default_rng(0), first, 16)
+    points = points[np.isfinite(target.log_prior(first, points))]
+    continuous = len(points) and all(v.dtype.kind == "f" for v in target.values(first, points).values())
+    return bool(continuous) and target.dimension(first) <= _MOST_DIMENSIONS
+
+
+def emulator_pays(trained: Trained) -> bool:
+    pilot = trained.known.pilot
+    left = (pilot.budget.work - pilot.tally.work) / pilot.target.lattice.solve_cost(trained.emulator.start)
+    return not (_flaw(trained) and left > _MESH_SEARCH and pilot.used < 0.5)
+
+
+def emulated_base(trained: Trained) -> Base:
+    pilot, test, run = trained.known.pilot, trained.test, trained.posterior.run
+    free = on_emulator(pilot, trained.emulator)
+    route, spread = route_of(free, trained.posterior), math.ceil(1 + run.roughness)
+    assert pilot.goal is not None
+    wanted = wanted_errors(pilot.goal, pilot.target.quantities, test.scales) / test.scales
+    if min(wanted.min(), (pilot.goal.particles or 1) ** -0.5) > _SOBOL_BELOW:
+        route = route.with_reference(sobol=False)
+    digest = data_digest(trained.emulator, pilot.target, typical_points(free.target, route)[0])
+    # A path with moves needs fewer draws, as it has resampled already.
+    factor = 2 if route.path.moves else _SCREENED * min(spread, 8)
+    screen = Screen(replace(trained.emulator, data_digest=digest), run.log_z, factor, 8 * spread)
+    route = replace(route, path=replace(route.path, screen=screen), doubt=_flaw(trained) or route.doubt)
+    diagnostics = check_timing(pilot.target.lattice, trained.emulator.start, trained.known.seconds)
+    pace = (time.perf_counter() - pilot.budget.began) / pilot.tally.work
+    forecast = _forecast(free, trained, route)
+    return Base(route, test.centre, test.scales, run.log_z, forecast, diagnostics, pace)
+
+
+def corrected_base(trained: Trained) -> Base:
+    """The search on a mesh also climbs from the emulator's posterior."""
+    pilot, emulator = trained.known.pilot, replace(trained.emulator, free=False)
+    starts = trained.posterior.run.subsample(pilot.rng, 2).positions
+    if not _converges(trained):
+        # Corrections would hide that, and the solver's own levels name the trouble.
+        return mesh_base(for_mesh(replace(pilot, starts=starts)), emulator.start)
+    corrected = for_mesh(replace(pilot, target=emulator.wrap(pilot.target), starts=starts))
+    base = mesh_base(corrected, emulator.start, _rates(trained))
+    path = replace(base.route.path, corrections=emulator)
+    return replace(base, route=replace(base.route, path=path))
+
+
+def deepest_index(trained: Trained) -> Index | None:
+    known = trained.known
+    ends = [
+        level + (depth + 1 if found.ended else known.pilot.limits.levels)
+        for level, depth, found in zip(known.start, known.depths, trained.convergence, strict=True)
+    ]
+    return tuple(ends) if any(found.ended for found in trained.convergence) else None
+
+
+def describe(trained: Trained, path: Path) -> str:
+    if path.screen is None:
+        return f"a {'corrected ' * bool(path.corrections)}mesh is the base, since {_flaw(trained)}"
+    return f"misses the log-likelihood by about {trained.test.misses[trained.emulator.start]:.1g}"
+
+
+def emulator_fits(findings: Findings, target: Target) -> bool:
+    """Whether the ops get the data that any emulator of these findings was trained with."""
+    emulator = findings.path.screen.level if findings.path.screen else None
+    if not isinstance(emulator, Emulator):
+        return True
+    return data_digest(emulator, target, findings.probes[0]) == emulator.data_digest
+
+
+def _flaw(trained: Trained) -> str:
+    """Why real solves could not be trusted to correct this emulator; empty if they can."""
+    if (miss := max(trained.test.misses.values())) > _LARGEST_MISS:
+        return f"the emulator misses the log-likelihood by about {min(miss, 1e6):.2g}"
+    if trained.overlooked:
+        return f"{trained.overlooked} real solve(s) show mass where the emulator has none"
+    limited = trained.known.pilot.budget.work < np.inf
+    return "" if _converges(trained) or limited else "the solver's levels do not converge regularly"
+
+
+def _converges(trained: Trained) -> bool:
+    """A run that stops within the tested indices does not rely on those beyond."""
+    known, index_set = trained.known, trained.known.pilot.scheme.index_set
+    for direction, found in enumerate(trained.convergence):
+        beyond = step(known.start, direction, known.depths[direction] + 2)
+        visited = not index_set or index_set.contains(beyond, known.start)
+        if not found.regular and known.pilot.target.lattice.allows(beyond) and visited:
+            return False
+    return True
+
+
+def _rates(trained: Trained) -> Slopes:
+    rates = tuple(found.rate for found in trained.convergence)
+    declared = trained.known.pilot.target.lattice.bias_rate
+    return Slopes(rates, declared or tuple(rate / 2 for rate in rates))
+
+
+def _forecast(free: Pilot, trained: Trained, route: Route) -> Forecast:
+    test, run, rates = trained.test, route.trial, _rates(trained)
+    indices = (*sorted(test.misses, key=lambda index: (sum(index), index)), trained.emulator.index)
+    means = np.array([test.means[index] for index in indices])
+    variances = np.array([test.squares[index] for index in indices])
+    variances[:-1] *= _RUN_NOISE
+    variances[-1] = variances[-1] / run.efficiency + run.roughness * means[-1] ** 2
+    exponent = 1.0
+    if route.path.reference.sobol:
+        exponent = sobol_exponent(free, route.path, test.centre, test.scales, variances[-1])
+    means[:-1] *= remainder_margin(rates.bias)
+    return Forecast(indices, finite(means), finite(variances), rates.variance, rates.bias, exponent)

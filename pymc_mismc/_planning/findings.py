@@ -1,0 +1,63 @@
+"""What the pilot hands on."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mismc._core.diagnostic import Diagnostic
+from pymc_mismc._core.lattice import Index, Lattice
+from pymc_mismc._core.target import Quantity
+from pymc_mismc._planning.forecast import Forecast
+from pymc_mismc._planning.paths import Route
+from pymc_mismc._smc.coupling import Tally
+from pymc_mismc._smc.sampler import Path
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`scales` has the columns of the forecast: 1 for log Z, then about each posterior sd."""
+
+    lattice: Lattice
+    quantities: tuple[Quantity, ...]
+    dimension: int
+    path: Path
+    min_particles: int
+    centre: np.ndarray
+    scales: np.ndarray
+    log_z: float
+    forecast: Forecast
+    diagnostics: tuple[Diagnostic, ...]
+    tally: Tally
+    seconds: float
+    seconds_per_work: float
+    probes: np.ndarray  # a few posterior positions, at the start index
+    log_z_bound: float = -math.inf  # proven for the start index, on the pilot's data
+    emulation: str = ""  # how good the emulator is, or why there is none
+    deepest: Index | None = None  # beyond which the solver's levels differ only by jitter
+
+    @property
+    def start(self) -> Index:
+        return self.path.start
+
+    @property
+    def base(self) -> Index:
+        """The index with most particles: the emulated one if there is one, or else the start."""
+        return self.path.reference.anchor
+
+    def passes(self, index: Index) -> float:
+        return self.path.passes(index, self.lattice)
+
+
+@dataclass(frozen=True)
+class Base:
+    """The level on which most particles run, the path to its posterior, and the increments."""
+
+    route: Route
+    centre: np.ndarray
+    scales: np.ndarray
+    log_z: float
+    forecast: Forecast
+    diagnostics: list[Diagnostic]
+    seconds_per_work: float
+    min_particles: int = 1

@@ -1,0 +1,92 @@
+"""What the pilot knows of a costly solver, and the only place where its loop calls that solver."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_mismc._core.index_sets import TensorProduct
+from pymc_mismc._core.lattice import Index, as_index
+from pymc_mismc._emulation.emulator import Emulator
+from pymc_mismc._emulation.fitting import Levels, fit_emulator
+from pymc_mismc._emulation.focus import Focus, log_likelihood_and_values
+from pymc_mismc._emulation.kriging import Settings
+from pymc_mismc._emulation.table import Table, recording, replaying
+from pymc_mismc._planning.context import Pilot
+from pymc_mismc._smc.coupling import Coupling, Tally
+from pymc_mismc._smc.reference import Reference
+
+# By index: a row for each point, of its log-likelihood and then its quantities.
+Solved = dict[Index, np.ndarray]
+
+
+@dataclass
+class Knowledge:
+    """It only grows. `batches` are the positions behind the `table`, whose ops' inputs it holds.
+
+    `depths` steps are fitted along each direction from `start`. See `Emulator` for `retries`.
+    """
+
+    pilot: Pilot
+    start: Index
+    depths: list[int]
+    table: Table = field(default_factory=dict)
+    batches: list[np.ndarray] = field(default_factory=list)
+    foci: dict[str, Focus] = field(default_factory=dict)
+    settings: dict[str, Settings] = field(default_factory=dict)
+    retries: bool = False
+    seconds: dict[Index, float] = field(default_factory=dict)  # of one solve
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.batches))
+
+    @property
+    def corrects(self) -> bool:
+        """Corrections must vanish where the sum ends, which takes a limit or a corner."""
+        scheme = self.pilot.scheme
+        return scheme.randomized or isinstance(scheme.index_set, TensorProduct)
+
+    @property
+    def top(self) -> Index | None:
+        lattice, index_set = self.pilot.target.lattice, self.pilot.scheme.index_set
+        if not isinstance(index_set, TensorProduct):
+            return lattice.finest
+        corner = as_index(index_set.finest, "finest", lattice.directions)
+        return tuple(map(min, corner, lattice.finest or corner))
+
+    def fit(self) -> Emulator:
+        depths = [depth * self.corrects for depth in self.depths]
+        levels = Levels(self.start, self.top, depths, self.pilot.target.lattice.bias_rate)
+        return fit_emulator(self.table, levels, self.foci, self.settings)
+
+    def solve(self, asked: Mapping[Index, np.ndarray], emulator: Emulator | None = None) -> Solved:
+        """Solve each index's points, with the emulator's corrections, and record them."""
+        target = self.pilot.target
+
+        def solve_at(index: Index) -> tuple[np.ndarray, Tally]:
+            view = recording(target, self.table, index)
+            view = emulator.view(view, index) if emulator else view
+            coupling = Coupling(view, index, (index,), Reference(index))
+            found = coupling.quantities(coupling.evaluate(asked[index]), 0)
+            return np.column_stack(found), coupling.tally
+
+        # Costly solves first, so that workers end together.
+        order = sorted((i for i in asked if len(asked[i])), key=target.lattice.solve_cost)[::-1]
+        results = dict(zip(order, target.dispatcher.each(solve_at, order), strict=True))
+        for index, (_, tally) in results.items():
+            self.seconds[index] = tally.solver_seconds / max(tally.calls, 1)
+            self.pilot.tally.add(tally)
+        return {index: rows for index, (rows, _) in results.items()}
+
+    def recall(
+        self, index: Index, points: np.ndarray, emulator: Emulator | None = None
+    ) -> np.ndarray:
+        """As `solve` would give, but from the table. A point that it lacks seems to fail."""
+        view = replaying(self.pilot.target, self.table, index)
+        view = emulator.view(view, index) if emulator else view
+        return log_likelihood_and_values(view, index, points)
+
+    def recorded(self) -> Pilot:
+        """A pilot whose solves at the start join the table."""
+        return replace(self.pilot, target=recording(self.pilot.target, self.table, self.start))

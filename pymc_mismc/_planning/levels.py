@@ -1,0 +1,142 @@
+"""Which levels the pilot's batches are solved at, how far up its fits go, and where they start."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, at_most, box, crossings, step
+from pymc_mismc._planning.assessment import Assessment
+from pymc_mismc._planning.knowledge import Knowledge
+from pymc_mismc._planning.ladder import highest_start
+from pymc_mismc._planning.rates import LEAST_LEAD, is_as_declared, is_slowing
+from pymc_mismc._planning.survey import FASTEST_RATE, decay
+from pymc_mismc._smc.coupling import finite
+
+# Steps are fitted to this depth at first, and at most to this depth or cost.
+FIRST_DEPTH, _DEEPEST, _DEEPEST_COST = 2, 8, 2.0**8
+# The share of a batch that is solved one level up, unless that level's fit needs more.
+_FIRST_STEP_SHARE = 0.25
+# In nats. A miss below this asks for no solves, and jitter below that ends the levels.
+_NEGLIGIBLE_MISS, _HARMLESS_JITTER = 0.05, 0.1
+_ROUNDING = 1e-7
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """Of the solver's own variance along one direction.
+
+    If it has `ended`, the last steps were jitter or rounding, and finer levels would add nothing.
+    A `flat` axis never changed, which may be a false calm.
+    """
+
+    rate: float
+    regular: bool
+    ended: bool = False
+    flat: bool = False
+
+
+def can_solve(known: Knowledge, index: Index) -> bool:
+    pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost
+    within = cost(index) <= pilot.limits.work * cost(known.start)
+    return within and pilot.can_afford(index) and pilot.can_pay(index, 2)
+
+
+def fitted_indices(known: Knowledge) -> list[Index]:
+    """The start, and those whose steps from it are fitted."""
+    start = known.start
+    axes = [step(start, d, n + 1) for d, depth in enumerate(known.depths) for n in range(depth)]
+    return [start, *(index for index in axes + crossings(start) if can_solve(known, index))]
+
+
+def tested_indices(known: Knowledge) -> list[Index]:
+    """A fitted step's increment is small, and says nothing of the next one, so that is tested."""
+    start, near = known.start, box(known.start, known.pilot.target.lattice.refine(known.start))
+    axes = [step(start, d, depth + 1) for d, depth in enumerate(known.depths)]
+    # The next mixed step along the diagonal can far exceed those beside it.
+    ends = [(c, tuple(2 * a - b for a, b in zip(c, start, strict=True))) for c in crossings(start)]
+    beyond = near + axes + [index for corner, end in ends for index in box(corner, end)]
+    return list(dict.fromkeys(fitted_indices(known) + [i for i in beyond if can_solve(known, i)]))
+
+
+def needed_share(known: Knowledge, misses: Mapping[Index, float], index: Index) -> float:
+    """Multilevel Monte Carlo's rule, with the fits' misses for sds."""
+    cost, start = known.pilot.target.lattice.solve_cost, known.start
+    ratio = misses.get(index, 0.0) / (misses.get(start, np.inf) + _NEGLIGIBLE_MISS)
+    return ratio * np.sqrt(cost(start) / cost(index))
+
+
+def counts_for(
+    known: Knowledge, indices: list[Index], size: int, misses: Mapping[Index, float], least: int
+) -> dict[Index, int]:
+    """How many of a batch's first points each index gets. A step needs those below it too."""
+    cost, start, counts = known.pilot.target.lattice.solve_cost, known.start, {}
+    fitted = fitted_indices(known) * known.corrects
+    for index in indices:
+        dearer = max(cost(index) / cost(start), 2.0 ** (sum(index) - sum(start)))
+        share = _FIRST_STEP_SHARE * (dearer / 2) ** -1.5
+        share = max(share, needed_share(known, misses, index) * (index in fitted))
+        counts[index] = size if index == start else min(max(round(share * size), least), size)
+    return {i: max(n for j, n in counts.items() if at_most(i, j)) for i in indices}
+
+
+def higher_start(known: Knowledge, misses: Mapping[Index, float], power: float) -> Index:
+    """One level up in each direction whose steps are harder to learn than the start itself."""
+    start, raised = known.start, known.start
+    for direction, depth in enumerate(known.depths):
+        for index in (step(start, direction, levels + 1) for levels in range(depth)):
+            matters = power * misses.get(index, 0.0) > 10 * _NEGLIGIBLE_MISS
+            if matters and needed_share(known, misses, index) > 1:
+                raised = (*raised[:direction], start[direction] + 1, *raised[direction + 1 :])
+    return raised if may_start_at(known, raised) else start
+
+
+def may_start_at(known: Knowledge, index: Index) -> bool:
+    pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost
+    within = cost(index) <= _DEEPEST_COST and at_most(index, highest_start(pilot))
+    return within and pilot.tuning.start is None and pilot.can_pay(index, 16)
+
+
+def convergence(known: Knowledge, direction: int, scales: np.ndarray) -> Convergence:
+    """From the table's uncorrected solves, at the latest points that have the deepest levels."""
+    lattice, points = known.pilot.target.lattice, np.concatenate([b[:8] for b in known.batches[-4:]])
+    axis = [step(known.start, direction, n) for n in range(known.depths[direction] + 2)]
+    rows = [known.recall(index, points) for index in axis if can_solve(known, index)]
+    while len(rows) > 1 and not np.isfinite([own[:, 0] for own in rows[-5:]]).all(axis=0).any():
+        rows.pop()
+    whole = np.isfinite([own[:, 0] for own in rows[-5:]]).all(axis=0)
+    steps = np.diff([finite(own[whole]) / scales for own in rows[-5:]], axis=0)
+    cost, declared = lattice.cost_rate[direction], lattice.variance_rate
+    if len(steps) < 2:
+        return Convergence(declared[direction] if declared else cost + 3 * LEAST_LEAD, False)
+    sizes = np.sqrt(np.mean(steps**2, axis=1)).max(axis=1)
+    if sizes[-1] < _ROUNDING:
+        return Convergence(FASTEST_RATE, True, flat=bool(sizes.max() < _ROUNDING))
+    squares = np.maximum(sizes, _ROUNDING) ** 2
+    rate = float(np.clip(min(decay(squares[-3:]), decay(squares[-2:]) + 1), LEAST_LEAD, FASTEST_RATE))
+    regular = rate >= cost + LEAST_LEAD and not is_slowing(-np.diff(np.log2(squares))[-2:])
+    regular &= not declared or is_as_declared(rate, declared[direction])
+    # A scheme's error keeps its sign from level to level, and jitter does not.
+    alike = np.sum(steps[-1] * steps[-2]) > 0.8 * np.linalg.norm(steps[-1]) * np.linalg.norm(steps[-2])
+    if not regular and not alike and sizes[-1] < _HARMLESS_JITTER:
+        return Convergence(max(rate, cost + 3 * LEAST_LEAD), True, ended=True)
+    return Convergence(declared[direction] if regular and declared else rate, bool(regular))
+
+
+def goes_deeper(
+    known: Knowledge, direction: int, found: Convergence, test: Assessment, wanted: np.ndarray
+) -> bool:
+    """Whether the steps beyond the fitted ones are in doubt, or too large to leave to the run."""
+    pilot, start, depth = known.pilot, known.start, known.depths[direction]
+    last, cost = step(start, direction, depth + 1), pilot.target.lattice.solve_cost
+    index_set = pilot.scheme.index_set
+    if last not in test.squares or found.ended or (index_set and not index_set.contains(last, start)):
+        return False
+    if depth >= _DEEPEST or cost(last) > _DEEPEST_COST * cost(start):
+        return False
+    if found.flat or not found.regular:
+        return can_solve(known, step(last, direction))
+    # What Richardson's rule leaves is sampled rarely, and its error is known poorly.
+    remainder = np.sqrt(test.variance(last, wanted)) / (1 - 2.0 ** -max(found.rate / 2, 1)) ** 2
+    further = can_solve(known, step(last, direction)) or not pilot.target.lattice.allows(step(last, direction))
+    return bool(known.corrects and further and remainder > 2)

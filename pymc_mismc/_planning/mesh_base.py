@@ -1,0 +1,178 @@
+"""A mesh as the base level: finds the start and its posterior, and measures the increments."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
+from pymc_mismc._core.errors import ConvergenceWarning
+from pymc_mismc._core.lattice import Index, step
+from pymc_mismc._planning.cancellation import with_cancellation
+from pymc_mismc._planning.checks import (
+    check_precision,
+    check_stability,
+    check_timing,
+    rounding_level,
+)
+from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.findings import Base
+from pymc_mismc._planning.forecast import Forecast
+from pymc_mismc._planning.jumps import late_jump
+from pymc_mismc._planning.ladder import climb
+from pymc_mismc._planning.paths import Route, choose_route
+from pymc_mismc._planning.rates import choose_rates
+from pymc_mismc._planning.survey import Slopes, Survey
+from pymc_mismc._smc.coupling import finite
+from pymc_mismc._smc.increment import Task, run_task
+from pymc_mismc._smc.particles import log_mean, scaled
+from pymc_mismc._smc.reference import SOBOL_UNIT
+from pymc_mismc._smc.sampler import Path
+
+# After a late jump the pilot begins again there: so often, and at up to so many times the cost.
+_RESTARTS, _DEAREST_RESTART = 2, 2.0**8
+_SCRAMBLINGS = 10
+# Sobol points are never relied on to beat this exponent of their number.
+_BEST_SOBOL = 1.9
+# Moves leave copies correlated, which adds this factor to the variance.
+_COPIES = 1.2
+# A batch with moves has so many particles, and so many for each unit of the path's roughness.
+_FEWEST_MOVED, _PER_ROUGHNESS = 16, 4
+# A batch's particles cost at least this share of what the call itself does.
+_CALL_SHARE = 1 / 8
+
+
+@dataclass(frozen=True)
+class _Measured:
+    """A path to the posterior, and the increments near its start."""
+
+    route: Route
+    survey: Survey
+    scales: np.ndarray
+    log_z: float
+    rounding: float
+    seconds_per_work: float
+
+
+def mesh_base(pilot: Pilot, lowest: Index, rates: Slopes | None = None) -> Base:
+    """It lies at `lowest` or above. Corrected levels hide their `rates`, which are then given."""
+    measured, diagnostics = _measure_past_jumps(pilot, lowest)
+    route, survey, scales = measured.route, measured.survey, measured.scales
+    if rates is None:
+        rates, doubts = choose_rates(pilot, survey, route.path.reference, scales, measured.rounding)
+        diagnostics += doubts
+    diagnostics += check_timing(pilot.target.lattice, survey.start, survey.solve_seconds)
+    diagnostics += check_stability(pilot, survey)
+    diagnostics += check_precision(pilot, survey, scales, measured.rounding)
+    return Base(
+        route,
+        survey.centre,
+        scales,
+        measured.log_z,
+        _forecast(pilot, route, survey, rates, scales),
+        diagnostics,
+        measured.seconds_per_work,
+        _smallest_batch(pilot, route),
+    )
+
+
+def _measure_past_jumps(pilot: Pilot, lowest: Index) -> tuple[_Measured, list[Diagnostic]]:
+    lattice = pilot.target.lattice
+    for _ in range(1 + _RESTARTS):
+        found = _measure(pilot, choose_route(pilot, climb(pilot, lowest)))
+        jump = late_jump(pilot, found.route, found.survey, found.scales, found.rounding)
+        if jump is None:
+            return found, []
+        lowest = step(*jump, -1)
+        if lattice.solve_cost(lowest) > _DEAREST_RESTART * lattice.solve_cost(found.survey.start):
+            break
+    assert jump is not None
+    message = (
+        f"The increments do not shrink: the model changes abruptly at index "
+        f"{lattice.label(jump[0])}. Check the solver there, and raise `coarsest` if it is right. "
+        "If it is unstable at that combination of levels, let one direction refine them together."
+    )
+    return found, [diagnostic(ConvergenceWarning, message)]
+
+
+def _measure(pilot: Pilot, route: Route) -> _Measured:
+    pilot.announce("measuring the increments")
+    began, work_before, trial = time.perf_counter(), pilot.tally.work, route.trial
+    log_likelihood, values = trial.coupling.quantities(trial.population.particles, 0)
+    envelope = np.maximum(trial.population.particles.log_likelihoods.max(axis=0), -1e300)
+    log_weights = trial.population.log_weights.ravel() + (log_likelihood - envelope)
+    weights = scaled(log_weights)[0] if np.isfinite(log_weights).any() else trial.weights
+    centre = np.average(finite(values), axis=0, weights=weights)
+    spread = np.average(finite(values - centre) ** 2, axis=0, weights=weights)
+    smallest_scale = 1e-9 * np.abs(centre) + 1e-100
+    scales = np.append(1.0, np.maximum(np.sqrt(spread), smallest_scale))
+
+    route = with_cancellation(pilot, route, centre, scales)
+    survey = Survey(pilot, route, centre)
+    survey.measure_near_start()
+    # A quantity that is nearly constant at each index still varies between them.
+    finer = [sample for index, sample in survey.samples.items() if index != survey.start]
+    moved = sum(sample[:, 1:].mean(axis=0) ** 2 for sample in finer)
+    scales[1:] = np.maximum(np.sqrt(spread + moved), smallest_scale)
+    rounding = rounding_level(pilot, envelope[weights > 0], centre / scales[1:])
+    pace = (time.perf_counter() - began) / max(pilot.tally.work - work_before, 1)
+    return _Measured(route, survey, scales, float(log_mean(log_weights)), rounding, pace)
+
+
+def _smallest_batch(pilot: Pilot, route: Route) -> int:
+    path = route.path
+    smallest = 1 + path.reference.antithetic
+    if path.moves:
+        # A batch much smaller than the path's roughness has a wildly skewed evidence.
+        smallest = max(_FEWEST_MOVED, math.ceil(_PER_ROUGHNESS * route.trial.roughness))
+    # Where a call has a price of its own, rare indices are drawn more rarely, in larger batches.
+    worth_a_call = int(_CALL_SHARE * pilot.target.call_overhead)
+    return max(smallest, pilot.at_most(worth_a_call, path.reference.anchor))
+
+
+def _forecast(
+    pilot: Pilot,
+    route: Route,
+    survey: Survey,
+    slopes: Slopes,
+    scales: np.ndarray,
+) -> Forecast:
+    trial, path = route.trial, route.path
+    means = np.array([sample.mean(axis=0) for sample in survey.samples.values()])
+    variances = np.array([sample.var(axis=0) for sample in survey.samples.values()])
+    variances[0, 1:] = np.maximum(variances[0, 1:], 0.5 * scales[1:] ** 2 * (variances[0, 1:] > 0))
+    variances[1:] *= 1 + path.reference.antithetic
+    # Every stage adds noise to the evidence.
+    inflation = _COPIES if path.moves else 1.0
+    variances = inflation * (variances / trial.efficiency + trial.roughness * means**2)
+    exponent = 1.0
+    if path.reference.sobol:
+        exponent = sobol_exponent(pilot, path, survey.centre, scales, variances[0])
+    return Forecast(
+        tuple(survey.samples),
+        finite(means),
+        finite(variances),
+        slopes.variance,
+        slopes.bias,
+        exponent,
+    )
+
+
+def sobol_exponent(
+    pilot: Pilot, path: Path, centre: np.ndarray, scales: np.ndarray, variances: np.ndarray
+) -> float:
+    """Compare a few scramblings with what independent draws would give."""
+    size, seed = 4 * SOBOL_UNIT, (int(pilot.rng.integers(2**63)),)
+    if not pilot.can_pay(path.reference.anchor, _SCRAMBLINGS * size):
+        return 1.0
+    trial = run_task(
+        pilot.target, path, centre, Task(path.reference.anchor, _SCRAMBLINGS, size, 1, seed)
+    )
+    pilot.tally.add(trial.tally)
+    sums = finite(trial.sums[:, : len(scales)]) * scaled(trial.log_scales)[0][:, None]
+    if not sums[:, 0].any():
+        return 1.0
+    observed = np.sum(np.var(sums / sums[:, 0].mean() / scales, axis=0, ddof=1))
+    gain = np.sum(variances / scales**2) / size / max(observed, 1e-300)
+    return float(np.clip(1 + np.log(max(gain, 1)) / np.log(size), 1, _BEST_SOBOL))
