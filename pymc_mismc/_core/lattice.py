@@ -21,7 +21,7 @@ MAX_DIRECTIONS = 6
 MAX_INDICES = 5000
 # What a plan charges for a particle of the emulated level, in solves at the start. A lower price
 # saves real solves, and costs more of the library's own time.
-_EMULATED_PRICE = 1 / 256
+_EMULATED_PRICE = 1 / 1024
 
 
 @dataclass(frozen=True)

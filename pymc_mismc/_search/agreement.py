@@ -14,6 +14,7 @@ from pymc_mismc._search.fitting import Hints, fit_proposal
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._search.tempering import Tempered
 from pymc_mismc._search.trials import Pace, Trial, examine, try_proposal
+from pymc_mismc._search.widening import widened_fit
 from pymc_mismc._smc.proposal import Proposal, blend
 from pymc_mismc._smc.reference import Reference
 
@@ -26,8 +27,8 @@ _PATIENCE = 3
 # In more dimensions than these, refits are too slow to wait for, and then learn too little to try.
 _PATIENT_UP_TO, _LEARNABLE_UP_TO = 48, 200
 _REMEMBERED_TRIALS = 4
-# Cheap trials double, to at most this many times their first size, where a mixture can use that.
-_MOST_GROWTH, _GROWING_UP_TO = 8, 16
+# A cheap density in up to so many dimensions ends with a widened fit, which gets this share.
+_WIDENED_UP_TO, _WIDE_SHARE, _ROUNDS_BEFORE_WIDENING = 16, 0.65, 4
 _OUTDATED = "its proposal was fitted at another level"
 # The nested fit knows tails that a refit's particles never reach, and keeps this share.
 _BROAD_SHARE = 0.2
@@ -73,7 +74,7 @@ def agree(
     trials, dimension, nested = list(earlier), proposal.dimension, len(corners) > 1
     learnable = dimension <= _LEARNABLE_UP_TO
     dear = is_costly(search.target, corners[0]) or dimension > _PATIENT_UP_TO
-    growing = not (dear or rough) and dimension <= _GROWING_UP_TO
+    widens = not (dear or rough) and 2 < dimension <= _WIDENED_UP_TO and not search.target.grows(corners[-1], corners[0])
     hints, refitted = _hints(found) if learnable else Hints(), False
 
     def attempt(pace: Pace) -> bool:
@@ -92,15 +93,12 @@ def agree(
         elif trials and pace is not Pace.CAREFUL:
             return False
         coupling = search.coupling(Reference(corners[-1], proposal), *corners)
-        # A shape that takes many refits needs many components, and so many points.
-        growth = min(2 ** max(len(trials) - 1, 0), _MOST_GROWTH) if growing else 1
-        larger = replace(search, effort=search.effort * growth)
-        if (run := try_proposal(larger, coupling, pace, _LAST_SHARE)) is not None:
-            trials.append(examine(larger, run, pace, _IMPROVING_SHARE))
+        if (run := try_proposal(search, coupling, pace, _LAST_SHARE)) is not None:
+            trials.append(examine(search, run, pace, _IMPROVING_SHARE))
         return run is not None
 
     pace = Pace.STEADY if not learnable else Pace.ROUGH if rough else Pace.LEARNING
-    for _ in range(_ROUGH_ROUNDS if rough else _LEARNING_ROUNDS):
+    for _ in range(_ROUGH_ROUNDS if rough else _ROUNDS_BEFORE_WIDENING if widens else _LEARNING_ROUNDS):
         prices = _prices(found, trials)
         sound, owed = min(prices, default=np.inf) < np.inf, driven and not nested
         if trials and search.used > (_IMPROVING_SHARE if sound and not owed else _LAST_SHARE):
@@ -108,6 +106,8 @@ def agree(
         settled = _is_settled(prices, 1 if dear else _PATIENCE, refitted)
         if ((sound if rough else settled) and not owed) or not attempt(pace):
             break
+    if widens and trials and search.used < _IMPROVING_SHARE:
+        trials = _widened(search, trials, _bound(found, trials))
     for _ in range(_CAREFUL_ROUNDS if trials and not rough else 0):
         if min(_prices(found, trials)) < np.inf or search.used > _IMPROVING_SHARE:
             break
@@ -118,6 +118,26 @@ def agree(
     best = trials[-1 - int(np.argmin(_prices(found, trials)[::-1]))]
     doubt = best.doubt_given(bound) or _OUTDATED * (driven and not nested)
     return Posterior(best.run, found, tuple(trials), bound, doubt, driven or bool(hints.drivers))
+
+
+def _widened(search: Search, trials: list[Trial], bound: float) -> list[Trial]:
+    """The trials, with one from a fit that covers the tails. If it is sound it outdates them.
+
+    Small trials seldom meet the tails that they lack, so their prices say nothing against it.
+    """
+    best = min(trials, key=lambda trial: (bool(trial.doubt_given(bound)), trial.price))
+    coupling, reference = best.run.coupling, best.run.coupling.reference
+    assert reference.fitted is not None
+    parts = [reference.fitted, widened_fit(search, best.run, _IMPROVING_SHARE)]
+    reference = replace(reference, fitted=blend([1 - _WIDE_SHARE, _WIDE_SHARE], parts))
+    coupling = search.coupling(reference, *coupling.corners)
+    larger = replace(search, effort=2 * search.effort)
+    if (run := try_proposal(larger, coupling, Pace.LEARNING, _LAST_SHARE)) is None:
+        return trials
+    trial = examine(search, run, Pace.STEADY)
+    if not trial.doubt_given(bound):
+        trials = [replace(each, doubt=each.doubt or "its proposal lacks tails") for each in trials]
+    return [*trials, trial]
 
 
 def confirmed(search: Search, posterior: Posterior, run: Tempered) -> Posterior:

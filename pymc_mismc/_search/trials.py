@@ -27,7 +27,7 @@ _LEARNING_SHARE, _BELIEVED_SHARE, _STEADY_SHARE = 0.05, 0.1, 0.25
 # While a fit is being learnt, a better fit does more than further moves, or gradients, would.
 # Only from this many dimensions on is a move without them too slow to learn from.
 _HASTY_SWEEPS, _GRADIENTS_FROM = 5, 32
-_CHAINS = 64
+_CHAINS, _MOST_CHAINS = 64, 256
 # A refit to a bridge's particles takes this many points for each dimension.
 _TRAINING_PER_DIMENSION, _MOST_TRAINING = 100, 3000
 # The slowest coordinate understates what a move tells of the others.
@@ -63,12 +63,11 @@ class Trial:
     run: Tempered
     samples: tuple[Sample, ...]
     doubt: str
-    unseen: float  # how many times rougher its weights are from the posterior's side
 
     @property
     def price(self) -> float:
         """Solves for each effective particle."""
-        return self.unseen * (1 + self.run.roughness) * (1 + self.run.cost_of_moves)
+        return (1 + self.run.roughness) * (1 + self.run.cost_of_moves)
 
     @property
     def slack(self) -> float:
@@ -117,7 +116,7 @@ def examine(search: Search, run: Tempered, pace: Pace, until: float = 1.0) -> Tr
     count = (
         search.at_most(_CHAINS, coupling.index)
         if not pace.hasty
-        else search.plenty(_CHAINS, coupling.index)
+        else min(search.plenty(_CHAINS, coupling.index), _MOST_CHAINS)
     )
     density, before = (
         TemperedDensity(coupling, 1.0),
@@ -125,7 +124,7 @@ def examine(search: Search, run: Tempered, pace: Pace, until: float = 1.0) -> Tr
     )
     kernels = _kernels(coupling, pace, run.last_kernels or [Rotation(may_use_gradients=False)])
     wanted = min(_TRAINING_PER_DIMENSION * len(coupling.head), _MOST_TRAINING) * search.effort
-    wanted *= pace is Pace.LEARNING and (len(run.stages) > 1 or search.effort > 1)
+    wanted *= pace is Pace.LEARNING and len(run.stages) > 1
     # A check of a good reweighting needs few moves at any pace.
     sweeps = _HASTY_SWEEPS if pace.hasty or len(run.stages) == 1 else MAX_SWEEPS
     visited, size, particles, memory = list[Particles](), 0.0, before, 1.0
@@ -157,4 +156,4 @@ def examine(search: Search, run: Tempered, pace: Pace, until: float = 1.0) -> Tr
     samples = [Sample(points, np.ones(len(points)), families, size)]
     if len(run.stages) == 1:
         samples.append(weighted_sample(population.particles.positions[:, head], run.weights))
-    return Trial(run, tuple(samples), doubt, float(np.exp(np.clip(met - seen, 0, 30))))
+    return Trial(run, tuple(samples), doubt)

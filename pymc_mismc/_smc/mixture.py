@@ -5,11 +5,12 @@ heavier than any exponential, which keeps importance weights bounded for most po
 and as a smooth map of normals it suits Sobol points.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_mismc._smc.particles import effective_size, log_mean, scaled
+from pymc_mismc._smc.particles import effective_size, log_mean
 from pymc_mismc._smc.proposal import Latent, choose_parts, parts_chosen
 
 _LOG_2PI = np.log(2 * np.pi)
@@ -20,13 +21,15 @@ _HEAVIEST_TAIL, _TAIL_AT_ONE = 0.5, 0.65
 # Below this eigenvalue of a correlation matrix, forming the matrix loses too many digits.
 _WELL_CONDITIONED = 1e-8
 # A further component must gain this many nats for each parameter. Noise alone gains half a nat.
-_PARAMETER_PRICE = 1.5
+_PARAMETER_PRICE = 1.2
+# And this many for each point, or it is not worth its time.
+_LEAST_GAIN = 0.02
 # A component needs this many points for each dimension, or its covariance is mostly noise.
 _POINTS_PER_DIMENSION = 4
-_NEGLIGIBLE_MEMBER = 1e-3
+_NEGLIGIBLE_MEMBER = 1e-2
 # A pilot's shares are noisy, and too few draws in a mode cost more than too many.
 SHARE_POWER = 0.75
-_EM_STEPS = 4
+_EM_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -144,28 +147,32 @@ def widened(mixture: Mixture, factor: float) -> Mixture:
     return Mixture(mixture.shares, components, mixture.tail)
 
 
-def fit_mixture(points: np.ndarray, weights: np.ndarray, size: float = np.inf) -> Mixture:
-    """Split components for as long as that clearly improves the fit.
+def fit_mixture(
+    points: np.ndarray, weights: np.ndarray, size: float = np.inf, earlier: Mixture | None = None
+) -> Mixture:
+    """Split components for as long as that clearly improves the fit, or an `earlier` fit's once.
 
     The points are worth at most `size` independent ones. A curved ridge ends as a chain of
     components, and separate modes get their own.
     """
     points, weights = merge_duplicates(points, weights)
-    dimension = points.shape[1]
-    counts = weights * min(size, effective_size(weights))
-    components, members = _refit(points, counts, np.ones((1, len(points))))[:2]
-    while 2 * len(components) <= _MAX_COMPONENTS and dimension <= _FULL_COVARIANCE_UP_TO:
-        owners = members.argmax(axis=0)
-        parts = [_split(points, counts, owners == n, m) for n, m in enumerate(members)]
-        if sum(map(len, parts)) == len(components):
+    dimension, counts = points.shape[1], weights * min(size, effective_size(weights))
+    fit = _refit(points, counts, np.ones((1, len(points))))
+    if earlier is not None:
+        members = _memberships(points, earlier.shares, earlier.components)[0]
+        fit = _expectation_maximisation(points, counts, members, 1) or fit
+    while dimension <= _FULL_COVARIANCE_UP_TO:
+        members, owners = fit[1], fit[1].argmax(axis=0)
+        splittable = np.argsort(-members @ counts)[: _MAX_COMPONENTS - len(members)]
+        parts = [
+            _split(points, counts, owners == n, member) if n in splittable else member[None]
+            for n, member in enumerate(members)
+        ]
+        fit = _expectation_maximisation(points, counts, np.vstack(parts), _EM_STEPS) or fit
+        if len(fit[0]) <= len(members) or earlier is not None:
             break
-        if (fit := _expectation_maximisation(points, counts, np.vstack(parts))) is None:
-            break
-        grown, (components, members) = len(fit[0]) > len(components), fit[:2]
-        if not grown:
-            break
-    shares = (members @ weights) ** SHARE_POWER
-    return Mixture(shares / shares.sum(), tuple(components), tail_for(dimension))
+    shares = (fit[1] @ weights + 1e-300) ** SHARE_POWER
+    return Mixture(shares / shares.sum(), tuple(fit[0]), tail_for(dimension))
 
 
 def merge_duplicates(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -178,29 +185,41 @@ def merge_duplicates(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
 _Fit = tuple[list[Ellipsoid], np.ndarray, float]
 
 
+def _memberships(
+    points: np.ndarray, shares: np.ndarray, components: Sequence[Ellipsoid]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's share in each Gaussian component, and its log density but for a constant."""
+    terms = np.empty((len(components), len(points)))
+    for term, share, part in zip(terms, shares, components, strict=True):
+        standard = part.standardise(points)
+        term[:] = np.log(share) - part.log_volume - np.einsum("ij,ij->i", standard, standard) / 2
+    peak = terms.max(axis=0)
+    members = np.exp(np.maximum(terms - peak, -50.0))
+    total = members.sum(axis=0)
+    return members / total, peak + np.log(total)
+
+
 def _refit(points: np.ndarray, counts: np.ndarray, members: np.ndarray) -> _Fit:
     """One step of EM: the components, each point's share in them, and the log-likelihood."""
-    components, terms = [], []
-    for member in members:
-        rows = member > _NEGLIGIBLE_MEMBER
-        components.append(part := fit_ellipsoid(points[rows], (counts * member)[rows]))
-        standard = part.standardise(points)
-        squares = np.einsum("ij,ij->i", standard, standard)
-        terms.append(np.log(member @ counts / counts.sum()) - part.log_volume - squares / 2)
-    shares, peak = scaled(np.transpose(terms))
-    total = shares.sum(axis=1)
-    return components, shares.T / total, float(counts @ (peak + np.log(total)))
+    rows = [np.flatnonzero(member > _NEGLIGIBLE_MEMBER * member.max()) for member in members]
+    components = [
+        fit_ellipsoid(points[own], counts[own] * member[own])
+        for own, member in zip(rows, members, strict=True)
+    ]
+    members, densities = _memberships(points, members @ counts / counts.sum(), components)
+    return components, members, float(counts @ densities)
 
 
 def _expectation_maximisation(
-    points: np.ndarray, counts: np.ndarray, members: np.ndarray
+    points: np.ndarray, counts: np.ndarray, members: np.ndarray, steps: int
 ) -> _Fit | None:
     """Components with too few points for a covariance are left out. None if all are."""
     fit, fewest = None, _POINTS_PER_DIMENSION * (points.shape[1] + 1)
-    for _ in range(_EM_STEPS):
-        if not len(members := members[[effective_size(counts * m) >= fewest for m in members]]):
+    for _ in range(steps):
+        enough = (members @ counts) ** 2 >= fewest * (members**2 @ counts**2) + 1e-30
+        if not enough.any():
             break
-        fit = _refit(points, counts, members)
+        fit = _refit(points, counts, members[enough])
         members = fit[1]
     return fit
 
@@ -214,8 +233,8 @@ def _split(
         return member[None]
     (whole,), _, before = _refit(own, worth, np.ones((1, len(own))))
     side = _cut(whole.standardise(own), worth / worth.sum())
-    fit = _expectation_maximisation(own, worth, np.array([side, ~side], float))
-    price = (dimension + 1) * (dimension + 2) / 2 * _PARAMETER_PRICE
+    fit = _expectation_maximisation(own, worth, np.array([side, ~side], float), _EM_STEPS)
+    price = (dimension + 1) * (dimension + 2) / 2 * _PARAMETER_PRICE + _LEAST_GAIN * worth.sum()
     if fit is None or len(fit[0]) < 2 or fit[2] - before < price:
         return member[None]
     halves = np.zeros((2, len(points)))
@@ -228,13 +247,13 @@ def _cut(standard: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     For a Gaussian, no direction's sign says anything about the second moments.
     """
-    bounded = np.tanh(standard / 3)
+    bounded = np.clip(standard, -3, 3)
     rooted = bounded * np.sqrt(weights)[:, None]
     skews = np.array([(rooted * column[:, None]).T @ rooted for column in bounded.T])
     skews = skews.reshape(len(skews), -1)
     fourth = (rooted * np.einsum("ij,ij->i", bounded, bounded)[:, None]).T @ rooted
     axes = np.vstack([np.linalg.eigh(skews @ skews.T)[1].T[-2:], np.linalg.eigh(fourth)[1].T[:1]])
-    axes = np.vstack([axes, np.eye(len(fourth))[np.argmin(weights @ standard**4)]])
+    axes = np.vstack([axes, np.eye(len(fourth))[np.argmin(weights @ (standard**2) ** 2)]])
 
     def volume(side: np.ndarray) -> float:
         shares = [(rows, weights[rows].sum()) for rows in (side, ~side) if rows.sum() > 1]
