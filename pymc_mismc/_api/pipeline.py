@@ -18,6 +18,7 @@ from pymc_mismc._core.diagnostic import emit
 from pymc_mismc._core.target import Target
 from pymc_mismc._execution.checkpoint import Checkpoint, NoCheckpoint
 from pymc_mismc._execution.dispatcher import RunDispatcher
+from pymc_mismc._execution.identity import POSTERIOR_POINTS
 from pymc_mismc._execution.progress import Progress
 from pymc_mismc._execution.resources import Resources
 from pymc_mismc._isolation.parcels import thread_controller
@@ -37,6 +38,8 @@ from pymc_mismc._smc.witnesses import RunCheck, check_run
 
 # The default Z_min, as a share of the pilot's evidence.
 _FLOOR_SHARE = 1e-3
+# A budget keeps this share, and so many solves, for each kind of solve that no plan counts.
+_SPARE_SHARE, _SPARE_SOLVES = 0.01, 3
 
 
 @contextmanager
@@ -69,14 +72,16 @@ def run(request: Request) -> Any:
         ):
             dispatcher.journal = store.journal
             goal = request.goal
-            budget = Budget(began, goal.max_seconds or math.inf, goal.max_work or math.inf)
+            budget = Budget(began, goal.max_seconds or math.inf, _usable_work(request, target, dispatcher))
             findings = obtain_findings(request, target, store, progress, budget)
             if request.plan is None or parts_of(request.plan)[1].goal == goal:
                 budget = replace(budget, work=budget.work - findings.tally.work)
+            if probed := request.checkpoint is not None:
+                budget = replace(budget, work=budget.work - POSTERIOR_POINTS * target.lattice.solve_cost(findings.start))
             smallest = choose_min_particles(findings, goal, request.tuning.min_particles)
             scheme = within_budget(request.scheme, findings, smallest, budget)
             stopping = Stopping(
-                Sizer(target, findings, scheme, goal, smallest), findings, goal, budget
+                Sizer(target, findings, scheme, goal, smallest, probed), findings, goal, budget
             )
             diagnostics = [*findings.diagnostics, *rate_diagnostics(findings, scheme)]
             # What the pilot found may be a reason not to wait for the run.
@@ -117,6 +122,17 @@ def run(request: Request) -> Any:
     return result
 
 
+def _usable_work(request: Request, target: Target, dispatcher: RunDispatcher) -> float:
+    """`max_work`, less the solves that check workers, measure arrays and identify a checkpoint."""
+    if (work := request.goal.max_work) is None:
+        return math.inf
+    lattice = target.lattice
+    unit = lattice.solve_cost(request.tuning.start or lattice.coarsest)
+    dispatcher.limit_repeats(repeats := _SPARE_SHARE * work + _SPARE_SOLVES * unit)
+    probes = 0.0 if request.checkpoint is None else 4 * (1 + lattice.solve_cost(lattice.refine(lattice.coarsest)))
+    return max((1 - _SPARE_SHARE) * work - repeats - probes, 1e-9)
+
+
 def _check(target: Target, outcome: Outcome, entropy: int, progress: Progress) -> RunCheck:
     progress.phase("Checking the run")
     findings, rng = outcome.findings, seeded((entropy, 4))
@@ -147,6 +163,7 @@ def _run_rounds(
                 assert outcome is not None
                 return outcome, rounds
             tasks = draw_tasks(target, findings, quotas, store.entropy, len(rounds))
+            stopping.check_drawn(tasks, outcome.tally().work if outcome else 0.0)
             entry = Round(quotas, tasks, stopping.label)
             store.save_round(len(rounds), findings, entry)
         rounds.append(entry)
@@ -165,6 +182,6 @@ def _run_rounds(
                     progress.advance(work[number])
             store.end_round()
         increments += filter(None, done.values())
-        outcome = gather(findings, expected_by(rounds), increments, log_z_min)
+        outcome = gather(findings, expected_by(rounds), increments, log_z_min, request.scheme.randomized)
         if len(missing) == len(entry.tasks):
             stopping.timed(entry.quotas, time.perf_counter() - began)

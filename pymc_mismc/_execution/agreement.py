@@ -57,7 +57,7 @@ class Agreement:
         self._witnesses: dict[BlackBox, list[Witness]] = {}
         self._offered = Counter[BlackBox]()
         self._passed: set[Any] = set()
-        self.refused = False
+        self.refused, self.frugal = False, False
 
     def has_passed(self, box: BlackBox) -> bool:
         return _solver(box) in self._passed
@@ -82,7 +82,7 @@ class Agreement:
         held = sorted(self._witnesses.get(box, []), key=lambda witness: witness.rows.seconds)
         if self.refused or self.has_passed(box) or len(held) < _FEWEST_REPEATS:
             return
-        quick = np.cumsum([witness.rows.seconds for witness in held]) < _REPEAT_SECONDS
+        quick = np.cumsum([w.rows.seconds for w in held]) < _REPEAT_SECONDS * (not self.frugal)
         chosen = held[: max(int(quick.sum()), _FEWEST_REPEATS)]
         scale = np.median([magnitudes(witness.rows) for witness in held], axis=0)
 

@@ -77,6 +77,11 @@ class RunDispatcher(Dispatcher):
         self._failure: BaseException | None = None
         self._turns, self._gate = threading.RLock(), Gate()
         self._checks_left = _REPEAT_CHECKS if resources.executor is not None else 0
+        self._spare_work = math.inf
+
+    def limit_repeats(self, work: float) -> None:
+        """Checks of the workers repeat few solves, and only such as fit within this work."""
+        self._spare_work, self._agreement.frugal = work, True
 
     def __enter__(self) -> "RunDispatcher":
         # Looking at the model may have started a worker, which a run has no use for.
@@ -184,7 +189,7 @@ class RunDispatcher(Dispatcher):
             # It may reuse a buffer, so the run's threads take turns.
             with self._turns:
                 rows = box(arguments, count)
-                if not self._by_solves:
+                if not self._by_solves and self._may_repeat(box, arguments, 3):
                     self._agreement.witness(box, arguments, rows)
                 return self._note(box, arguments, rows)
         pieces: list[Rows] = []
@@ -201,6 +206,14 @@ class RunDispatcher(Dispatcher):
                     count -= size
         return join_rows(box.name, pieces)
 
+    def _may_repeat(self, box: BlackBox, arguments: Sequence[Any], count: int) -> bool:
+        if self._spare_work == math.inf or (index := box.index_of(arguments)) is None:
+            return True
+        lattice = self._target.lattice
+        index = (index,) if isinstance(index, int) else index
+        cost = lattice.solve_cost(index) if len(index) == lattice.directions else 1.0
+        return count * cost <= self._spare_work
+
     def _is_sent(self, box: BlackBox) -> bool:
         """Whether workers may get its solves, apart from their tasks."""
         return box.per_particle or box.confinement is not None or self._isolate_all
@@ -215,7 +228,8 @@ class RunDispatcher(Dispatcher):
         size = size if box.per_particle else count
         part, began = take_rows(box.batched, arguments, slice(size)), time.perf_counter()
         rows = self._note(box, part, self._solve_alone(box, part, size))
-        self._agreement.witness(box, part, rows)
+        if self._may_repeat(box, part, 3):
+            self._agreement.witness(box, part, rows)
         # Time-outs count here. A first call may import or compile, so it foretells nothing.
         spent = (
             rows.seconds
@@ -246,7 +260,7 @@ class RunDispatcher(Dispatcher):
         ]
         with closing(self._gather(box, calls)) as ended:
             pieces = {number: self._note(box, calls[number][0], rows) for number, rows in ended}
-        if self._checks_left > 0 and len(calls) > 1:
+        if self._checks_left > 0 and len(calls) > 1 and self._may_repeat(box, arguments, _REPEAT_CHECKS * _REPEATED_ROWS):
             self._checks_left -= 1
             self._check_repeats(box, calls[0][0], pieces[0])
         return [pieces[number] for number in range(len(calls))]

@@ -31,6 +31,8 @@ _VARIANCE_FLOOR = 1e-4
 # A flaw of an emulator on a share 1/n of the posterior may escape n solves. So however perfect
 # it looks, the start gets this many solves for each root of the emulated particles.
 _REAL_PER_ROOT_PARTICLE = 0.7
+# Within a budget of work, there are at most so many further emulated particles for each real one.
+_EMULATED_IN_BUDGET = 200
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ class Allocator:
 
     `gains`, if given, fixes the worth of a particle at each index, for a small addition to
     a run that keeps its batch sizes. `cost_rate`, if given, selects the paper's geometric shares.
+    `work` is any budget of work for the whole run.
     """
 
     def __init__(
@@ -111,9 +114,10 @@ class Allocator:
         allocation: str,
         cost_rate: Rates | None = None,
         gains: np.ndarray | None = None,
+        work: float = math.inf,
     ) -> None:
         self._batching, self._forecast, self._least = batching, forecast, least
-        self._allocation, self._gains = allocation, gains
+        self._allocation, self._gains, self._work = allocation, gains, work
         self._variance_matrix = forecast.variance_matrix(batching.indices)
         self._square_matrix = forecast.mean_matrix(batching.indices) ** 2
         variance = self._variance_matrix @ (forecast.variances * weights).max(axis=1)
@@ -148,7 +152,11 @@ class Allocator:
         rare = np.minimum(effort * np.sqrt(self._rare_variance / rare_cost), batching.smallest)
         particles = np.maximum(np.maximum(plain, rare), self._least)
         if self._screened:
-            particles[1] = max(particles[1], _REAL_PER_ROOT_PARTICLE * math.sqrt(particles[0]))
+            vigilant = _REAL_PER_ROOT_PARTICLE * math.sqrt(particles[0])
+            particles[1] = max(particles[1], min(vigilant, self._work / 3 / batching.cost[1]))
+            if self._work < math.inf:
+                most = max(self._least[0], _EMULATED_IN_BUDGET * particles[1])
+                particles[0] = min(particles[0], most)
         return particles
 
     def errors(self, particles: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ _PATTERN = ("draw", "last", "draw", "wider", "draw", "last", "wider", "any")
 # The "wider" populations are so many stages of tempering before the last.
 _WIDER_STAGES = 3
 # A chosen point is a population's worst, and counts as this share of a plain draw.
-_CHOSEN_WEIGHT = 0.1
+_CHOSEN_WEIGHT = 0.04
 _CANDIDATES = 512
 
 

@@ -45,6 +45,12 @@ class Findings:
         """The index with most particles: the emulated one if there is one, or else the start."""
         return self.path.reference.anchor
 
+    @property
+    def highest(self) -> Index | None:
+        """Where the sum ends, if it does."""
+        finest, deepest = self.lattice.finest, self.deepest
+        return tuple(map(min, finest, deepest)) if finest and deepest else finest or deepest
+
     def passes(self, index: Index) -> float:
         return self.path.passes(index, self.lattice)
 

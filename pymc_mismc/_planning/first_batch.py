@@ -48,10 +48,13 @@ def first_batch(known: Knowledge, size: int) -> tuple[float, Exploration | None]
         alive = np.isfinite(log_likelihoods)
     if not alive.any():
         return None
-    best = points[np.argsort(-log_likelihoods)[: max(alive.sum() // 3, 2)]]
+    # Most of the prior may give a placeholder, or blow up, and so say nothing of the scale.
+    order = np.argsort(-log_likelihoods)[: alive.sum()]
+    gaps = log_likelihoods[order[0]] - log_likelihoods[order]
+    gaps = gaps[gaps <= 1e3 * (1 + gaps[:4].max())]
+    best = points[order[: max(len(gaps) // 3, 2)]]
     known.foci = focus_on(replaying(pilot.target, known.table, known.start), known.start, best)
-    low, high = np.quantile(log_likelihoods[alive], [0.5, 0.9])
-    return 1.0 if peaks else float(2 / max(high - low, 2)), peaks
+    return 1.0 if peaks else float(2 / max(np.median(gaps), 2)), peaks
 
 
 def look_finer(

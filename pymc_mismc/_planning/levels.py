@@ -1,45 +1,36 @@
 """Which levels the pilot's batches are solved at, how far up its fits go, and where they start."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_mismc._core.lattice import Index, at_most, box, crossings, step
 from pymc_mismc._planning.assessment import Assessment
+from pymc_mismc._planning.convergence import Convergence
 from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._planning.ladder import highest_start
-from pymc_mismc._planning.rates import LEAST_LEAD, is_as_declared, is_slowing
-from pymc_mismc._planning.survey import FASTEST_RATE, decay
-from pymc_mismc._smc.coupling import finite
 
 # Steps are fitted to this depth at first, and at most to this depth or cost.
-FIRST_DEPTH, _DEEPEST, _DEEPEST_COST = 2, 8, 2.0**8
+_FIRST_DEPTH, _DEEPEST, _DEEPEST_COST = 2, 8, 2.0**8
 # The share of a batch that is solved one level up, unless that level's fit needs more.
 _FIRST_STEP_SHARE = 0.25
-# In nats. A miss below this asks for no solves, and jitter below that ends the levels.
-_NEGLIGIBLE_MISS, _HARMLESS_JITTER = 0.05, 0.1
-_ROUNDING = 1e-7
-
-
-@dataclass(frozen=True)
-class Convergence:
-    """Of the solver's own variance along one direction.
-
-    If it has `ended`, the last steps were jitter or rounding, and finer levels would add nothing.
-    A `flat` axis never changed, which may be a false calm.
-    """
-
-    rate: float
-    regular: bool
-    ended: bool = False
-    flat: bool = False
+# In nats. A miss below this asks for no solves.
+_NEGLIGIBLE_MISS = 0.05
 
 
 def can_solve(known: Knowledge, index: Index) -> bool:
     pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost
     within = cost(index) <= pilot.limits.work * cost(known.start)
     return within and pilot.can_afford(index) and pilot.can_pay(index, 2)
+
+
+def first_depths(known: Knowledge) -> list[int]:
+    """Where a budget allows few levels, the last is left as a test."""
+    lattice, depths = known.pilot.target.lattice, []
+    for direction in range(lattice.directions):
+        tested = step(known.start, direction, _FIRST_DEPTH + 1)
+        depths.append(_FIRST_DEPTH - (lattice.allows(tested) and not can_solve(known, tested)))
+    return depths
 
 
 def fitted_indices(known: Knowledge) -> list[Index]:
@@ -75,7 +66,8 @@ def counts_for(
     for index in indices:
         dearer = max(cost(index) / cost(start), 2.0 ** (sum(index) - sum(start)))
         share = _FIRST_STEP_SHARE * (dearer / 2) ** -1.5
-        share = max(share, needed_share(known, misses, index) * (index in fitted))
+        needed = min(needed_share(known, misses, index), 0.6 ** (sum(index) - sum(start)))
+        share = max(share, needed * (index in fitted))
         counts[index] = size if index == start else min(max(round(share * size), least), size)
     return {i: max(n for j, n in counts.items() if at_most(i, j)) for i in indices}
 
@@ -95,32 +87,6 @@ def may_start_at(known: Knowledge, index: Index) -> bool:
     pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost
     within = cost(index) <= _DEEPEST_COST and at_most(index, highest_start(pilot))
     return within and pilot.tuning.start is None and pilot.can_pay(index, 16)
-
-
-def convergence(known: Knowledge, direction: int, scales: np.ndarray) -> Convergence:
-    """From the table's uncorrected solves, at the latest points that have the deepest levels."""
-    lattice, points = known.pilot.target.lattice, np.concatenate([b[:8] for b in known.batches[-4:]])
-    axis = [step(known.start, direction, n) for n in range(known.depths[direction] + 2)]
-    rows = [known.recall(index, points) for index in axis if can_solve(known, index)]
-    while len(rows) > 1 and not np.isfinite([own[:, 0] for own in rows[-5:]]).all(axis=0).any():
-        rows.pop()
-    whole = np.isfinite([own[:, 0] for own in rows[-5:]]).all(axis=0)
-    steps = np.diff([finite(own[whole]) / scales for own in rows[-5:]], axis=0)
-    cost, declared = lattice.cost_rate[direction], lattice.variance_rate
-    if len(steps) < 2:
-        return Convergence(declared[direction] if declared else cost + 3 * LEAST_LEAD, False)
-    sizes = np.sqrt(np.mean(steps**2, axis=1)).max(axis=1)
-    if sizes[-1] < _ROUNDING:
-        return Convergence(FASTEST_RATE, True, flat=bool(sizes.max() < _ROUNDING))
-    squares = np.maximum(sizes, _ROUNDING) ** 2
-    rate = float(np.clip(min(decay(squares[-3:]), decay(squares[-2:]) + 1), LEAST_LEAD, FASTEST_RATE))
-    regular = rate >= cost + LEAST_LEAD and not is_slowing(-np.diff(np.log2(squares))[-2:])
-    regular &= not declared or is_as_declared(rate, declared[direction])
-    # A scheme's error keeps its sign from level to level, and jitter does not.
-    alike = np.sum(steps[-1] * steps[-2]) > 0.8 * np.linalg.norm(steps[-1]) * np.linalg.norm(steps[-2])
-    if not regular and not alike and sizes[-1] < _HARMLESS_JITTER:
-        return Convergence(max(rate, cost + 3 * LEAST_LEAD), True, ended=True)
-    return Convergence(declared[direction] if regular and declared else rate, bool(regular))
 
 
 def goes_deeper(

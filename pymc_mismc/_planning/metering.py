@@ -23,7 +23,7 @@ def for_mesh(pilot: Pilot) -> Pilot:
     target, budget, lattice = pilot.target, pilot.budget, pilot.target.lattice
     if budget.work < (least := _LEAST_WORK * lattice.solve_cost(pilot.tuning.start or lattice.coarsest)):
         raise LimitError(
-            f"`max_work` is too small for any answer: without an emulator this model needs at least "
+            f"`max_work` is too small for any answer: without an emulator this model needs more than "
             f"{least:,.0f}. Raise it."
         )
     if budget.work < np.inf:

@@ -7,7 +7,7 @@ all rounds together *expected* there, never by those that were drawn.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,6 +67,15 @@ def planned_passes(findings: Findings, quotas: Quotas) -> np.ndarray:
 def planned_work(findings: Findings, quotas: Quotas) -> np.ndarray:
     costs = [findings.lattice.increment_cost(index, findings.start) for index in quotas.indices]
     return planned_passes(findings, quotas) * costs
+
+
+def most_work(findings: Findings, quotas: Quotas, probed: bool) -> float:
+    """The real work if every coin falls the dear way. If `probed`, an index takes one more solve."""
+    lattice, batches = findings.lattice, quotas.batches
+    real = np.array([index != lattice.emulated for index in quotas.indices])
+    whole = replace(quotas, batches=real * (batches if quotas.draws else np.ceil(batches)))
+    probes = (whole.batches > 0) @ np.array([lattice.solve_cost(index) for index in quotas.indices])
+    return float(planned_work(findings, whole).sum() + probed * probes)
 
 
 def make_quotas(

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.lattice import Index, ranked_indices
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.allocation import START_BATCHES, Allocator, Batching, make_batching
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.forecast import Forecast, with_measurements
-from pymc_mismc._planning.rounds import Expected, Quotas, make_quotas
+from pymc_mismc._planning.rounds import Expected, Quotas, make_quotas, most_work
 from pymc_mismc._planning.settings import Goal, Scheme, check_size, wanted_errors
 from pymc_mismc._planning.support import grow_by_profit, indices_within
 from pymc_mismc._search.context import Budget, is_costly
@@ -36,8 +36,10 @@ _NEGLIGIBLE_ERROR, _SMALL_ADDITION = 0.3, 2.5
 _PLENTIFUL, _ROUGHEST, _PLENTIFUL_MARKUP = 8000, 3.0, 3.0
 # The emulated level gets this share of the tolerance, or at most so many evaluations for that.
 _EMULATED_SHARE, _MOST_EMULATED = 0.5, 10**6
-# One batch at the deepest index takes at most this share of a budget of time, or of work.
-_BATCH_TIME_SHARE, _BATCH_WORK_SHARE = 0.25, 0.08
+# One batch at the deepest index takes at most this share of a budget of time.
+_BATCH_TIME_SHARE = 0.25
+# One batch at every index takes this share of a budget of work, and so many solves more.
+_RESERVED_SHARE, _RESERVED_SOLVES = 0.15, 8
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,16 @@ class Measured:
 
 
 class Sizer:
-    """Sizes the rounds of one run. `smallest` is the paper's N_min."""
+    """Sizes the rounds of one run. `smallest` is the paper's N_min.
+
+    If the run is `probed`, its checkpoint takes a solve at each index.
+    """
 
     def __init__(
-        self, target: Target, findings: Findings, scheme: Scheme, goal: Goal, smallest: int
+        self, target: Target, findings: Findings, scheme: Scheme, goal: Goal, smallest: int, probed: bool
     ) -> None:
         self._target, self._findings, self._scheme, self._goal = target, findings, scheme, goal
-        self._smallest = smallest
+        self._smallest, self._probed = smallest, probed
         self._candidates = indices_within(
             target, findings, smallest, scheme.limits, scheme.index_set
         )
@@ -96,6 +101,9 @@ class Sizer:
         elif self._scheme.grows_set:
             indices = self._balanced(forecast, list(expected.particles), measured, work)
         return self._round(forecast, indices, measured, work)[0]
+
+    def most_work(self, quotas: Quotas) -> float:
+        return most_work(self._findings, quotas, self._probed)
 
     def shortfall(self, measured: Measured, with_bias: bool | None = None) -> float:
         """The largest ratio of an error to its tolerance. Bias counts if the set can grow."""
@@ -160,6 +168,7 @@ class Sizer:
             allocation=scheme.allocation,
             cost_rate=self._findings.lattice.cost_rate if geometric else None,
             gains=gains,
+            work=work + (measured.work if measured else 0) if goal.max_work else np.inf,
         )
         if measured is not None and goal.has_accuracy:
             # Trust the forecast for ratios only: the run knows its own error better.
@@ -170,8 +179,10 @@ class Sizer:
         padded = goal == Goal() and self._is_cheap() and not self._below
         markup = _PLENTIFUL_MARKUP if padded else _LEAST_MARKUP
 
+        real = np.array([not (goal.max_work and index in self._below) for index in indices])
+
         def enough(particles: np.ndarray) -> bool:
-            if (particles - done) @ batching.cost >= work:
+            if (particles - done) @ (batching.cost * real) >= work:
                 return True
             if goal.particles is not None:
                 return particles.sum() >= goal.particles
@@ -191,7 +202,23 @@ class Sizer:
             # The start takes up what rounding the other counts gained or lost.
             added[0] = max(added.sum() - quotas.particles[1:].sum(), batching.smallest)
             quotas = make_quotas(batching, added, scheme.allocation, sizes)
+        if goal.max_work is not None:
+            quotas = self._within(work, quotas, batching, added, measured is None)
         return quotas, allocator.errors(np.maximum(done + quotas.particles, 1e-100))
+
+    def _within(
+        self, work: float, quotas: Quotas, batching: Batching, added: np.ndarray, first: bool
+    ) -> Quotas:
+        """The largest share of the real particles that no luck can take beyond the work."""
+        real = np.array([index not in self._below for index in batching.indices])
+        # Only a later round may leave an index out.
+        fewest = np.minimum(added, batching.smallest) * first
+        while self.most_work(quotas) > work:
+            if not (real & (added > np.maximum(fewest, 1e-3))).any():
+                break
+            added = np.where(real, np.maximum(0.97 * added, fewest), added)
+            quotas = make_quotas(batching, added * (first | (added >= batching.smallest)), self._scheme.allocation)
+        return quotas
 
     def _least(self, indices: list[Index], affordable: np.ndarray) -> np.ndarray:
         """Enough for an error bar: at the start, next to it, and at each index of a fixed set."""
@@ -224,7 +251,9 @@ class Sizer:
     def _emulated_particles(self) -> int:
         """They take no solves, so their noise should leave room for that of the real ones."""
         findings, forecast = self._findings, self._findings.forecast
-        wanted = np.maximum(self.wanted, wanted_errors(Goal(), findings.quantities, findings.scales))
+        wanted, usual = self.wanted, wanted_errors(Goal(), findings.quantities, findings.scales)
+        # A tighter tolerance gets its particles by the usual rule, unless a budget binds that.
+        wanted = wanted if self._goal.max_work else np.maximum(wanted, usual)
         variances = forecast.variances[forecast.indices.index(findings.base)]
         needed = np.max(variances / (_EMULATED_SHARE * wanted) ** 2)
         return int(min(needed, _MOST_EMULATED / findings.passes(findings.base)))
@@ -255,13 +284,19 @@ def choose_min_particles(findings: Findings, goal: Goal, given: int | None) -> i
 
 
 def within_budget(scheme: Scheme, findings: Findings, smallest: int, budget: Budget) -> Scheme:
-    """Rule out indices at which one batch would take a good part of a budget."""
-    in_time = _BATCH_TIME_SHARE * budget.seconds / findings.seconds_per_work
-    allowed = min(in_time, _BATCH_WORK_SHARE * budget.work)
-    if scheme.index_set is not None or allowed == np.inf:
+    """Rule out the indices whose batches would take a good part of a budget."""
+    if scheme.index_set is not None or min(budget.seconds, budget.work) == np.inf:
         return scheme
     lattice, start = findings.lattice, findings.start
-    corners = np.prod(1 + 2.0 ** -np.array(lattice.cost_rate))
-    batch = smallest * findings.passes(start) * corners * lattice.solve_cost(start)
-    work = max(allowed / batch, 2 ** sum(lattice.cost_rate))
+    unit = lattice.solve_cost(start)
+    indices = ranked_indices(
+        start, lattice.cost_rate, lambda i: lattice.allows(i) and lattice.solve_cost(i) <= scheme.limits.work * unit
+    )
+    batches = np.array([smallest * findings.passes(i) * lattice.increment_cost(i, start) for i in indices])
+    in_time = batches <= _BATCH_TIME_SHARE * budget.seconds / findings.seconds_per_work
+    in_work = np.cumsum(batches) <= _RESERVED_SHARE * budget.work + _RESERVED_SOLVES * unit
+    if (in_time & in_work).all():
+        return scheme
+    dearest = lattice.solve_cost(indices[int(np.argmin(in_time & in_work))]) / unit / 1.001
+    work = max(dearest, 2 ** max(lattice.cost_rate))
     return replace(scheme, limits=replace(scheme.limits, work=min(scheme.limits.work, work)))

@@ -13,6 +13,7 @@ from pymc_mismc._planning.rounds import CHAINS, Quotas, Round, planned_work
 from pymc_mismc._planning.settings import Goal
 from pymc_mismc._planning.sizing import Measured, Sizer
 from pymc_mismc._search.context import Budget
+from pymc_mismc._smc.increment import Task
 
 _MAX_ROUNDS = 12
 # How many times its first round a run may grow, with a tolerance and without.
@@ -27,11 +28,13 @@ _EMULATED_ADDITION = 1.0
 _CHECK_SHARE, _FEWEST_MOVES, _MOST_MOVES = 0.1, 5, 20
 # A first round takes this share of a budget of work, since later ones are better informed.
 _FIRST_WORK_SHARE = 0.4
+# But a budget for fewer particles than this is one round.
+_SMALL_BUDGET = 500
 # A round that adds less than these shares of the work so far is not worth running.
 _LEAST_IN_BUDGET, _LEAST_ADDITION = 0.05, 0.1
 # The default tolerance is an aim, and only this many times it is worth a warning.
 _DEFAULT_SLACK = 2.0
-_OVERRUN_SHARE, _OVERRUN_SECONDS, _OVERSHOOT = 0.5, 1.0, 0.2
+_OVERRUN_SHARE, _OVERRUN_SECONDS = 0.5, 1.0
 
 
 def size_of_check(findings: Findings, work: float) -> tuple[int, int]:
@@ -59,8 +62,31 @@ class Stopping:
 
     def first(self) -> Quotas:
         # With `particles` there is one round, which keeps the evidence unbiased.
-        share = 1.0 if self._goal.particles else _FIRST_WORK_SHARE
-        return self._sizer.first(min(self._in_time(_FIRST_SHARE), share * self._work_left(0.0)))
+        findings, left = self._findings, self._work_left(0.0)
+        small = left < _SMALL_BUDGET * findings.passes(findings.start) * findings.lattice.solve_cost(findings.start)
+        share = 1.0 if self._goal.particles or small else _FIRST_WORK_SHARE
+        quotas = self._sizer.first(min(self._in_time(_FIRST_SHARE), share * left))
+        if left < math.inf and (self._sizer.most_work(quotas) > left or quotas.batches[quotas.indices.index(findings.start)] < 2):
+            raise self._too_small()
+        return quotas
+
+    def check_drawn(self, tasks: Sequence[Task], spent: float) -> None:
+        """Independent indices have no worst case, so the drawn ones must fit the budget."""
+        findings = self._findings
+        work = sum(
+            task.batches * task.size * findings.passes(task.index) * findings.lattice.increment_cost(task.index, findings.start)
+            for task in tasks
+            if task.index != findings.lattice.emulated
+        )
+        if work > self._budget.work - spent:
+            raise self._too_small()
+
+    def _too_small(self) -> LimitError:
+        return LimitError(
+            f"`max_work` is too small for this run: the pilot left {self._budget.work:,.0f}, which "
+            "its batches would exceed. Raise it, or leave `path` and `allocation` at their defaults. "
+            "With `checkpoint`, the pilot is kept."
+        )
 
     def timed(self, quotas: Quotas, seconds: float) -> None:
         self._seconds_per_work = seconds / self._work(quotas)
@@ -83,11 +109,13 @@ class Stopping:
             if self._findings.path.screen is not None:
                 work = min(work, _EMULATED_ADDITION * sum(own))
         try:
-            return self._sizer.following(measured, work)
+            quotas = self._sizer.following(measured, work)
         except LimitError:
             if not own:
                 raise
             return None
+        fits = self._sizer.most_work(quotas) <= self._work_left(measured.work)
+        return quotas if fits and quotas.batches.any() else None
 
     def diagnostics(self, rounds: Sequence[Round], measured: Measured) -> list[Diagnostic]:
         goal, message = self._goal, None
@@ -95,12 +123,7 @@ class Stopping:
         # The bias of a set that the user chose counts only against a tolerance that they gave.
         shortfall = self._sizer.shortfall(measured, with_bias=goal.tolerance is not None or None)
         aimed = goal.has_accuracy or (goal.max_work is not None and goal.particles is None)
-        if goal.max_work and measured.work - self._budget.work > _OVERSHOOT * goal.max_work:
-            message = (
-                f"The run took {goal.max_work - self._budget.work + measured.work:,.0f} in work, "
-                "as `max_work` does not cover the least that a pilot and a run need. Raise it."
-            )
-        elif aimed and shortfall > (1 if goal.tolerance is not None else _DEFAULT_SLACK):
+        if aimed and shortfall > (1 if goal.tolerance is not None else _DEFAULT_SLACK):
             wanted = "the tolerance" if goal.tolerance is not None else "the default tolerance"
             remedy = f"Raise `{budget}`" if goal.has_budget else "Call again with `particles`"
             if self._sizer.shortfall(measured, with_bias=False) <= 1:
@@ -138,4 +161,6 @@ class Stopping:
         return max(share * self._seconds_left() / self._seconds_per_work, 0.0)
 
     def _work_left(self, spent: float) -> float:
-        return max(self._budget.work / (1 + _CHECK_SHARE) - spent, 0.0)
+        # The check runs on the base level, where an emulator makes it free.
+        check = _CHECK_SHARE * (self._findings.path.screen is None)
+        return max(self._budget.work / (1 + check) - spent, 0.0)

@@ -20,6 +20,7 @@ from pymc_mismc._planning import levels
 from pymc_mismc._planning.assessment import Assessment, assess, overlooked
 from pymc_mismc._planning.batches import Batch, choose_batch
 from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.convergence import Convergence, judge_convergence
 from pymc_mismc._planning.first_batch import first_batch, look_finer, raise_start
 from pymc_mismc._planning.knowledge import Knowledge, Solved
 from pymc_mismc._planning.populations import (
@@ -57,7 +58,7 @@ class Trained:
     emulator: Emulator
     posterior: Posterior
     test: Assessment
-    convergence: tuple[levels.Convergence, ...]
+    convergence: tuple[Convergence, ...]
     overlooked: int
 
 
@@ -75,9 +76,8 @@ class _Schedule:
 
 def train(pilot: Pilot) -> Trained | None:
     """None if the solver hardly ever works, or the emulated likelihood is zero everywhere."""
-    lattice = pilot.target.lattice
-    depths = [levels.FIRST_DEPTH] * lattice.directions
-    known = Knowledge(pilot, pilot.tuning.start or lattice.coarsest, depths)
+    known = Knowledge(pilot, pilot.tuning.start or pilot.target.lattice.coarsest, [])
+    known.depths = levels.first_depths(known)
     if (first := first_batch(known, _first_size(known))) is None:
         return None
     schedule, posterior = _Schedule(first[0]), None
@@ -113,7 +113,7 @@ def _review(
     if schedule.power == 1:
         wanted, missed = _wanted(known.pilot, test.scales), len(overlooked(known, emulator, population))
         directions = range(len(known.start))
-        convergence = tuple(levels.convergence(known, d, test.scales) for d in directions)
+        convergence = tuple(judge_convergence(known, d, test) for d in directions)
         deeper = [levels.goes_deeper(known, d, convergence[d], test, wanted) for d in directions]
         schedule.history.append((known.size, miss))
         cheap = _run_work(known, emulator, test, wanted) < _RUN_SHARE * schedule.work * (1 + schedule.ending)
@@ -138,9 +138,9 @@ def _review(
 def _first_size(known: Knowledge) -> int:
     pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost(known.start)
     dimension = pilot.target.dimension(known.start)
-    if pilot.budget.work < (least := 6 * (dimension + 10) * cost):
+    if pilot.budget.work < (least := (4 * dimension + 50) * cost):
         raise LimitError(
-            f"`max_work` is too small for any answer: this model needs at least {least:,.0f}. "
+            f"`max_work` is too small for any answer: this model needs about {1.25 * least:,.0f}. "
             "Raise it, or fix some variables."
         )
     affordable = _BUDGET_SHARE * pilot.budget.work / _BUDGET_ROUNDS / cost
@@ -164,14 +164,16 @@ def _next_size(known: Knowledge, schedule: _Schedule) -> tuple[int, dict[Index, 
                 break
         return counts
 
-    each, generous = whole / _BUDGET_ROUNDS, whole > 1000 * cost(known.start)
+    each, generous = max(whole / _BUDGET_ROUNDS, 12 * cost(known.start)), whole > 1000 * cost(known.start)
     rounds = (whole - spent) / each
     if final := rounds < 2.5:
         schedule.power, schedule.ending = 1.0, True
     elif rounds < _BUDGET_ROUNDS:
         schedule.power **= max(1 - 1 / max(rounds - 3, 1), 0)
-    least = 1 + schedule.ending * generous if generous or schedule.ending else 0
-    counts = counts_within(whole - spent if final else each, schedule.power == 1, least)
+    # The last fit needs a solve near the posterior at every level, and the last test needs more.
+    tested = schedule.power == 1 or rounds < 3.5
+    least = (generous or tested) + (generous and tested)
+    counts = counts_within(whole - spent if final else each, tested, least)
     schedule.work += sum(n * cost(index) for index, n in counts.items())
     return counts[known.start], counts, final
 

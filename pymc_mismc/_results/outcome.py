@@ -1,7 +1,7 @@
 """Gathers a run's increments into estimates, errors and a guess at the bias."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Outcome:
 
 
 def gather(
-    findings: Findings, expected: Expected, increments: Sequence[Increment], log_z_min: float
+    findings: Findings, expected: Expected, increments: Sequence[Increment], log_z_min: float, randomized: bool
 ) -> Outcome:
     """`increments` must come in the order of their tasks, which fixes the rounding."""
     visited = {increment.index for increment in increments}
@@ -99,19 +99,37 @@ def gather(
             errors = np.array([means[index] - seen[index] for index in both])
             pilot -= extrapolation(both, findings.forecast.indices, start, rate) @ errors
         means = dict(zip(findings.forecast.indices, pilot, strict=True)) | seen
-        finest = findings.lattice.finest
-        finest = tuple(map(min, deepest, finest or deepest)) if (deepest := findings.deepest) else finest
         beyond = [
-            i for i in horizon(start, finest, rate) if i not in expected.particles
+            i for i in horizon(start, findings.highest, rate) if i not in expected.particles
         ]
         weights = extrapolation(list(means), beyond, start, rate).sum(axis=0)
         bias = 0.0 - weights @ np.array(list(means.values()))
+        if tested and randomized:
+            floor = _variance_by_pilot(findings, replicates, indices, ratio)
+            variance = np.maximum(ratio.totals.variance, floor)
+            ratio = replace(ratio, totals=replace(ratio.totals, variance=variance))
     if findings.forecast.is_blind(findings.lattice):
         bias[:] = np.nan
     return Outcome(
         findings, expected, tuple(increments), indices, replicates, scales, log_scale, log_z_min,
         sums, ratio, bias,
     )  # fmt: skip
+
+
+def _variance_by_pilot(
+    findings: Findings, replicates: Replicates, indices: Sequence[Index], ratio: Ratio
+) -> np.ndarray:
+    """With the pilot's test standing in at each index that has too few batches to judge.
+
+    One or two corrected increments can be tiny by luck, and a budget may leave some levels out.
+    """
+    forecast, start, totals = findings.forecast, findings.start, ratio.totals
+    few = replicates.batches < ENOUGH_BATCHES
+    variance = (totals.scatter + totals.chance)[~few].sum(axis=0)
+    sparse = [index for index, flag in zip(indices, few, strict=True) if flag]
+    variance += 1 / replicates.particles[few] @ forecast.variance_matrix(sparse) @ forecast.variances
+    absent = [i for i in horizon(start, findings.highest, forecast.bias_rate) if i not in indices]
+    return variance + (forecast.mean_matrix(absent).sum(axis=0) @ np.sqrt(forecast.variances)) ** 2
 
 
 def measured(outcome: Outcome) -> Measured:

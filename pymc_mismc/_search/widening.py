@@ -16,7 +16,14 @@ from pymc_mismc._smc.density import TemperedDensity
 from pymc_mismc._smc.kernels import adapted_step
 from pymc_mismc._smc.latent_kernels import Rotation
 from pymc_mismc._smc.mixture import fit_mixture
-from pymc_mismc._smc.particles import Particles, effective_size, join, scaled, systematic_resample, take
+from pymc_mismc._smc.particles import (
+    Particles,
+    effective_size,
+    join,
+    scaled,
+    systematic_resample,
+    take,
+)
 from pymc_mismc._smc.proposal import Proposal, draw
 from pymc_mismc._smc.reference import Reference
 
