@@ -23,13 +23,15 @@ class Convergence:
     """Of the solver's own variance along one direction.
 
     If it has `ended`, the last steps were jitter or rounding, and finer levels would add nothing.
-    A `flat` axis never changed, which may be a false calm.
+    A `flat` axis never changed, which may be a false calm. `next_step` is the size, in nats, of the
+    first step that is not fitted.
     """
 
     rate: float
     regular: bool
     ended: bool = False
     flat: bool = False
+    next_step: float = 0.0
 
 
 def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Convergence:
@@ -42,13 +44,17 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     while not (whole := np.isfinite([own[:, 0] for own in rows[-1 - _STEPS :]]).all(axis=0)).any() and rows[1:]:
         rows.pop()
     axis, usual = axis[: len(rows)][-1 - _STEPS :], cost + 3 * LEAST_LEAD
-    if len(axis) < 3:
+    if len(axis) < 2:
         return Convergence(declared[direction] if declared else usual, False)
     # The model's steps show what changes outside the ops, and the ops' are the less noisy.
     steps = np.diff([finite(own[whole]) / test.scales for own in rows[-len(axis) :]], axis=0)
     of_ops = _output_steps(known, axis)
     squares = np.mean(steps**2, axis=1).max(axis=1)
     squares += sum(np.mean(np.sum(own**2, axis=2), axis=1) for own in of_ops)
+    untested = len(rows) < known.depths[direction] + 2
+    if len(axis) < 3:
+        rate = declared[direction] if declared else usual
+        return Convergence(rate, False, next_step=float(np.sqrt(squares[-1] / 2 ** (rate * untested))))
     if squares[-1] < _ROUNDING**2:
         return Convergence(FASTEST_RATE, True, flat=bool(squares.max() < _ROUNDING**2))
     squares = np.maximum(squares, _ROUNDING**2)
@@ -60,7 +66,9 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
         return Convergence(max(rate, usual), True, ended=True)
     regular = rate >= cost + LEAST_LEAD and not is_slowing(-np.diff(np.log2(squares)))
     regular &= not declared or is_as_declared(rate, declared[direction])
-    return Convergence(declared[direction] if regular and declared else rate, bool(regular))
+    next_step = float(np.sqrt(squares[-1] / 2 ** (rate * untested)))
+    rate = declared[direction] if regular and declared else rate
+    return Convergence(rate, bool(regular), next_step=next_step)
 
 
 def _output_steps(known: Knowledge, axis: list[Index]) -> list[np.ndarray]:

@@ -37,6 +37,8 @@ _MESH_SEARCH = 4000
 _SCREENED = 4
 # A run's real increments are noisier than the test's, by their unscreened share.
 _RUN_NOISE = 1.5
+# Richardson's rule is taken to leave at least this share of a step.
+_LEFT_BY_RICHARDSON = 0.07
 # In posterior sds. At a looser tolerance Sobol points would make the free level so precise that
 # the errors rested on a few real solves, and so were themselves noisy.
 _SOBOL_BELOW = 2.5e-3
@@ -150,9 +152,17 @@ def _rates(trained: Trained) -> Slopes:
 
 def _forecast(free: Pilot, trained: Trained, route: Route) -> Forecast:
     test, run, rates = trained.test, route.trial, _rates(trained)
-    indices = (*sorted(test.misses, key=lambda index: (sum(index), index)), trained.emulator.index)
-    means = np.array([test.means[index] for index in indices])
-    variances = np.array([test.squares[index] for index in indices])
+    known, emulator, squares = trained.known, trained.emulator, dict(test.squares)
+    for direction, found in enumerate(trained.convergence):
+        # The first step that is not fitted has few tests or none, which could be small by luck.
+        index = step(known.start, direction, known.depths[direction] + 1)
+        if free.target.lattice.allows(index) and known.corrects:
+            extrapolated = any(site.ratios[direction] for site in emulator.sites)
+            least = found.next_step * (_LEFT_BY_RICHARDSON if extrapolated else 0.5) * test.scales
+            squares[index] = np.maximum(squares.get(index, 0.0), least**2)
+    indices = (*sorted(set(squares) - {emulator.index}, key=lambda i: (sum(i), i)), emulator.index)
+    means = np.array([test.means.get(index, 0 * test.scales) for index in indices])
+    variances = np.array([squares[index] for index in indices])
     variances[:-1] *= _RUN_NOISE
     variances[-1] = variances[-1] / run.efficiency + run.roughness * means[-1] ** 2
     exponent = 1.0

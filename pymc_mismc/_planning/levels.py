@@ -25,12 +25,11 @@ def can_solve(known: Knowledge, index: Index) -> bool:
 
 
 def first_depths(known: Knowledge) -> list[int]:
-    """Where a budget allows few levels, the last is left as a test."""
-    lattice, depths = known.pilot.target.lattice, []
-    for direction in range(lattice.directions):
-        tested = step(known.start, direction, _FIRST_DEPTH + 1)
-        depths.append(_FIRST_DEPTH - (lattice.allows(tested) and not can_solve(known, tested)))
-    return depths
+    axes = [
+        [step(known.start, direction, n + 1) for n in range(_FIRST_DEPTH)]
+        for direction in range(len(known.start))
+    ]
+    return [sum(can_solve(known, index) for index in axis) for axis in axes]
 
 
 def fitted_indices(known: Knowledge) -> list[Index]:

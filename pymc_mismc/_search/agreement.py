@@ -27,8 +27,8 @@ _PATIENCE = 3
 # In more dimensions than these, refits are too slow to wait for, and then learn too little to try.
 _PATIENT_UP_TO, _LEARNABLE_UP_TO = 48, 200
 _REMEMBERED_TRIALS = 4
-# A cheap density in up to so many dimensions ends with a widened fit, which gets this share.
-_WIDENED_UP_TO, _WIDE_SHARE, _ROUNDS_BEFORE_WIDENING = 16, 0.65, 4
+# A cheap density in up to so many dimensions ends with a widened fit.
+_WIDENED_UP_TO, _ROUNDS_BEFORE_WIDENING = 16, 4
 _OUTDATED = "its proposal was fitted at another level"
 # The nested fit knows tails that a refit's particles never reach, and keeps this share.
 _BROAD_SHARE = 0.2
@@ -106,8 +106,11 @@ def agree(
         settled = _is_settled(prices, 1 if dear else _PATIENCE, refitted)
         if ((sound if rough else settled) and not owed) or not attempt(pace):
             break
-    if widens and trials and search.used < _IMPROVING_SHARE:
-        trials = _widened(search, trials, _bound(found, trials))
+    for _ in range(_CAREFUL_ROUNDS if widens and trials else 0):
+        if search.used < _IMPROVING_SHARE:
+            trials = _widened(search, trials, _bound(found, trials))
+        if _prices(found, trials)[-1] < np.inf:
+            break
     for _ in range(_CAREFUL_ROUNDS if trials and not rough else 0):
         if min(_prices(found, trials)) < np.inf or search.used > _IMPROVING_SHARE:
             break
@@ -127,9 +130,7 @@ def _widened(search: Search, trials: list[Trial], bound: float) -> list[Trial]:
     """
     best = min(trials, key=lambda trial: (bool(trial.doubt_given(bound)), trial.price))
     coupling, reference = best.run.coupling, best.run.coupling.reference
-    assert reference.fitted is not None
-    parts = [reference.fitted, widened_fit(search, best.run, _IMPROVING_SHARE)]
-    reference = replace(reference, fitted=blend([1 - _WIDE_SHARE, _WIDE_SHARE], parts))
+    reference = replace(reference, fitted=widened_fit(search, best.run, _IMPROVING_SHARE))
     coupling = search.coupling(reference, *coupling.corners)
     larger = replace(search, effort=2 * search.effort)
     if (run := try_proposal(larger, coupling, Pace.LEARNING, _LAST_SHARE)) is None:

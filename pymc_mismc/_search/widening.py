@@ -24,7 +24,7 @@ from pymc_mismc._smc.particles import (
     systematic_resample,
     take,
 )
-from pymc_mismc._smc.proposal import Proposal, draw
+from pymc_mismc._smc.proposal import Proposal, blend, draw
 from pymc_mismc._smc.reference import Reference
 
 # More chains afford more components. Each makes so many moves a leg, beside so many fresh draws.
@@ -44,14 +44,18 @@ class _Flattened(TemperedDensity):
 
 
 def widened_fit(search: Search, run: Tempered, until: float) -> Proposal:
-    """From a run with a fitted start, until at most the share `until` of the budget is used."""
+    """The run's own start, that fit, and the same fit drawn in to the posterior, in equal shares.
+
+    It ends once the share `until` of the budget is used.
+    """
     dimension, rng = len(run.coupling.head), search.rng
     coupling = search.coupling(Reference(run.coupling.reference.anchor), *run.coupling.corners)
     density = _Flattened(coupling, 1 / (1 + _REACH / np.sqrt(dimension)))
     count = search.at_most(_CHAINS_PER_DIMENSION * dimension, coupling.index)
     chains = coupling.evaluate(run.subsample(rng, count).positions)
-    shape, mixture, size, scores = run.coupling.reference.fitted, None, 1.0, [(np.inf, 0.0)]
-    assert shape is not None
+    shape = first = run.coupling.reference.fitted
+    assert shape is not None and first is not None
+    mixture, size, height = None, 1.0, np.inf
     for _ in range(_MOST_LEGS):
         for _ in range(_SWEEPS):
             chains, moved = Rotation(size, shape).step(rng, chains, density)
@@ -63,14 +67,13 @@ def widened_fit(search: Search, run: Tempered, until: float) -> Proposal:
         rows = systematic_resample(rng, weights[None], _DRAWS_PER_CHAIN * count // 2)
         shape = mixture = fit_mixture(particles.positions[rows], np.ones(len(rows)), earlier=mixture)
         chains = take(particles, systematic_resample(rng, weights[None], count))
-        scores.append((density.log_density(particles)[rows].mean(), weights.sum()))
-        import os
-        if os.environ.get("DBG"): print("     leg", np.round(scores[-1],2), len(shape.components), round(size,2))
-        (before, _), (height, worth) = scores[-2:]
-        learnt = worth > count or len(mixture.components) == 1
+        heights = density.log_density(particles)[rows]
+        before, height = height, heights.mean()
+        learnt = weights.sum() > count or len(mixture.components) == 1
         if search.used > until or (learnt and height > before - _SETTLED):
             break
-    return shape
+    gains = scaled((1 / density.temperature - 1) * heights)[0]
+    return blend([1, 1, 1], [first, shape, fit_mixture(particles.positions[rows], gains, earlier=mixture)])
 
 
 def _worth(density: _Flattened, shape: Proposal, draws: Particles) -> np.ndarray:
