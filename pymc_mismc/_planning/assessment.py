@@ -15,6 +15,8 @@ from pymc_mismc._smc.coupling import finite
 # A solve is overlooked if it lies within the first number of nats below the posterior, and the
 # emulator puts it twice as far down, and the second number more.
 _NEAR_NATS, _OVERLOOKED_NATS = 20.0, 6.0
+# A chosen point is the worst of a population, and stands for this share of it.
+_CHOSEN_MASS = 0.003
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,11 @@ def assess(
         envelope = np.maximum(gains.max(axis=0), 0)
         samples = np.einsum("cn,cnq->nq", signs[:, None] * np.exp(gains - envelope), columns)
         drawn = batch.drawn[rows]
-        weights = np.exp(np.minimum(batch.log_weights[rows] + envelope, np.where(drawn, 3.0, 0.0)))
-        means[index] = weights * drawn @ samples / drawn.sum()
-        squares[index] = weights @ samples**2 / drawn.sum()
-        misses[index] = float(np.quantile(np.abs(signs @ gains)[drawn], 0.68))
+        weights = np.exp(np.minimum(batch.log_weights[rows] + envelope, 3.0))
+        weights *= np.where(drawn, 1 / drawn.sum(), _CHOSEN_MASS)
+        means[index], squares[index] = weights * drawn @ samples, weights @ samples**2
+        if known.visits(index):
+            misses[index] = float(np.quantile(np.abs(signs @ gains)[drawn], 0.68))
     means[free], squares[free] = np.eye(len(scales))[0], np.append(0.0, values.var(axis=0))
     return Assessment(means, squares, misses, centre, scales)
 

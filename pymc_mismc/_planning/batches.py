@@ -23,14 +23,12 @@ from pymc_mismc._smc.particles import log_mean
 _PATTERN = ("draw", "last", "draw", "wider", "draw", "last", "wider", "any")
 # The "wider" populations are so many stages of tempering before the last.
 _WIDER_STAGES = 3
-# A chosen point is a population's worst, and counts as this share of a plain draw.
-_CHOSEN_WEIGHT = 0.04
 _CANDIDATES = 512
 
 
 @dataclass(frozen=True)
 class Batch:
-    """`log_weights` say how much of the last population each point stands for."""
+    """`log_weights` take each point from its own population to the last."""
 
     points: np.ndarray
     drawn: np.ndarray
@@ -68,8 +66,7 @@ def choose_batch(
         open_rows &= copies != copies[row]
         chosen.append(row)
         drawn.append(kind == "draw")
-    shares = np.where(drawn, 1.0, _CHOSEN_WEIGHT)
-    return Batch(points[chosen], np.array(drawn), log_weights[chosen] + np.log(shares))
+    return Batch(points[chosen], np.array(drawn), log_weights[chosen])
 
 
 def _log_weights(population: Population, power: float) -> np.ndarray:

@@ -14,6 +14,8 @@ from pymc_mismc._smc.coupling import finite
 # In nats. Jitter between these ends the levels. Less does the rare fine ones no harm.
 _SLIGHT_JITTER, _HARMLESS_JITTER = 1e-3, 0.15
 _ROUNDING = 1e-7
+# Points so far below the best one have larger steps than the posterior has.
+_NEAR_NATS = 8.0
 # The last so many steps are judged, at up to so many of the latest points that have them all.
 _STEPS, _POINTS = 3, 8
 
@@ -46,6 +48,7 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     axis, usual = axis[: len(rows)][-1 - _STEPS :], cost + 3 * LEAST_LEAD
     if len(axis) < 2:
         return Convergence(declared[direction] if declared else usual, False)
+    whole &= rows[-1][:, 0] >= rows[-1][whole, 0].max() - _NEAR_NATS
     # The model's steps show what changes outside the ops, and the ops' are the less noisy.
     steps = np.diff([finite(own[whole]) / test.scales for own in rows[-len(axis) :]], axis=0)
     of_ops = _output_steps(known, axis)

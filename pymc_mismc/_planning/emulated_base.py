@@ -135,11 +135,10 @@ def _flaw(trained: Trained) -> str:
 
 def _converges(trained: Trained) -> bool:
     """A run that stops within the tested indices does not rely on those beyond."""
-    known, index_set = trained.known, trained.known.pilot.scheme.index_set
+    known = trained.known
     for direction, found in enumerate(trained.convergence):
         beyond = step(known.start, direction, known.depths[direction] + 2)
-        visited = not index_set or index_set.contains(beyond, known.start)
-        if not found.regular and known.pilot.target.lattice.allows(beyond) and visited:
+        if not found.regular and known.pilot.target.lattice.allows(beyond) and known.visits(beyond):
             return False
     return True
 
@@ -169,4 +168,4 @@ def _forecast(free: Pilot, trained: Trained, route: Route) -> Forecast:
     if route.path.reference.sobol:
         exponent = sobol_exponent(free, route.path, test.centre, test.scales, variances[-1])
     means[:-1] *= remainder_margin(rates.bias)
-    return Forecast(indices, finite(means), finite(variances), rates.variance, rates.bias, exponent)
+    return Forecast(indices, finite(means), finite(variances), rates.variance, rates.bias, exponent, True)

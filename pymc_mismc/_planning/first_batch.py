@@ -114,7 +114,9 @@ def _from_prior(known: Knowledge, size: int) -> np.ndarray:
 
 
 def _solve(known: Knowledge, points: np.ndarray) -> np.ndarray:
-    counts = counts_for(known, fitted_indices(known), len(points), {}, 1)
+    # A small budget keeps its finer solves for the posterior.
+    indices = fitted_indices(known)[: None if known.pilot.can_pay(known.start, 2 * len(points)) else 1]
+    counts = counts_for(known, indices, len(points), {}, 1)
     known.batches.append(points)
     solved = known.solve({index: points[:count] for index, count in counts.items()})
     return solved[known.start][:, 0] if solved else np.empty(0)

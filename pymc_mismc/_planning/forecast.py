@@ -19,7 +19,8 @@ class Forecast:
     """Measured at `indices`, the first of which is the start, and geometric beyond them.
 
     `variances` are per particle. A Sobol batch of n particles divides its variance by
-    ``n ** sobol_exponent`` rather than by n.
+    ``n ** sobol_exponent`` rather than by n. If it `bounds_errors`, it stands in wherever a run
+    has too few batches to judge its own.
     """
 
     indices: tuple[Index, ...]
@@ -28,6 +29,7 @@ class Forecast:
     variance_rate: Rates
     bias_rate: Rates
     sobol_exponent: float
+    bounds_errors: bool = False
 
     def is_blind(self, lattice: Lattice) -> bool:
         """Whether some direction can be refined and has no measured increment."""

@@ -55,6 +55,11 @@ class Knowledge:
         corner = as_index(index_set.finest, "finest", lattice.directions)
         return tuple(map(min, corner, lattice.finest or corner))
 
+    def visits(self, index: Index) -> bool:
+        """Whether the run may. Other indices are solved only to estimate the bias."""
+        index_set = self.pilot.scheme.index_set
+        return index_set is None or index_set.contains(index, self.start)
+
     def fit(self) -> Emulator:
         depths = [depth * self.corrects for depth in self.depths]
         levels = Levels(self.start, self.top, depths, self.pilot.target.lattice.bias_rate)

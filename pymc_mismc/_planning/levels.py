@@ -94,8 +94,7 @@ def goes_deeper(
     """Whether the steps beyond the fitted ones are in doubt, or too large to leave to the run."""
     pilot, start, depth = known.pilot, known.start, known.depths[direction]
     last, cost = step(start, direction, depth + 1), pilot.target.lattice.solve_cost
-    index_set = pilot.scheme.index_set
-    if last not in test.squares or found.ended or (index_set and not index_set.contains(last, start)):
+    if last not in test.misses or found.ended:
         return False
     if depth >= _DEEPEST or cost(last) > _DEEPEST_COST * cost(start):
         return False

@@ -53,8 +53,11 @@ class _Metered:
         with self._lock:
             self._left -= solves * self._inner.lattice.solve_cost(index)
             if self._left < 0:
-                raise LimitError(
-                    "`max_work` is too small for any answer: the pilot has not found the posterior, "
-                    "and its next step would leave nothing for the run. Raise `max_work`. With "
-                    "`checkpoint`, slow solves are kept."
-                )
+                raise too_little_work()
+
+
+def too_little_work() -> LimitError:
+    return LimitError(
+        "`max_work` is too small for any answer: the pilot has not found the posterior, and going "
+        "on would leave nothing for the run. Raise `max_work`, or leave `path` at its default."
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.ladder import Ladder, polish_ladder
+from pymc_mismc._planning.metering import too_little_work
 from pymc_mismc._search.agreement import Posterior, confirmed
 from pymc_mismc._search.posterior import nothing_found
 from pymc_mismc._search.tempering import Tempered, latent_kernels, paper_kernels, temper
@@ -77,6 +78,8 @@ def _tune(pilot: Pilot, ladder: Ladder, reference: Reference) -> Tempered:
     )
     if trial is None:
         raise nothing_found(pilot, ladder.start, top)
+    if trial.gave_up and pilot.tally.work > 0.8 * pilot.budget.work:
+        raise too_little_work()
     return trial
 
 

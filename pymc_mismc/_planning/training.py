@@ -47,7 +47,9 @@ _RUN_SHARE = 0.6
 # Or once its solves have grown by this factor, and its miss has not fallen by a quarter.
 _PATIENCE = 2.5
 # The loop's share of a budget, which it spreads over about so many rounds.
-_BUDGET_SHARE, _BUDGET_ROUNDS = 0.65, 8
+_BUDGET_SHARE, _BUDGET_ROUNDS = 0.7, 9
+# In solves at the start: the least that tests the finer levels, and a budget that affords pairs there.
+_SMALLEST_TEST, _RICH = 12, 1000
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def train(pilot: Pilot) -> Trained | None:
     earlier: Exploration | Posterior | None = first[1]
     while True:
         pilot.announce(f"training the emulator, at power {schedule.power:.2g}")
-        size, counts, final = _next_size(known, schedule)
+        counts, final = _next_counts(known, schedule)
         emulator = known.fit()
         free = replace(on_emulator(pilot, emulator), starts=_best_solved(known, 3))
         scout = None if first[1] else temper_emulator(free, schedule.power)
@@ -92,7 +94,7 @@ def train(pilot: Pilot) -> Trained | None:
             earlier = posterior = search_emulator(free, earlier, scout, not schedule.ending)
         if not (populations := populations_of(free, scout, posterior)):
             return None
-        batch = choose_batch(known, emulator, populations, size)
+        batch = choose_batch(known, emulator, populations, counts[known.start])
         test = assess(known, emulator, populations[-1], batch, _solve(known, emulator, batch, counts))
         trained = _review(known, schedule, emulator, populations[-1], posterior, test, final)
         if trained or final:
@@ -121,6 +123,8 @@ def _review(
         done &= known.start == emulator.start
         if posterior and schedule.ending and (done or final):
             frozen = replace(emulator, retries=known.retries and known.corrects)
+            import os
+            if os.environ.get("DBG"): print("  final", known.size, known.pilot.tally.work, test.misses, convergence, emulator.sites[0].ratios)
             return Trained(known, frozen, posterior, test, convergence, missed)
         known.depths = [depth + more for depth, more in zip(known.depths, deeper, strict=True)]
     _refocus(known, emulator, population)
@@ -143,39 +147,35 @@ def _first_size(known: Knowledge) -> int:
             f"`max_work` is too small for any answer: this model needs about {1.25 * least:,.0f}. "
             "Raise it, or fix some variables."
         )
-    affordable = _BUDGET_SHARE * pilot.budget.work / _BUDGET_ROUNDS / cost
+    affordable = _BUDGET_SHARE * pilot.budget.work / _BUDGET_ROUNDS / cost / 1.5
     return int(np.clip(affordable, dimension + 3, max(_BATCH, 2 * dimension)))
 
 
-def _next_size(known: Knowledge, schedule: _Schedule) -> tuple[int, dict[Index, int], bool]:
-    """The batch's size, each index's count, and whether a budget makes it the last."""
+def _next_counts(known: Knowledge, schedule: _Schedule) -> tuple[dict[Index, int], bool]:
+    """Each index's part of the next batch, and whether a budget makes it the last.
+
+    A budget also hurries the power, so that the last three batches lie in the posterior.
+    """
     pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost
-    budget, spent = pilot.budget, pilot.tally.work
+    budget, spent, unit = pilot.budget, pilot.tally.work, cost(known.start)
     in_time = spent * budget.seconds / (time.perf_counter() - budget.began)
     whole = _BUDGET_SHARE * min(budget.work, in_time / 2)
-    dimension = pilot.target.dimension(known.start)
-    size = max(_BATCH, 2 * dimension, int(_BATCH_GROWTH * known.size))
-
-    def counts_within(work: float, tested: bool, least: int) -> dict[Index, int]:
-        indices = levels.tested_indices(known) if tested else levels.fitted_indices(known)
-        for count in range(size, 3, -1):
-            counts = levels.counts_for(known, indices, count, schedule.misses, least)
-            if sum(n * cost(index) for index, n in counts.items()) <= work:
-                break
-        return counts
-
-    each, generous = max(whole / _BUDGET_ROUNDS, 12 * cost(known.start)), whole > 1000 * cost(known.start)
-    rounds = (whole - spent) / each
-    if final := rounds < 2.5:
-        schedule.power, schedule.ending = 1.0, True
-    elif rounds < _BUDGET_ROUNDS:
-        schedule.power **= max(1 - 1 / max(rounds - 3, 1), 0)
-    # The last fit needs a solve near the posterior at every level, and the last test needs more.
-    tested = schedule.power == 1 or rounds < 3.5
-    least = (generous or tested) + (generous and tested)
-    counts = counts_within(whole - spent if final else each, tested, least)
-    schedule.work += sum(n * cost(index) for index, n in counts.items())
-    return counts[known.start], counts, final
+    each, left = whole / _BUDGET_ROUNDS, whole - spent
+    last = max(each, _SMALLEST_TEST * unit)
+    if left < np.inf:
+        schedule.power **= 1 - 1 / max((left - 3 * last) / each + 1, 1)
+    schedule.ending |= (final := left < 1.6 * last)
+    testing, rich = schedule.power == 1, whole > _RICH * unit
+    indices = (levels.tested_indices if testing else levels.fitted_indices)(known)
+    indices = indices if testing or whole > 2 * _BUDGET_ROUNDS * _SMALLEST_TEST * unit else indices[:1]
+    size = max(_BATCH, 2 * pilot.target.dimension(known.start), int(_BATCH_GROWTH * known.size))
+    for count in range(size, 3, -1):
+        counts = levels.counts_for(known, indices, count, schedule.misses, testing + rich)
+        work = sum(n * cost(index) for index, n in counts.items())
+        if work <= (left if final else last if testing else each):
+            break
+    schedule.work += work
+    return counts, final
 
 
 def _solve(known: Knowledge, emulator: Emulator, batch: Batch, counts: dict[Index, int]) -> Solved:
@@ -217,7 +217,7 @@ def _run_work(known: Knowledge, emulator: Emulator, test: Assessment, wanted: np
     """Of the fitted levels. At the best shares it is the squared sum of sqrt(variance * cost)."""
     cost = known.pilot.target.lattice.increment_cost
     indices = levels.fitted_indices(known) if known.corrects else [emulator.start]
-    roots = [test.variance(i, wanted) * cost(i, emulator.start) for i in indices if i in test.squares]
+    roots = [test.variance(i, wanted) * cost(i, emulator.start) for i in indices if i in test.misses]
     return float(np.sum(np.sqrt(roots)) ** 2)
 
 

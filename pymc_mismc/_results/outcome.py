@@ -104,7 +104,7 @@ def gather(
         ]
         weights = extrapolation(list(means), beyond, start, rate).sum(axis=0)
         bias = 0.0 - weights @ np.array(list(means.values()))
-        if tested and randomized:
+        if findings.forecast.bounds_errors and randomized:
             floor = _variance_by_pilot(findings, replicates, indices, ratio)
             variance = np.maximum(ratio.totals.variance, floor)
             ratio = replace(ratio, totals=replace(ratio.totals, variance=variance))
