@@ -64,6 +64,8 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     rate = float(np.clip(min(decay(squares), decay(squares[-2:]) + 1), LEAST_LEAD, FASTEST_RATE))
     # Jitter must also explain what the corrections leave, and what the fit at the start misses.
     jitter = np.sqrt(sum(_jitter(*own[-2:]) for own in of_ops))
+    if len(axis) > 3 and sum(_jitter(*own[:2]) for own in of_ops) > (2.5 * jitter) ** 2:
+        jitter = 0.0  # it shrinks with the level, as an adaptive integrator's does
     left, at_start = (np.sqrt(test.squares.get(i, [np.inf])[0]) for i in (axis[-1], known.start))
     if _SLIGHT_JITTER < jitter < _HARMLESS_JITTER and left < 4 * jitter < 40 * at_start:
         return Convergence(max(rate, usual), True, ended=True)

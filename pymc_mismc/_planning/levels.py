@@ -1,6 +1,6 @@
 """Which levels the pilot's batches are solved at, how far up its fits go, and where they start."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,6 +16,8 @@ _FIRST_DEPTH, _DEEPEST, _DEEPEST_COST = 2, 8, 2.0**8
 _FIRST_STEP_SHARE = 0.25
 # In nats. A miss below this asks for no solves.
 _NEGLIGIBLE_MISS = 0.05
+# The start is raised on the evidence of so many batches.
+_EVIDENCE = 3
 
 
 def can_solve(known: Knowledge, index: Index) -> bool:
@@ -71,15 +73,23 @@ def counts_for(
     return {i: max(n for j, n in counts.items() if at_most(i, j)) for i in indices}
 
 
-def higher_start(known: Knowledge, misses: Mapping[Index, float], power: float) -> Index:
-    """One level up in each direction whose steps are harder to learn than the start itself."""
-    start, raised = known.start, known.start
-    for direction, depth in enumerate(known.depths):
-        for index in (step(start, direction, levels + 1) for levels in range(depth)):
-            matters = power * misses.get(index, 0.0) > 10 * _NEGLIGIBLE_MISS
-            if matters and needed_share(known, misses, index) > 1:
-                raised = (*raised[:direction], start[direction] + 1, *raised[direction + 1 :])
-    return raised if may_start_at(known, raised) else start
+def higher_start(known: Knowledge, recent: Sequence[Mapping[Index, float]]) -> Index:
+    """One level up in each direction whose first steps have kept missing as much as the start.
+
+    Such a level is rough or far off, and its solves and those above cost more than the next
+    level's alone would. But jitter that every level has is no reason to move.
+    """
+    start, lattice = known.start, known.pilot.target.lattice
+    if len(recent) < _EVIDENCE:
+        return start
+    raised = list(start)
+    for direction, rate in enumerate(lattice.cost_rate):
+        axis = [step(start, direction, n) for n in range(known.depths[direction] + 2)]
+        own, *steps = np.median([[m.get(i, 0.0) for i in axis] for m in recent[-_EVIDENCE:]], axis=0)
+        worst = max(steps[:2])
+        dear = worst * 2 ** (-rate / 2) > own * (1 - 2.0 ** -max(rate, 1)) + _NEGLIGIBLE_MISS / 2
+        raised[direction] += bool(dear and (len(steps) < 2 or steps[-1] < worst / 3))
+    return tuple(raised) if may_start_at(known, tuple(raised)) else start
 
 
 def may_start_at(known: Knowledge, index: Index) -> bool:

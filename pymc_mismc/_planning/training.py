@@ -41,7 +41,7 @@ _BATCH_GROWTH = 0.15
 # The power times the miss, in nats, that an emulator can bear.
 _BEARABLE_MISS = 1.0
 # However poor the fit, the power rises by this factor a round.
-_LEAST_RISE = 1.6
+_LEAST_RISE = 1.25
 # The loop ends once the run would cost less than this share of what the loop has.
 _RUN_SHARE = 0.6
 # Or once its solves have grown by this factor, and its miss has not fallen by a quarter.
@@ -72,7 +72,7 @@ class _Schedule:
     ending: bool = False
     misses: dict[Index, float] = field(default_factory=dict)
     history: list[tuple[int, float]] = field(default_factory=list)
-    wanted_start: Index | None = None
+    recent: list[dict[Index, float]] = field(default_factory=list)
     work: float = 0.0
 
 
@@ -128,12 +128,16 @@ def _review(
             return Trained(known, frozen, posterior, test, convergence, missed)
         known.depths = [depth + more for depth, more in zip(known.depths, deeper, strict=True)]
     _refocus(known, emulator, population)
-    wanted_start = levels.higher_start(known, test.misses, schedule.power)
-    if wanted_start != known.start == emulator.start and wanted_start == schedule.wanted_start:
-        raise_start(known, wanted_start, known.batches[-1], np.empty(0))
-    schedule.wanted_start, schedule.ending = wanted_start, done and known.start == emulator.start
-    schedule.misses = {} if known.start != emulator.start else test.misses
-    schedule.power = min(max(_LEAST_RISE * schedule.power, _BEARABLE_MISS / (miss + 1e-300)), 1.0)
+    # At a low power, a miss counts for as much less.
+    schedule.recent.append({index: schedule.power * own for index, own in test.misses.items()})
+    if known.start == emulator.start and not done:
+        if (higher := levels.higher_start(known, schedule.recent)) != known.start:
+            raise_start(known, higher, known.batches[-1], np.empty(0))
+    if known.start != emulator.start:
+        schedule.recent, schedule.history, done = [], [], False
+    schedule.ending, schedule.misses = done, test.misses if schedule.recent else {}
+    rise = _BEARABLE_MISS / (schedule.power * miss + 1e-300)
+    schedule.power = min(schedule.power * max(rise, 1 + min(2 * rise, 0.6), _LEAST_RISE), 1.0)
     import os
     if os.environ.get("DBG"): print(f"  {time.perf_counter()-known.pilot.budget.began:.1f}s n {known.size} calls {known.pilot.tally.calls} work {known.pilot.tally.work:.0f} p {population.power:.2g} start {known.start} {known.depths} miss", np.round(list(test.misses.values()),3), "V", np.round([test.variance(i,test.scales)**.5 for i in test.misses],3), (missed, round(_run_work(known, emulator, test, wanted)), [(round(c.rate,1),c.regular,c.ended) for c in convergence]) if population.power==1 else "", done, [(s.log_inputs*1, s.log_outputs, s.log_nuggets.round()) for s in known.settings.values()][0] if os.environ["DBG"]=="2" else "", flush=True)
     return None
@@ -168,7 +172,7 @@ def _next_counts(known: Knowledge, schedule: _Schedule) -> tuple[dict[Index, int
     testing, rich = schedule.power == 1, whole > _RICH * unit
     indices = (levels.tested_indices if testing else levels.fitted_indices)(known)
     indices = indices if testing or whole > 2 * _BUDGET_ROUNDS * _SMALLEST_TEST * unit else indices[:1]
-    size = max(_BATCH, 2 * pilot.target.dimension(known.start), int(_BATCH_GROWTH * known.size))
+    size = max(_BATCH, 2 * pilot.target.dimension(known.start), int(_BATCH_GROWTH * known.size * testing))
     for count in range(size, 3, -1):
         counts = levels.counts_for(known, indices, count, schedule.misses, testing + rich)
         work = sum(n * cost(index) for index, n in counts.items())
