@@ -80,7 +80,9 @@ def _fit_site(
         return None
     # The rare solves of finer levels are kept longest.
     finer = sum(np.isfinite(own[:, 0]) for own in outputs.values()) > 1
-    rows = np.sort(np.flatnonzero(~failed)[np.argsort(finer[~failed], kind="stable")[-MOST_KNOTS:]])
+    rows = np.flatnonzero(~failed)
+    rows = rows[_within_reach(data.take(rows))]
+    rows = np.sort(rows[np.argsort(finer[rows], kind="stable")[-MOST_KNOTS:]])
     known = data.take(rows)
     settings[name] = tuned = tune(known, settings.get(name))
     (basis, floors), nuggets = basis_for(known, tuned), tuned.nuggets(known.remoteness)
@@ -151,6 +153,14 @@ def _at_start(
             values[rows] = own[rows]
             remoteness[rows] = focus.remoteness(own[rows]) + _ABSURD**2 * (1 + step_size)
     return Data(inputs, values, focus.units + 1e-100 * (not focus.units.any()), remoteness)
+
+
+def _within_reach(data: Data) -> np.ndarray:
+    """A mask of the solves that are not orders of magnitude away, as a vague prior's can be."""
+    weights = data.weights / data.weights.sum()
+    gaps = np.abs(data.inputs - np.quantile(data.inputs, 0.5, 0, weights=weights, method="inverted_cdf"))
+    usual = np.quantile(gaps, 0.8, 0, weights=weights, method="inverted_cdf")
+    return ((gaps <= _ABSURD**2 * usual) | (usual == 0)).all(axis=1)
 
 
 def _ratio(change: np.ndarray, before: np.ndarray) -> float:

@@ -11,13 +11,15 @@ from pymc_mismc._planning.levels import can_solve, counts_for, fitted_indices, m
 from pymc_mismc._search.candidates import Candidate, with_tails
 from pymc_mismc._search.exploration import Exploration
 from pymc_mismc._search.peaks import Peaks
-from pymc_mismc._search.starts import given_starts, shrunk_draws
+from pymc_mismc._search.starts import given_starts, scattered_starts, shrunk_draws
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.proposal import draw
 
 # With more coordinates than this, draws from the prior teach less than derivatives do.
 MANY_COORDINATES = 12
 _CLIMBS = 3
+# Few people mean an input of this size if its prior also allows one below 1.
+_HUGE = 300.0
 # Poor points are solved again at up to this many times the cost, and as many levels as that takes
 # at a cost rate of 1. More probes find smaller regions that only finer levels have.
 _PROBE_COST, _PROBES = 16, 12
@@ -29,18 +31,19 @@ def first_batch(known: Knowledge, size: int) -> tuple[float, Exploration | None]
     """The power to begin at, and any peaks that were climbed. None if too few points work."""
     pilot, peaks = known.pilot, None
     for _ in range(1 + _RETRIES):
-        points = _from_prior(known, size)
+        points, shrunk = _from_prior(known, size)
         log_likelihoods = _solve(known, points)
+        vague = _is_vague(known, points, log_likelihoods, shrunk)
         log_likelihoods = look_finer(known, points, log_likelihoods, _PROBES)
         points = np.concatenate(known.batches)
         log_likelihoods = known.recall(known.start, points)[:, 0]
         alive = np.isfinite(log_likelihoods)
-        if alive.sum() >= max(size // 4, 4) or not pilot.can_pay(known.start, len(points)):
+        if vague or alive.sum() >= max(size // 4, 4) or not pilot.can_pay(known.start, len(points)):
             break
-    if alive.sum() < 4:
+    if alive.sum() < 4 and not vague:
         return None
-    if points.shape[1] > MANY_COORDINATES:
-        peaks = _climb(known, points[np.argsort(-log_likelihoods)[: _CLIMBS - 1]])
+    if vague or points.shape[1] > MANY_COORDINATES:
+        peaks = _climb(known, points[np.argsort(-log_likelihoods)[: _CLIMBS - 1]], vague)
     if peaks is not None:
         points = draw(pilot.rng, peaks.proposal(), 4 * size)
         points = points[np.isfinite(pilot.target.log_prior(known.start, points))][: 3 * size // 2]
@@ -102,15 +105,32 @@ def raise_start(
     return known.recall(index, points)[:, 0]
 
 
-def _from_prior(known: Knowledge, size: int) -> np.ndarray:
-    """Draws, then the prior's centre and the user's `initvals`, then draws at smaller scales."""
+def _from_prior(known: Knowledge, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draws, the prior's centre, the user's `initvals`, and draws at smaller scales, with a mask."""
     pilot, surface = known.pilot, Surface(known.pilot, known.start)
     many = pilot.target.dimension(known.start) > MANY_COORDINATES
     count = min(size, 2 * _PROBES) if many else 3 * size // 2
     draws = pilot.target.draw_prior(pilot.rng, known.start, count + count // 5)
     shrunk = shrunk_draws(surface, draws[count:]) if count // 5 else draws[:0]
     points = np.vstack([draws[:count], given_starts(surface), shrunk])
-    return points[np.isfinite(pilot.target.log_prior(known.start, points))]
+    moved = np.append(np.zeros(len(points) - len(shrunk), bool), (shrunk != draws[count:]).any(axis=1))
+    possible = np.isfinite(pilot.target.log_prior(known.start, points))
+    return points[possible], moved[possible]
+
+
+def _is_vague(
+    known: Knowledge, points: np.ndarray, log_likelihoods: np.ndarray, shrunk: np.ndarray
+) -> bool:
+    """Whether the posterior may lie at a scale that the prior's draws never reach.
+
+    It may if smaller values do far better, or if an op's input is huge and could as well be tiny.
+    """
+    if not shrunk.any() or not known.pilot.can_pay(known.start, 2 * len(points)):
+        return False
+    middle, best = np.quantile(np.maximum(log_likelihoods[~shrunk], -1e300), [0.5, 1], method="lower")
+    sizes = [np.abs(list(own[known.start].inputs.values())) for own in known.table.values() if known.start in own]
+    huge = any(((np.median(s, axis=0) > _HUGE) & (s.min(axis=0) < 1)).any() for s in sizes)
+    return huge or bool(log_likelihoods[shrunk].max() > best + 3 + (best - middle) / 2)
 
 
 def _solve(known: Knowledge, points: np.ndarray) -> np.ndarray:
@@ -122,11 +142,13 @@ def _solve(known: Knowledge, points: np.ndarray) -> np.ndarray:
     return solved[known.start][:, 0] if solved else np.empty(0)
 
 
-def _climb(known: Knowledge, starts: np.ndarray) -> Exploration | None:
+def _climb(known: Knowledge, starts: np.ndarray, vague: bool) -> Exploration | None:
     surface, found = Surface(known.recorded(), known.start), []
     known.pilot.announce("climbing to the posterior")
     if any(box.link for box in known.pilot.target.boxes):
         return None
+    if vague:
+        starts = np.vstack([scattered_starts(surface, 4 * _CLIMBS), starts])
     for peak, height in find_peaks(surface, np.vstack([given_starts(surface), starts])):
         log_mass = height + peak.log_volume + peak.dimension / 2 * np.log(2 * np.pi)
         draws = peak.mean[None], np.array([height]), np.array([log_mass])

@@ -113,4 +113,6 @@ def goes_deeper(
     # What Richardson's rule leaves is sampled rarely, and its error is known poorly.
     remainder = np.sqrt(test.variance(last, wanted)) / (1 - 2.0 ** -max(found.rate / 2, 1)) ** 2
     further = can_solve(known, step(last, direction)) or not pilot.target.lattice.allows(step(last, direction))
-    return bool(known.corrects and further and remainder > 2)
+    # While the fitted step below misses by far more, a fit of this one would gain nothing.
+    stands_out = test.variance(last, wanted) > test.variance(step(last, direction, -1), wanted) / 4
+    return bool(known.corrects and further and stands_out and remainder > 2)

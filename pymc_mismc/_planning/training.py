@@ -43,7 +43,7 @@ _BEARABLE_MISS = 1.0
 # However poor the fit, the power rises by this factor a round.
 _LEAST_RISE = 1.25
 # The loop ends once the run would cost less than this share of what the loop has.
-_RUN_SHARE = 0.6
+_RUN_SHARE = 0.35
 # Or once its solves have grown by this factor, and its miss has not fallen by a quarter.
 _PATIENCE = 2.5
 # The loop's share of a budget, which it spreads over about so many rounds.
