@@ -72,12 +72,17 @@ def run(request: Request) -> Any:
         ):
             dispatcher.journal = store.journal
             goal = request.goal
-            budget = Budget(began, goal.max_seconds or math.inf, _usable_work(request, target, dispatcher))
+            budget = Budget(
+                began, goal.max_seconds or math.inf, _usable_work(request, target, dispatcher)
+            )
             findings = obtain_findings(request, target, store, progress, budget)
             if request.plan is None or parts_of(request.plan)[1].goal == goal:
                 budget = replace(budget, work=budget.work - findings.tally.work)
             if probed := request.checkpoint is not None:
-                budget = replace(budget, work=budget.work - POSTERIOR_POINTS * target.lattice.solve_cost(findings.start))
+                budget = replace(
+                    budget,
+                    work=budget.work - POSTERIOR_POINTS * target.lattice.solve_cost(findings.start),
+                )
             smallest = choose_min_particles(findings, goal, request.tuning.min_particles)
             scheme = within_budget(request.scheme, findings, smallest, budget)
             stopping = Stopping(
@@ -129,7 +134,11 @@ def _usable_work(request: Request, target: Target, dispatcher: RunDispatcher) ->
     lattice = target.lattice
     unit = lattice.solve_cost(request.tuning.start or lattice.coarsest)
     dispatcher.limit_repeats(repeats := _SPARE_SHARE * work + _SPARE_SOLVES * unit)
-    probes = 0.0 if request.checkpoint is None else 4 * (1 + lattice.solve_cost(lattice.refine(lattice.coarsest)))
+    probes = (
+        0.0
+        if request.checkpoint is None
+        else 4 * (1 + lattice.solve_cost(lattice.refine(lattice.coarsest)))
+    )
     return max((1 - _SPARE_SHARE) * work - repeats - probes, 1e-9)
 
 
@@ -182,6 +191,8 @@ def _run_rounds(
                     progress.advance(work[number])
             store.end_round()
         increments += filter(None, done.values())
-        outcome = gather(findings, expected_by(rounds), increments, log_z_min, request.scheme.randomized)
+        outcome = gather(
+            findings, expected_by(rounds), increments, log_z_min, request.scheme.randomized
+        )
         if len(missing) == len(entry.tasks):
             stopping.timed(entry.quotas, time.perf_counter() - began)

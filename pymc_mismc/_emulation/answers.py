@@ -80,8 +80,8 @@ def _pulled_back(
         for value, flag in zip(arguments[arrays:], batched[arrays:], strict=True)
     ])  # fmt: skip
     if (logs := site.floors > 0).any():
-        outputs = site.unlogged(site.features.predict(inputs, coefficients))
-        cotangents = cotangents * np.where(logs, outputs, 1.0)
+        values = site.unlogged(site.features.predict(inputs, coefficients))
+        cotangents = cotangents * np.where(logs, values, 1.0)
     gradients = site.features.pull_back(inputs, coefficients, cotangents)
     parts = iter(
         as_arrays(gradients, [a.shape[1:] for a, flag in zip(own, flags, strict=True) if flag])

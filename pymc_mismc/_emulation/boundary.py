@@ -47,7 +47,9 @@ def fit_boundary(basis: Basis, inputs: np.ndarray, failed: np.ndarray) -> Bounda
         kernel = plane @ plane.T + height * bumps(placed, placed)
         kernel = kernel * np.outer(labels * shrink, labels * shrink) + ridge * np.eye(len(white))
         factor = np.linalg.cholesky(kernel)
-        duals = nnls(factor.T, solve_triangular(factor, np.ones(len(white)), lower=True), maxiter=10**5)[0]
+        duals = nnls(
+            factor.T, solve_triangular(factor, np.ones(len(white)), lower=True), maxiter=10**5
+        )[0]
         support = np.flatnonzero(duals)
         # Each support vector's margin if it were left out, were the others to stay.
         margins = 1 - duals[support] / np.diag(np.linalg.inv(kernel[np.ix_(support, support)]))
@@ -55,7 +57,9 @@ def fit_boundary(basis: Basis, inputs: np.ndarray, failed: np.ndarray) -> Bounda
             best is None and not height and (kernel @ duals > ridge * duals).all()
         ):
             signed = (duals * labels * shrink)[support]
-            own = Basis(basis.floors, basis.centre, basis.whitening, radius, metric, placed[support])
+            own = Basis(
+                basis.floors, basis.centre, basis.whitening, radius, metric, placed[support]
+            )
             coefficients = np.append(signed @ plane[support], height * signed)[:, None]
             best, fewest = Boundary(own, coefficients), min(errors, fewest)
     return best

@@ -1,4 +1,4 @@
-"""The frozen emulator, and the model that it makes: corrected at every level, with one more below."""
+"""The frozen emulator, and its model: corrected at every level, with one more level below."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -42,8 +42,10 @@ class Emulator:
         free, fits = index == self.index, {}
         for site in self.sites:
             change = site.correction(self.start if free else index, self.start, self.top)
-            if free or change is not None:
-                fits[site.name] = site, (site.base if free else 0) + (0 if change is None else change)
+            if free:
+                change = site.base if change is None else site.base + change
+            if change is not None:
+                fits[site.name] = site, change
         return (Emulating if free else Correcting)(inner, names, fits)
 
     def view(self, target: Target, index: Index) -> Target:
@@ -95,7 +97,9 @@ class _EmulatedTarget:
         found = self._level(index).evaluate(self._real(index), positions)
         failed, finer = np.isinf(found.log_likelihood), self.lattice.refine(index)
         allowed = finer != index and at_most(finer, self._emulator.top or finer)
-        if index == self._emulator.index or not (self._emulator.retries and allowed and failed.any()):
+        if index == self._emulator.index or not (
+            self._emulator.retries and allowed and failed.any()
+        ):
             return found
         again = self._level(finer).evaluate(finer, positions[failed])
         found.log_likelihood[failed], found.carried[failed] = again.log_likelihood, again.carried

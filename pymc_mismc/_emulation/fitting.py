@@ -69,9 +69,7 @@ def _fit_site(
     keys = list(inputs)
     outputs = {index: own.outputs_at(keys) for index, own in alike.items()}
     if focus is None or len(focus.centre) != outputs[start].shape[1]:
-        known = np.ma.masked_invalid(outputs[start])
-        units = 1 / (known.std(axis=0) + 1e-100).filled(np.inf) * ~known.mask.all(axis=0)
-        focus = Focus(np.ma.median(known, axis=0).filled(0), units, float(np.sqrt(len(units))))
+        focus = _focus_on_all(outputs[start])
     first = np.array([key in alike[next(iter(alike))].inputs for key in keys])
     outputs = _without_absurd(outputs, focus, first)
     data = _at_start(np.array(list(inputs.values())), outputs, start, focus)
@@ -79,7 +77,7 @@ def _fit_site(
     if failed.all():
         return None
     # The rare solves of finer levels are kept longest.
-    finer = sum(np.isfinite(own[:, 0]) for own in outputs.values()) > 1
+    finer = np.sum([np.isfinite(own[:, 0]) for own in outputs.values()], axis=0) > 1
     rows = np.flatnonzero(~failed)
     rows = rows[_within_reach(data.take(rows))]
     rows = np.sort(rows[np.argsort(finer[rows], kind="stable")[-MOST_KNOTS:]])
@@ -124,6 +122,13 @@ def _fit_site(
     )
 
 
+def _focus_on_all(outputs: np.ndarray) -> Focus:
+    """For an op that no posterior point has reached."""
+    known = np.ma.masked_invalid(outputs)
+    units = 1 / (known.std(axis=0) + 1e-100).filled(np.inf)
+    return Focus(np.ma.median(known, axis=0).filled(0), units, float(np.sqrt(len(units))))
+
+
 def _without_absurd(
     outputs: dict[Index, np.ndarray], focus: Focus, first: np.ndarray
 ) -> dict[Index, np.ndarray]:
@@ -136,7 +141,9 @@ def _without_absurd(
         _, kinds, copies = np.unique(remoteness[index], return_inverse=True, return_counts=True)
         limit = _ABSURD**2 * np.where(copies[kinds] > 2, 1 / _ABSURD, max(nearer, 1.0))
         sound = (remoteness[index] < limit) & np.isfinite(own).any(axis=1)
-        cleaned[index] = np.where(sound[:, None], np.where(np.abs(own) < 1e100, own, focus.centre), np.nan)
+        cleaned[index] = np.where(
+            sound[:, None], np.where(np.abs(own) < 1e100, own, focus.centre), np.nan
+        )
     return cleaned
 
 
@@ -158,7 +165,9 @@ def _at_start(
 def _within_reach(data: Data) -> np.ndarray:
     """A mask of the solves that are not orders of magnitude away, as a vague prior's can be."""
     weights = data.weights / data.weights.sum()
-    gaps = np.abs(data.inputs - np.quantile(data.inputs, 0.5, 0, weights=weights, method="inverted_cdf"))
+    gaps = np.abs(
+        data.inputs - np.quantile(data.inputs, 0.5, 0, weights=weights, method="inverted_cdf")
+    )
     usual = np.quantile(gaps, 0.8, 0, weights=weights, method="inverted_cdf")
     return ((gaps <= _ABSURD**2 * usual) | (usual == 0)).all(axis=1)
 

@@ -59,7 +59,9 @@ class _Watching(Relay):
         self.outputs.setdefault(name, []).append(outputs)
         if name not in self._offsets:
             return rows
-        return replace(rows, outputs=as_arrays(outputs + self._offsets[name], shapes_of(rows.outputs)))
+        return replace(
+            rows, outputs=as_arrays(outputs + self._offsets[name], shapes_of(rows.outputs))
+        )
 
 
 def log_likelihood_and_values(target: Target, index: Index, points: np.ndarray) -> np.ndarray:
@@ -71,7 +73,9 @@ def log_likelihood_and_values(target: Target, index: Index, points: np.ndarray) 
 def focus_on(target: Target, index: Index, points: np.ndarray) -> dict[str, Focus]:
     """`target` takes no solves, and has a finite likelihood at the points."""
     watching, before = _watched(target, index, points, {})
-    estimated = np.repeat([q.estimated for q in target.quantities], [q.size for q in target.quantities])
+    estimated = np.repeat(
+        [q.estimated for q in target.quantities], [q.size for q in target.quantities]
+    )
     columns = np.append(True, estimated).astype(bool)
     scales = np.append(1.0, finite(before[:, 1:]).std(axis=0) + 1e-100)[columns]
     found = {}
@@ -80,7 +84,9 @@ def focus_on(target: Target, index: Index, points: np.ndarray) -> dict[str, Focu
         sound = np.isfinite(outputs).all(axis=0)
         outputs = finite(outputs)
         centre, width = np.median(outputs, axis=0), outputs.shape[1]
-        sds = np.maximum(outputs.std(axis=0), 1e-7 * np.abs(outputs).max()) + 1e-12 * (not outputs.any())
+        sds = np.maximum(outputs.std(axis=0), 1e-7 * np.abs(outputs).max()) + 1e-12 * (
+            not outputs.any()
+        )
         nudges, units = _NUDGE * sds * (-1.0) ** np.arange(width), np.zeros(width)
         for group in np.array_split(np.arange(width), min(width, _MOST_GROUPS)):
             offsets = np.zeros(width)
@@ -95,7 +101,7 @@ def focus_on(target: Target, index: Index, points: np.ndarray) -> dict[str, Focu
 
 
 def inputs_of(target: Target, index: Index, points: np.ndarray) -> dict[str, np.ndarray]:
-    """What each site gets, by point, call and input. Sites that only some points reach are absent."""
+    """What each site gets, by point, call and input. One that only some points reach is absent."""
     pieces = []
     for piece in np.split(points, range(_PIECE, len(points), _PIECE)):
         calls = _watched(target, index, piece, {})[0].inputs

@@ -128,13 +128,13 @@ def krige(
         nuggets = min((np.maximum(f * nuggets, _SMALLEST_NUGGET) for f in factors), key=error)
     factor = _cholesky(kernel, nuggets)
     # Generalised least squares for the plane, as an ordinary fit that keeps the digits.
-    slopes = np.linalg.lstsq(
-        *(solve_triangular(factor, side, lower=True, check_finite=False) for side in (plane, data.outputs)),
-        rcond=1e-14,
-    )[0]
+    design, values = (solve_triangular(factor, side, lower=True) for side in (plane, data.outputs))
+    slopes = np.linalg.lstsq(design, values, rcond=1e-14)[0]
     coefficients[: len(slopes)] = slopes
     residuals = data.outputs - plane @ slopes
-    coefficients[basis.plane_terms + rows] = cho_solve((factor, True), residuals, check_finite=False)
+    coefficients[basis.plane_terms + rows] = cho_solve(
+        (factor, True), residuals, check_finite=False
+    )
     return coefficients
 
 
@@ -171,7 +171,9 @@ class _Tuning:
         self._values = _compressed(in_logs(data.outputs, floors) * data.units * typical)
         self._terms, self._plane = _nugget_terms(data.remoteness), _plane(self._white)
         self._full = len(basis.metric) <= _FULL_METRIC_UP_TO
-        self._first = np.append(settings.log_nuggets, np.zeros(1 + len(basis.metric) ** (1 + self._full)))
+        self._first = np.append(
+            settings.log_nuggets, np.zeros(1 + len(basis.metric) ** (1 + self._full))
+        )
         self.error = self._objective(self._first, slopes=False)[0]
 
     def solve(self) -> Settings:
@@ -191,7 +193,9 @@ class _Tuning:
             return value, gradient * scale
 
         bounds = np.divide(bounds, scale[:, None]).tolist()
-        found = minimize(objective, self._first / scale, (), "L-BFGS-B", True, bounds=bounds, options=options)
+        found = minimize(
+            objective, self._first / scale, (), "L-BFGS-B", True, bounds=bounds, options=options
+        )
         found = found.x * scale
         return replace(self.settings, metric=self._metric(found), log_nuggets=found[:2])
 
@@ -220,7 +224,9 @@ class _Tuning:
         common = by_shape.sum()
         if self._full:
             by_shape = (self._white @ self.settings.metric).T @ by_placed * np.exp(point[2]) / 2
-        return float(np.log(total)), np.hstack([nuggets @ np.diag(by_kernel), common, by_shape.ravel()])
+        return float(np.log(total)), np.hstack(
+            [nuggets @ np.diag(by_kernel), common, by_shape.ravel()]
+        )
 
 
 def _nugget_terms(remoteness: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The table of solves: what each emulated op gave, by index and input, whatever it was asked for."""
+"""The table of solves: what each emulated op gave, by index and input, whatever it was for."""
 
 import math
 from collections.abc import Sequence
@@ -53,7 +53,10 @@ class _Recording(Relay):
         if box.role != "solve" or self.names.of(box, arguments) is None:
             return rows
         name, inputs = self.names.with_inputs(box, arguments)
-        solves, keys = self.table.setdefault(name, {}).setdefault(self.index, Solves()), _keys(inputs)
+        solves, keys = (
+            self.table.setdefault(name, {}).setdefault(self.index, Solves()),
+            _keys(inputs),
+        )
         solves.inputs.update(zip(keys, inputs.copy(), strict=True))
         if rows.outputs is not None and solves.shapes in ((), shapes_of(rows.outputs)):
             solves.shapes = shapes_of(rows.outputs)

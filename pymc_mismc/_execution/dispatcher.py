@@ -260,7 +260,11 @@ class RunDispatcher(Dispatcher):
         ]
         with closing(self._gather(box, calls)) as ended:
             pieces = {number: self._note(box, calls[number][0], rows) for number, rows in ended}
-        if self._checks_left > 0 and len(calls) > 1 and self._may_repeat(box, arguments, _REPEAT_CHECKS * _REPEATED_ROWS):
+        if (
+            self._checks_left > 0
+            and len(calls) > 1
+            and self._may_repeat(box, arguments, _REPEAT_CHECKS * _REPEATED_ROWS)
+        ):
             self._checks_left -= 1
             self._check_repeats(box, calls[0][0], pieces[0])
         return [pieces[number] for number in range(len(calls))]

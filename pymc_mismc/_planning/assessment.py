@@ -65,15 +65,12 @@ def assess(
     return Assessment(means, squares, misses, centre, scales)
 
 
-def overlooked(known: Knowledge, emulator: Emulator, population: Population) -> np.ndarray:
-    """The solved points, the best first, that show mass where the emulator says there is none."""
-    target, points = known.pilot.target, np.concatenate(known.batches)
-    prior = target.log_prior(known.start, points)
-    typical = np.median(
-        population.log_likelihoods + target.log_prior(known.start, population.positions)
-    )
-    real = typical - prior - known.recall(known.start, points, emulator)[:, 0]
-    emulated = typical - prior - emulator.wrap(target).evaluate(emulator.index, points).log_likelihood
-    with np.errstate(invalid="ignore"):
-        rows = np.flatnonzero((real < _NEAR_NATS) & (emulated > real + np.maximum(real, 0) + _OVERLOOKED_NATS))
-    return points[rows[np.argsort(real[rows])]]
+def count_overlooked(known: Knowledge, emulator: Emulator, population: Population) -> int:
+    """The solves, of all so far, that show mass where the emulator says that there is none."""
+    target, points, start = known.pilot.target, np.concatenate(known.batches), emulator.start
+    densities = population.log_likelihoods + target.log_prior(start, population.positions)
+    typical = np.median(densities) - target.log_prior(start, points)
+    real = typical - known.recall(start, points, emulator)[:, 0]
+    emulated = typical - emulator.wrap(target).evaluate(emulator.index, points).log_likelihood
+    near = real < _NEAR_NATS
+    return int(np.sum(emulated[near] > (real + np.maximum(real, 0) + _OVERLOOKED_NATS)[near]))

@@ -51,7 +51,10 @@ def choose_batch(
     free = emulator.view(known.pilot.target, emulator.index)
     inputs = inputs_of(free, emulator.start, points)
     sites = [_Ignorance(known, s, inputs[s.name]) for s in emulator.sites if s.name in inputs]
-    copies, wanted = np.unique(points.sum(axis=1), return_inverse=True)[1], islice(cycle(_PATTERN), size)
+    copies, wanted = (
+        np.unique(points.sum(axis=1), return_inverse=True)[1],
+        islice(cycle(_PATTERN), size),
+    )
     open_rows, chosen, drawn = np.ones(len(points), bool), [], []
     for number, kind in enumerate(wanted):
         allowed = open_rows & (kinds == kind.replace("draw", "last"))

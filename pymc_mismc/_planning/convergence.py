@@ -43,7 +43,10 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     points = np.concatenate([batch[:_POINTS] for batch in known.batches[-4:]])
     axis = [step(known.start, direction, n) for n in range(known.depths[direction] + 2)]
     rows = [known.recall(index, points) for index in axis if index in known.seconds]
-    while not (whole := np.isfinite([own[:, 0] for own in rows[-1 - _STEPS :]]).all(axis=0)).any() and rows[1:]:
+    while (
+        not (whole := np.isfinite([own[:, 0] for own in rows[-1 - _STEPS :]]).all(axis=0)).any()
+        and rows[1:]
+    ):
         rows.pop()
     axis, usual = axis[: len(rows)][-1 - _STEPS :], cost + 3 * LEAST_LEAD
     if len(axis) < 2:
@@ -57,7 +60,9 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     untested = len(rows) < known.depths[direction] + 2
     if len(axis) < 3:
         rate = declared[direction] if declared else usual
-        return Convergence(rate, False, next_step=float(np.sqrt(squares[-1] / 2 ** (rate * untested))))
+        return Convergence(
+            rate, False, next_step=float(np.sqrt(squares[-1] / 2 ** (rate * untested)))
+        )
     if squares[-1] < _ROUNDING**2:
         return Convergence(FASTEST_RATE, True, flat=bool(squares.max() < _ROUNDING**2))
     squares = np.maximum(squares, _ROUNDING**2)

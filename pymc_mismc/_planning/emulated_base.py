@@ -1,4 +1,4 @@
-"""Turns a trained emulator into the base level, or, if it stayed poor, into corrections of a mesh."""
+"""Makes a trained emulator the base level or, if it stayed poor, the corrections of a mesh."""
 
 import math
 import time
@@ -58,17 +58,23 @@ def can_emulate(pilot: Pilot) -> bool:
         return False
     points = target.draw_prior(np.random.default_rng(0), first, 16)
     points = points[np.isfinite(target.log_prior(first, points))]
-    continuous = len(points) and all(v.dtype.kind == "f" for v in target.values(first, points).values())
+    continuous = len(points) and all(
+        v.dtype.kind == "f" for v in target.values(first, points).values()
+    )
     return bool(continuous) and target.dimension(first) <= _MOST_DIMENSIONS
 
 
 def emulator_pays(trained: Trained) -> bool:
     pilot = trained.known.pilot
-    left = (pilot.budget.work - pilot.tally.work) / pilot.target.lattice.solve_cost(trained.emulator.start)
-    return not (_flaw(trained) and left > _MESH_SEARCH and pilot.used < 0.5)
+    left = (pilot.budget.work - pilot.tally.work) / pilot.target.lattice.solve_cost(
+        trained.emulator.start
+    )
+    has_a_choice = left > _MESH_SEARCH and pilot.used < 0.5
+    return trained.posterior is not None and not (_flaw(trained) and has_a_choice)
 
 
 def emulated_base(trained: Trained) -> Base:
+    assert trained.posterior is not None
     pilot, test, run = trained.known.pilot, trained.test, trained.posterior.run
     free = on_emulator(pilot, trained.emulator)
     route, spread = route_of(free, trained.posterior), math.ceil(1 + run.roughness)
@@ -80,7 +86,9 @@ def emulated_base(trained: Trained) -> Base:
     # A path with moves needs fewer draws, as it has resampled already.
     factor = 2 if route.path.moves else _SCREENED * min(spread, 8)
     screen = Screen(replace(trained.emulator, data_digest=digest), run.log_z, factor, 8 * spread)
-    route = replace(route, path=replace(route.path, screen=screen), doubt=_flaw(trained) or route.doubt)
+    route = replace(
+        route, path=replace(route.path, screen=screen), doubt=_flaw(trained) or route.doubt
+    )
     diagnostics = check_timing(pilot.target.lattice, trained.emulator.start, trained.known.seconds)
     pace = (time.perf_counter() - pilot.budget.began) / pilot.tally.work
     forecast = _forecast(free, trained, route)
@@ -88,9 +96,9 @@ def emulated_base(trained: Trained) -> Base:
 
 
 def corrected_base(trained: Trained) -> Base:
-    """The search on a mesh also climbs from the emulator's posterior."""
+    """The search on a mesh also climbs from the best solves."""
     pilot, emulator = trained.known.pilot, replace(trained.emulator, free=False)
-    starts = trained.posterior.run.subsample(pilot.rng, 2).positions
+    starts = trained.known.best_points()
     if not _converges(trained):
         # Corrections would hide that, and the solver's own levels name the trouble.
         return mesh_base(for_mesh(replace(pilot, starts=starts)), emulator.start)
@@ -168,4 +176,6 @@ def _forecast(free: Pilot, trained: Trained, route: Route) -> Forecast:
     if route.path.reference.sobol:
         exponent = sobol_exponent(free, route.path, test.centre, test.scales, variances[-1])
     means[:-1] *= remainder_margin(rates.bias)
-    return Forecast(indices, finite(means), finite(variances), rates.variance, rates.bias, exponent, True)
+    return Forecast(
+        indices, finite(means), finite(variances), rates.variance, rates.bias, exponent, True
+    )

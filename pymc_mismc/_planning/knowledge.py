@@ -92,6 +92,13 @@ class Knowledge:
         view = emulator.view(view, index) if emulator else view
         return log_likelihood_and_values(view, index, points)
 
+    def best_points(self) -> np.ndarray:
+        """The few solved positions of highest posterior density, at the start."""
+        points = np.concatenate(self.batches)
+        densities = self.recall(self.start, points)[:, 0]
+        densities += self.pilot.target.log_prior(self.start, points)
+        return points[np.argsort(-densities)[: min(3, np.isfinite(densities).sum())]]
+
     def recorded(self) -> Pilot:
         """A pilot whose solves at the start join the table."""
         return replace(self.pilot, target=recording(self.pilot.target, self.table, self.start))

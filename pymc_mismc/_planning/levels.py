@@ -85,7 +85,9 @@ def higher_start(known: Knowledge, recent: Sequence[Mapping[Index, float]]) -> I
     raised = list(start)
     for direction, rate in enumerate(lattice.cost_rate):
         axis = [step(start, direction, n) for n in range(known.depths[direction] + 2)]
-        own, *steps = np.median([[m.get(i, 0.0) for i in axis] for m in recent[-_EVIDENCE:]], axis=0)
+        own, *steps = np.median(
+            [[m.get(i, 0.0) for i in axis] for m in recent[-_EVIDENCE:]], axis=0
+        )
         worst = max(steps[:2])
         dear = worst * 2 ** (-rate / 2) > own * (1 - 2.0 ** -max(rate, 1)) + _NEGLIGIBLE_MISS / 2
         raised[direction] += bool(dear and (len(steps) < 2 or steps[-1] < worst / 3))
@@ -112,7 +114,9 @@ def goes_deeper(
         return can_solve(known, step(last, direction))
     # What Richardson's rule leaves is sampled rarely, and its error is known poorly.
     remainder = np.sqrt(test.variance(last, wanted)) / (1 - 2.0 ** -max(found.rate / 2, 1)) ** 2
-    further = can_solve(known, step(last, direction)) or not pilot.target.lattice.allows(step(last, direction))
+    further = can_solve(known, step(last, direction)) or not pilot.target.lattice.allows(
+        step(last, direction)
+    )
     # While the fitted step below misses by far more, a fit of this one would gain nothing.
     stands_out = test.variance(last, wanted) > test.variance(step(last, direction, -1), wanted) / 4
     return bool(known.corrects and further and stands_out and remainder > 2)

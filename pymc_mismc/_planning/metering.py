@@ -21,10 +21,12 @@ _LEAST_WORK = 300
 def for_mesh(pilot: Pilot) -> Pilot:
     """A pilot whose populations suit its budget, and which raises rather than exceed it."""
     target, budget, lattice = pilot.target, pilot.budget, pilot.target.lattice
-    if budget.work < (least := _LEAST_WORK * lattice.solve_cost(pilot.tuning.start or lattice.coarsest)):
+    if budget.work < (
+        least := _LEAST_WORK * lattice.solve_cost(pilot.tuning.start or lattice.coarsest)
+    ):
         raise LimitError(
-            f"`max_work` is too small for any answer: without an emulator this model needs more than "
-            f"{least:,.0f}. Raise it."
+            f"`max_work` is too small for any answer: without an emulator this model needs "
+            f"more than {least:,.0f}. Raise it."
         )
     if budget.work < np.inf:
         metered: Any = _Metered(target, _LIMIT * budget.work - pilot.tally.work)

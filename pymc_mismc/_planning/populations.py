@@ -59,13 +59,16 @@ def search_emulator(
     """The thorough search, from what was found on the last fit and from any tempering."""
     index = free.target.lattice.emulated
     assert index is not None
-    known = earlier.exploration if isinstance(earlier, Posterior) else earlier
-    proposal = earlier.proposal if isinstance(earlier, Posterior) else known and known.proposal()
+    known, proposal = None, None
+    if isinstance(earlier, Posterior):
+        known, proposal = earlier.exploration, earlier.proposal
+    elif earlier is not None:
+        known, proposal = earlier, earlier.proposal()
     if known is not None and proposal is not None and (rough or scout is None):
         found = carry_over(free, index, known, proposal)
     elif (found := explore(free, index, scout)) and proposal is not None:
         found = replace(found, others=(*found.others, weigh(Surface(free, index), proposal)))
-    return found and agree(free, found, found.proposal(), (index,), rough=rough)
+    return agree(free, found, found.proposal(), (index,), rough=rough) if found else None
 
 
 def populations_of(

@@ -70,7 +70,7 @@ def planned_work(findings: Findings, quotas: Quotas) -> np.ndarray:
 
 
 def most_work(findings: Findings, quotas: Quotas, probed: bool) -> float:
-    """The real work if every coin falls the dear way. If `probed`, an index takes one more solve."""
+    """The real work if every coin falls the dear way. A `probed` index takes a solve more."""
     lattice, batches = findings.lattice, quotas.batches
     real = np.array([index != lattice.emulated for index in quotas.indices])
     whole = replace(quotas, batches=real * (batches if quotas.draws else np.ceil(batches)))

@@ -62,7 +62,13 @@ class Sizer:
     """
 
     def __init__(
-        self, target: Target, findings: Findings, scheme: Scheme, goal: Goal, smallest: int, probed: bool
+        self,
+        target: Target,
+        findings: Findings,
+        scheme: Scheme,
+        goal: Goal,
+        smallest: int,
+        probed: bool,
     ) -> None:
         self._target, self._findings, self._scheme, self._goal = target, findings, scheme, goal
         self._smallest, self._probed = smallest, probed
@@ -217,7 +223,9 @@ class Sizer:
             if not (real & (added > np.maximum(fewest, 1e-3))).any():
                 break
             added = np.where(real, np.maximum(0.97 * added, fewest), added)
-            quotas = make_quotas(batching, added * (first | (added >= batching.smallest)), self._scheme.allocation)
+            quotas = make_quotas(
+                batching, added * (first | (added >= batching.smallest)), self._scheme.allocation
+            )
         return quotas
 
     def _least(self, indices: list[Index], affordable: np.ndarray) -> np.ndarray:
@@ -290,9 +298,13 @@ def within_budget(scheme: Scheme, findings: Findings, smallest: int, budget: Bud
     lattice, start = findings.lattice, findings.start
     unit = lattice.solve_cost(start)
     indices = ranked_indices(
-        start, lattice.cost_rate, lambda i: lattice.allows(i) and lattice.solve_cost(i) <= scheme.limits.work * unit
+        start,
+        lattice.cost_rate,
+        lambda i: lattice.allows(i) and lattice.solve_cost(i) <= scheme.limits.work * unit,
     )
-    batches = np.array([smallest * findings.passes(i) * lattice.increment_cost(i, start) for i in indices])
+    batches = np.array(
+        [smallest * findings.passes(i) * lattice.increment_cost(i, start) for i in indices]
+    )
     in_time = batches <= _BATCH_TIME_SHARE * budget.seconds / findings.seconds_per_work
     in_work = np.cumsum(batches) <= _RESERVED_SHARE * budget.work + _RESERVED_SOLVES * unit
     if (in_time & in_work).all():

@@ -63,10 +63,15 @@ class Stopping:
     def first(self) -> Quotas:
         # With `particles` there is one round, which keeps the evidence unbiased.
         findings, left = self._findings, self._work_left(0.0)
-        small = left < _SMALL_BUDGET * findings.passes(findings.start) * findings.lattice.solve_cost(findings.start)
+        small = left < _SMALL_BUDGET * findings.passes(
+            findings.start
+        ) * findings.lattice.solve_cost(findings.start)
         share = 1.0 if self._goal.particles or small else _FIRST_WORK_SHARE
         quotas = self._sizer.first(min(self._in_time(_FIRST_SHARE), share * left))
-        if left < math.inf and (self._sizer.most_work(quotas) > left or quotas.batches[quotas.indices.index(findings.start)] < 2):
+        if left < math.inf and (
+            self._sizer.most_work(quotas) > left
+            or quotas.batches[quotas.indices.index(findings.start)] < 2
+        ):
             raise self._too_small()
         return quotas
 
@@ -74,7 +79,10 @@ class Stopping:
         """Independent indices have no worst case, so the drawn ones must fit the budget."""
         findings = self._findings
         work = sum(
-            task.batches * task.size * findings.passes(task.index) * findings.lattice.increment_cost(task.index, findings.start)
+            task.batches
+            * task.size
+            * findings.passes(task.index)
+            * findings.lattice.increment_cost(task.index, findings.start)
             for task in tasks
             if task.index != findings.lattice.emulated
         )
@@ -84,8 +92,8 @@ class Stopping:
     def _too_small(self) -> LimitError:
         return LimitError(
             f"`max_work` is too small for this run: the pilot left {self._budget.work:,.0f}, which "
-            "its batches would exceed. Raise it, or leave `path` and `allocation` at their defaults. "
-            "With `checkpoint`, the pilot is kept."
+            "its batches would exceed. Raise it, or leave `path` and `allocation` at their "
+            "defaults. With `checkpoint`, the pilot is kept."
         )
 
     def timed(self, quotas: Quotas, seconds: float) -> None:

@@ -47,7 +47,11 @@ class Outcome:
 
 
 def gather(
-    findings: Findings, expected: Expected, increments: Sequence[Increment], log_z_min: float, randomized: bool
+    findings: Findings,
+    expected: Expected,
+    increments: Sequence[Increment],
+    log_z_min: float,
+    randomized: bool,
 ) -> Outcome:
     """`increments` must come in the order of their tasks, which fixes the rounding."""
     visited = {increment.index for increment in increments}
@@ -99,9 +103,7 @@ def gather(
             errors = np.array([means[index] - seen[index] for index in both])
             pilot -= extrapolation(both, findings.forecast.indices, start, rate) @ errors
         means = dict(zip(findings.forecast.indices, pilot, strict=True)) | seen
-        beyond = [
-            i for i in horizon(start, findings.highest, rate) if i not in expected.particles
-        ]
+        beyond = [i for i in horizon(start, findings.highest, rate) if i not in expected.particles]
         weights = extrapolation(list(means), beyond, start, rate).sum(axis=0)
         bias = 0.0 - weights @ np.array(list(means.values()))
         if findings.forecast.bounds_errors and randomized:
@@ -127,7 +129,9 @@ def _variance_by_pilot(
     few = replicates.batches < ENOUGH_BATCHES
     variance = (totals.scatter + totals.chance)[~few].sum(axis=0)
     sparse = [index for index, flag in zip(indices, few, strict=True) if flag]
-    variance += 1 / replicates.particles[few] @ forecast.variance_matrix(sparse) @ forecast.variances
+    variance += (
+        1 / replicates.particles[few] @ forecast.variance_matrix(sparse) @ forecast.variances
+    )
     absent = [i for i in horizon(start, findings.highest, forecast.bias_rate) if i not in indices]
     return variance + (forecast.mean_matrix(absent).sum(axis=0) @ np.sqrt(forecast.variances)) ** 2
 

@@ -74,7 +74,11 @@ def agree(
     trials, dimension, nested = list(earlier), proposal.dimension, len(corners) > 1
     learnable = dimension <= _LEARNABLE_UP_TO
     dear = is_costly(search.target, corners[0]) or dimension > _PATIENT_UP_TO
-    widens = not (dear or rough) and 2 < dimension <= _WIDENED_UP_TO and not search.target.grows(corners[-1], corners[0])
+    widens = (
+        not (dear or rough)
+        and 2 < dimension <= _WIDENED_UP_TO
+        and not search.target.grows(corners[-1], corners[0])
+    )
     hints, refitted = _hints(found) if learnable else Hints(), False
 
     def attempt(pace: Pace) -> bool:
@@ -98,7 +102,9 @@ def agree(
         return run is not None
 
     pace = Pace.STEADY if not learnable else Pace.ROUGH if rough else Pace.LEARNING
-    for _ in range(_ROUGH_ROUNDS if rough else _ROUNDS_BEFORE_WIDENING if widens else _LEARNING_ROUNDS):
+    for _ in range(
+        _ROUGH_ROUNDS if rough else _ROUNDS_BEFORE_WIDENING if widens else _LEARNING_ROUNDS
+    ):
         prices = _prices(found, trials)
         sound, owed = min(prices, default=np.inf) < np.inf, driven and not nested
         if trials and search.used > (_IMPROVING_SHARE if sound and not owed else _LAST_SHARE):

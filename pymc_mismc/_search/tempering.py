@@ -140,7 +140,9 @@ def temper(
     give_up: Callable[[int], bool] = lambda stages: False,
     power: float = 1.0,
 ) -> Tempered | None:
-    """Move from the coupling's reference to its target, or to a lower `power`. None if no particle has weight.
+    """Move from the coupling's reference to its target, or to a lower `power`.
+
+    None if no particle has weight.
 
     The path is a single reweighting of `count` draws if that keeps `direct_share` of them.
     Otherwise `moved` particles go on. A `careful` path takes shorter steps, and ends with moves.
@@ -228,7 +230,9 @@ def _share(population: Population, increase: float) -> float:
     return effective_size(weights) / len(weights)
 
 
-def _next_temperature(population: Population, temperature: float, kept_share: float, last: float) -> float:
+def _next_temperature(
+    population: Population, temperature: float, kept_share: float, last: float
+) -> float:
     wanted = kept_share * _share(population, _NEARLY_ZERO)
     if _share(population, last - temperature) >= wanted:
         return last

@@ -65,7 +65,9 @@ def widened_fit(search: Search, run: Tempered, until: float) -> Proposal:
         particles = join(chains, fresh)
         weights = np.append(np.full(count, 0.5), _worth(density, shape, fresh))
         rows = systematic_resample(rng, weights[None], _DRAWS_PER_CHAIN * count // 2)
-        shape = mixture = fit_mixture(particles.positions[rows], np.ones(len(rows)), earlier=mixture)
+        shape = mixture = fit_mixture(
+            particles.positions[rows], np.ones(len(rows)), earlier=mixture
+        )
         chains = take(particles, systematic_resample(rng, weights[None], count))
         heights = density.log_density(particles)[rows]
         before, height = height, heights.mean()
@@ -73,7 +75,9 @@ def widened_fit(search: Search, run: Tempered, until: float) -> Proposal:
         if search.used > until or (learnt and height > before - _SETTLED):
             break
     gains = scaled((1 / density.temperature - 1) * heights)[0]
-    return blend([1, 1, 1], [first, shape, fit_mixture(particles.positions[rows], gains, earlier=mixture)])
+    return blend(
+        [1, 1, 1], [first, shape, fit_mixture(particles.positions[rows], gains, earlier=mixture)]
+    )
 
 
 def _worth(density: _Flattened, shape: Proposal, draws: Particles) -> np.ndarray:

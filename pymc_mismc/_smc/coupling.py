@@ -169,7 +169,9 @@ class Coupling:
         self.tally.add(Tally(len(points), 0, work, seconds, "", single))
         if retried := evaluation.retried:
             lattice = self.target.lattice
-            self.tally.add(Tally(retried, retried, retried * lattice.solve_cost(lattice.refine(corner))))
+            self.tally.add(
+                Tally(retried, retried, retried * lattice.solve_cost(lattice.refine(corner)))
+            )
         self._count_failures(corner, points, plausible & (evaluation.log_likelihood == -np.inf))
 
     def _count_failures(self, corner: Index, points: np.ndarray, failed: np.ndarray) -> None:

@@ -1,0 +1,112 @@
+"""What the loop decides from round to round: the power, the batch's size, and when to end."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_mismc._core.errors import LimitError
+from pymc_mismc._core.lattice import Index
+from pymc_mismc._emulation.fitting import MOST_KNOTS
+from pymc_mismc._planning import levels
+from pymc_mismc._planning.assessment import Assessment
+from pymc_mismc._planning.knowledge import Knowledge
+
+# Smaller batches waste fewer solves, and take more rounds of the library's own time.
+_BATCH = 32
+# At power 1 a batch is at least this share of all so far, so that rounds grow as the solves' log.
+_BATCH_GROWTH = 0.15
+# The power rises until it times the miss is this many nats.
+_BEARABLE_MISS = 1.0
+# It rises by the first factor however poor the fit is, and by the second if it is nearly bearable.
+_LEAST_RISE, _USUAL_RISE = 1.25, 1.6
+# The loop may end once the run would cost less than this share of what the loop has.
+_RUN_SHARE = 0.35
+# It does once its solves have grown by this factor, and its miss has not fallen by a quarter.
+_PATIENCE = 2.5
+# The loop's share of a budget. The rest corrects the emulator, and gives the errors.
+_BUDGET_SHARE = 0.7
+# A budget is spread over about so many rounds, of which the last three lie in the posterior.
+_BUDGET_ROUNDS = 9
+# In solves at the start: the least for a batch that tests the finer levels too.
+_SMALLEST_TEST = 12
+
+
+@dataclass
+class Schedule:
+    """An `ending` round may be the last, and a `final` one must be.
+
+    `misses` has those of each batch since the start last moved, and `history` the number of
+    solves and the total miss of each batch at power 1. `work` is that of the batches.
+    """
+
+    power: float
+    ending: bool = False
+    final: bool = False
+    misses: list[dict[Index, float]] = field(default_factory=list)
+    history: list[tuple[int, float]] = field(default_factory=list)
+    work: float = 0.0
+
+    def next_counts(self, known: Knowledge) -> dict[Index, int]:
+        """Each index's part of the next batch. A budget may hurry the power, or end the loop."""
+        pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost
+        budget, spent, unit = pilot.budget, pilot.tally.work, cost(known.start)
+        # The search of the last round and the run take time too.
+        in_time = spent * budget.seconds / (time.perf_counter() - budget.began) / 2
+        whole = _BUDGET_SHARE * min(budget.work, in_time)
+        each, left = whole / _BUDGET_ROUNDS, whole - spent
+        last = max(each, _SMALLEST_TEST * unit)
+        if left < math.inf:
+            self.power **= 1 - 1 / max((left - 3 * last) / each + 1, 1)
+        self.final = left < 1.6 * last
+        self.ending |= self.final
+        testing, room = self.power == 1, each / (_SMALLEST_TEST * unit)
+        indices = levels.tested_indices(known) if testing else levels.fitted_indices(known)
+        # A small budget keeps its finer solves for the posterior, and has one at each level.
+        indices, least = indices[: None if testing or room > 2 else 1], testing + (room > 10)
+        grown = int(_BATCH_GROWTH * known.size * testing)
+        for size in range(max(_usual_size(known), grown), 3, -1):
+            counts = levels.counts_for(known, indices, size, (self.misses or [{}])[-1], least)
+            work = sum(count * cost(index) for index, count in counts.items())
+            if work <= (left if self.final else last if testing else each):
+                break
+        self.work += work
+        return counts
+
+    def note(self, known: Knowledge, test: Assessment) -> None:
+        """Record a batch's test, and raise the power as far as it allows."""
+        # At a low power, a miss counts for as much less.
+        self.misses.append({index: self.power * miss for index, miss in test.misses.items()})
+        miss = math.hypot(*self.misses[-1].values())
+        self.history += [(known.size, miss)] * (self.power == 1)
+        bearable = _BEARABLE_MISS / (miss + 1e-300)
+        rise = max(bearable, min(1 + 2 * bearable, _USUAL_RISE), _LEAST_RISE)
+        self.power = min(self.power * rise, 1.0)
+
+    def is_cheap(self, run_work: float) -> bool:
+        """Whether a further batch would save less than it costs. A last test is allowed noise."""
+        return run_work < _RUN_SHARE * self.work * (1 + self.ending)
+
+    def has_stalled(self) -> bool:
+        size = self.history[-1][0]
+        earlier = [miss for then, miss in self.history if then <= size / _PATIENCE]
+        recent = min(miss for _, miss in self.history[-2:])
+        return size >= MOST_KNOTS or bool(earlier and recent > 0.75 * earlier[-1])
+
+
+def first_size(known: Knowledge) -> int:
+    """The size of the first batch. A budget that is too small is refused before any solve."""
+    pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost(known.start)
+    dimension = pilot.target.dimension(known.start)
+    if pilot.budget.work < (least := (4 * dimension + 50) * cost):
+        raise LimitError(
+            f"`max_work` is too small for any answer: this model needs about {1.25 * least:,.0f} "
+            "or more. Raise it, or fix some variables."
+        )
+    affordable = _BUDGET_SHARE * pilot.budget.work / _BUDGET_ROUNDS / cost
+    return int(np.clip(affordable, 1.5 * (dimension + 3), 1.5 * _usual_size(known)))
+
+
+def _usual_size(known: Knowledge) -> int:
+    return max(_BATCH, 2 * known.pilot.target.dimension(known.start))
