@@ -80,7 +80,9 @@ def _solve(known: Knowledge, points: np.ndarray) -> np.ndarray:
     ample = known.pilot.can_pay(known.start, 2 * len(points))
     counts = counts_for(known, fitted_indices(known)[: None if ample else 1], len(points), {}, 1)
     known.batches.append(points)
-    solved = known.solve({index: points[:count] for index, count in counts.items()})
+    # The start goes first, so that a broken solver is reported where it is cheapest to repeat.
+    solved = known.solve({known.start: points})
+    known.solve({index: points[:count] for index, count in counts.items() if index != known.start})
     return solved[known.start][:, 0] if solved else np.empty(0)
 
 

@@ -15,6 +15,7 @@ from pymc_mismc._search.surface import Surface
 from pymc_mismc._search.tempering import Tempered
 from pymc_mismc._search.trials import Pace, Trial, examine, try_proposal
 from pymc_mismc._search.widening import widened_fit
+from pymc_mismc._smc.mixture import Mixture
 from pymc_mismc._smc.proposal import Proposal, blend
 from pymc_mismc._smc.reference import Reference
 
@@ -22,14 +23,16 @@ _ROUGH_ROUNDS, _LEARNING_ROUNDS, _CAREFUL_ROUNDS = 2, 10, 2
 # In solves for each effective particle: a price that no refit is worth beating, and one that
 # is fair enough to stop at once a refit fails to lower it by the factor.
 _GOOD_PRICE, _FAIR_PRICE, _WORTHWHILE = 1.9, 3.0, 0.8
+# What a heavy-tailed fit costs on a Gaussian posterior, and a little more.
+_GAUSSIAN_PRICE = 1.5
 # At a higher price, so many refits in a row must fail.
 _PATIENCE = 3
 # In more dimensions than these, refits are too slow to wait for, and then learn too little to try.
 _PATIENT_UP_TO, _LEARNABLE_UP_TO = 48, 200
 _REMEMBERED_TRIALS = 4
 # A cheap density in up to so many dimensions ends with a widened fit.
-_WIDENED_UP_TO, _ROUNDS_BEFORE_WIDENING = 16, 4
-_OUTDATED = "its proposal was fitted at another level"
+_WIDENED_UP_TO = 16
+_OUTDATED, _THIN = "its proposal was fitted at another level", "its proposal lacks tails"
 # The nested fit knows tails that a refit's particles never reach, and keeps this share.
 _BROAD_SHARE = 0.2
 # The shares of a budget after which the search stops improving, nesting, and altogether.
@@ -74,11 +77,8 @@ def agree(
     trials, dimension, nested = list(earlier), proposal.dimension, len(corners) > 1
     learnable = dimension <= _LEARNABLE_UP_TO
     dear = is_costly(search.target, corners[0]) or dimension > _PATIENT_UP_TO
-    widens = (
-        not (dear or rough)
-        and 2 < dimension <= _WIDENED_UP_TO
-        and not search.target.grows(corners[-1], corners[0])
-    )
+    grows = search.target.grows(corners[-1], corners[0])
+    widens = dimension <= _WIDENED_UP_TO and not (dear or rough or grows)
     hints, refitted = _hints(found) if learnable else Hints(), False
 
     def attempt(pace: Pace) -> bool:
@@ -102,9 +102,7 @@ def agree(
         return run is not None
 
     pace = Pace.STEADY if not learnable else Pace.ROUGH if rough else Pace.LEARNING
-    for _ in range(
-        _ROUGH_ROUNDS if rough else _ROUNDS_BEFORE_WIDENING if widens else _LEARNING_ROUNDS
-    ):
+    for _ in range(_ROUGH_ROUNDS if rough else _LEARNING_ROUNDS):
         prices = _prices(found, trials)
         sound, owed = min(prices, default=np.inf) < np.inf, driven and not nested
         if trials and search.used > (_IMPROVING_SHARE if sound and not owed else _LAST_SHARE):
@@ -113,9 +111,12 @@ def agree(
         if ((sound if rough else settled) and not owed) or not attempt(pace):
             break
     for _ in range(_CAREFUL_ROUNDS if widens and trials else 0):
-        if search.used < _IMPROVING_SHARE:
-            trials = _widened(search, trials, _bound(found, trials))
+        if (trial := _widened(search, trials, _bound(found, trials))) is None:
+            break
+        trials.append(trial)
         if _prices(found, trials)[-1] < np.inf:
+            # Small trials seldom meet the tails that they lack, so their prices are no match.
+            trials[:-1] = [replace(each, doubt=each.doubt or _THIN) for each in trials[:-1]]
             break
     for _ in range(_CAREFUL_ROUNDS if trials and not rough else 0):
         if min(_prices(found, trials)) < np.inf or search.used > _IMPROVING_SHARE:
@@ -129,22 +130,20 @@ def agree(
     return Posterior(best.run, found, tuple(trials), bound, doubt, driven or bool(hints.drivers))
 
 
-def _widened(search: Search, trials: list[Trial], bound: float) -> list[Trial]:
-    """The trials, with one from a fit that covers the tails. If it is sound it outdates them.
-
-    Small trials seldom meet the tails that they lack, so their prices say nothing against it.
-    """
+def _widened(search: Search, trials: list[Trial], bound: float) -> Trial | None:
+    """A trial of a fit that covers the tails. None if there is no need, or no budget."""
     best = min(trials, key=lambda trial: (bool(trial.doubt_given(bound)), trial.price))
     coupling, reference = best.run.coupling, best.run.coupling.reference
+    # A nearly Gaussian posterior has no ridge, and in two dimensions draws find any tail.
+    single = isinstance(reference.fitted, Mixture) and len(reference.fitted.components) == 1
+    enough = _FAIR_PRICE if len(coupling.head) <= 2 else _GAUSSIAN_PRICE * single
+    if (best.price < enough and not best.doubt_given(bound)) or search.used > _IMPROVING_SHARE:
+        return None
     reference = replace(reference, fitted=widened_fit(search, best.run, _IMPROVING_SHARE))
     coupling = search.coupling(reference, *coupling.corners)
     larger = replace(search, effort=2 * search.effort)
-    if (run := try_proposal(larger, coupling, Pace.LEARNING, _LAST_SHARE)) is None:
-        return trials
-    trial = examine(search, run, Pace.STEADY)
-    if not trial.doubt_given(bound):
-        trials = [replace(each, doubt=each.doubt or "its proposal lacks tails") for each in trials]
-    return [*trials, trial]
+    run = try_proposal(larger, coupling, Pace.LEARNING, _LAST_SHARE)
+    return examine(search, run, Pace.STEADY) if run else None
 
 
 def confirmed(search: Search, posterior: Posterior, run: Tempered) -> Posterior:

@@ -3,7 +3,7 @@
 A stretch of ridge with a ten-thousandth of the mass escapes any fit to posterior draws, and now
 and then gives a huge weight. At half the power it holds a hundredth, the ridge is thicker, and
 the modes are more alike in mass. So many chains run there, in the frame of a mixture that is
-fitted to them anew for each leg. They linger where it is too thin, and the next fit mends that.
+fitted anew for each leg. They linger where it is too thin, and the next fit mends that.
 """
 
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mismc._search.context import Search
-from pymc_mismc._search.tempering import Tempered
-from pymc_mismc._smc.density import TemperedDensity
+from pymc_mismc._search.tempering import Tempered, temper
+from pymc_mismc._smc.density import TemperedDensity, coupling_of
 from pymc_mismc._smc.kernels import adapted_step
 from pymc_mismc._smc.latent_kernels import Rotation
 from pymc_mismc._smc.mixture import fit_mixture
@@ -27,12 +27,14 @@ from pymc_mismc._smc.particles import (
 from pymc_mismc._smc.proposal import Proposal, blend, draw
 from pymc_mismc._smc.reference import Reference
 
-# More chains afford more components. Each makes so many moves a leg, beside so many fresh draws.
-_CHAINS_PER_DIMENSION, _SWEEPS, _DRAWS_PER_CHAIN = 192, 2, 8
-# Legs go on, up to so many, while the points' mean log density falls by this many nats a leg.
-_MOST_LEGS, _SETTLED = 20, 0.02
 # The power is 1 / (1 + this / sqrt(dimension)). More reaches further, and wastes more draws.
 _REACH = 2.0
+# More chains afford more components. Each makes so many moves a leg, beside so many fresh draws.
+_CHAINS_PER_DIMENSION, _SWEEPS, _DRAWS_PER_CHAIN = 160, 2, 8
+# Legs go on, up to so many, while they gain mass or spread by this many nats.
+_MOST_LEGS, _GAIN = 20, 0.02
+# So many legs may gain nothing while some chains are where a draw would weigh so many means.
+_PATIENCE, _UNCOVERED = 3, 20.0
 
 
 @dataclass(frozen=True)
@@ -44,46 +46,84 @@ class _Flattened(TemperedDensity):
 
 
 def widened_fit(search: Search, run: Tempered, until: float) -> Proposal:
-    """The run's own start, that fit, and the same fit drawn in to the posterior, in equal shares.
+    """A blend of the run's own start, that fit, and the same fit drawn in to the posterior.
 
     It ends once the share `until` of the budget is used.
     """
-    dimension, rng = len(run.coupling.head), search.rng
+    dimension, rng, first = len(run.coupling.head), search.rng, run.coupling.reference.fitted
+    assert first is not None
     coupling = search.coupling(Reference(run.coupling.reference.anchor), *run.coupling.corners)
     density = _Flattened(coupling, 1 / (1 + _REACH / np.sqrt(dimension)))
-    count = search.at_most(_CHAINS_PER_DIMENSION * dimension, coupling.index)
-    chains = coupling.evaluate(run.subsample(rng, count).positions)
-    shape = first = run.coupling.reference.fitted
-    assert shape is not None and first is not None
-    mixture, size, height = None, 1.0, np.inf
+    count = search.at_most(_CHAINS_PER_DIMENSION * (dimension + 2), coupling.index)
+    chains, broad = _first_chains(search, density, run.subsample(rng, count).positions, until)
+    shape, mixture, size = blend([1, 1], [first, broad or first]), None, 1.0
+    best, idle = np.full(2, -np.inf), 0
     for _ in range(_MOST_LEGS):
         for _ in range(_SWEEPS):
             chains, moved = Rotation(size, shape).step(rng, chains, density)
             size = min(adapted_step(size, moved, 0.4), 1.5)
-        fresh = coupling.evaluate(draw(rng, shape, _DRAWS_PER_CHAIN * count))
         # Chains learn a poor fit's holes, and weighted draws a good fit's tails, much the sooner.
-        particles = join(chains, fresh)
-        weights = np.append(np.full(count, 0.5), _worth(density, shape, fresh))
+        particles = join(chains, coupling.evaluate(draw(rng, shape, _DRAWS_PER_CHAIN * count)))
+        weights, uncovered, log_mass = _weigh(density, shape, particles, count)
         rows = systematic_resample(rng, weights[None], _DRAWS_PER_CHAIN * count // 2)
-        shape = mixture = fit_mixture(
-            particles.positions[rows], np.ones(len(rows)), earlier=mixture
-        )
-        chains = take(particles, systematic_resample(rng, weights[None], count))
-        heights = density.log_density(particles)[rows]
-        before, height = height, heights.mean()
-        learnt = weights.sum() > count or len(mixture.components) == 1
-        if search.used > until or (learnt and height > before - _SETTLED):
+        points, heights = particles.positions[rows], density.log_density(particles)[rows]
+        mixture = fit_mixture(points, np.ones(len(rows)), earlier=mixture)
+        shape = blend([3, 1], [mixture, broad]) if broad else mixture
+        # Half of the chains are never replaced, so they keep what the draws cannot reach.
+        renewed = systematic_resample(rng, weights[None], count - count // 2)
+        chains = take(particles, np.append(np.arange(count // 2), renewed))
+        scores = np.array([log_mass, -heights.mean()])
+        idle, best = (idle + 1) * np.all(scores < best + _GAIN), np.maximum(best, scores)
+        if search.used > until or idle >= (_PATIENCE if uncovered[: count // 2].any() else 1):
             break
-    gains = scaled((1 / density.temperature - 1) * heights)[0]
-    return blend(
-        [1, 1, 1], [first, shape, fit_mixture(particles.positions[rows], gains, earlier=mixture)]
+    narrow = fit_mixture(
+        points, scaled((1 / density.temperature - 1) * heights)[0], earlier=mixture
     )
+    return blend([3, 3, 2], [first, shape, narrow])
 
 
-def _worth(density: _Flattened, shape: Proposal, draws: Particles) -> np.ndarray:
-    """Importance weights that sum to their effective size, capped so that none decides the fit."""
+def _first_chains(
+    search: Search, density: _Flattened, known: np.ndarray, until: float
+) -> tuple[Particles, Proposal | None]:
+    """Half from the prior, if tempering gets here, and a fit to one of its earlier stages.
+
+    Chains only creep along a thin ridge, whereas tempering closes in on all of it at once.
+    """
+    coupling, half = coupling_of(density), len(known) // 2
+    tempered = temper(
+        search.rng,
+        coupling,
+        2 * len(known),
+        kernels=[Rotation(may_use_gradients=False)],
+        most_sweeps=3 * _SWEEPS,
+        move_at_end=True,
+        power=density.temperature,
+        give_up=lambda stages: stages >= _MOST_LEGS or search.used > until,
+    )
+    if tempered is None or tempered.gave_up:
+        return coupling.evaluate(known), None
+    chains = join(tempered.subsample(search.rng, half), coupling.evaluate(known[half:]))
+    earlier = tempered.snapshots[-2:][0].particles
+    points = earlier.positions[np.isfinite(earlier.log_prior)]
+    return chains, fit_mixture(points, np.ones(len(points)))
+
+
+def _weigh(
+    density: _Flattened, shape: Proposal, particles: Particles, chains: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """What the chains and the draws after them are worth, the uncovered chains, and the log mass.
+
+    The draws' weights are capped, as by Ionides, so that none decides the fit.
+    """
     with np.errstate(invalid="ignore"):
-        log_weights = density.log_density(draws) - shape.log_density(draws.positions)
-    weights = scaled(np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))[0]
+        ratios = density.log_density(particles) - shape.log_density(particles.positions)
+    weights, peak = scaled(np.where(np.isnan(ratios), -np.inf, ratios)[chains:])
     weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
-    return weights * effective_size(weights) / max(weights.sum(), 1e-300)
+    size, mean = effective_size(weights), max(weights.mean(), 1e-300)
+    uncovered = ratios[:chains] > peak + np.log(mean * _UNCOVERED)
+    own = np.maximum(uncovered * size / chains, 0.5)
+    return (
+        np.append(own, weights * size / mean / len(weights)),
+        uncovered,
+        float(peak + np.log(mean)),
+    )

@@ -1,4 +1,4 @@
-"""What an emulator could hide is still found, and one that does not pay is dropped."""
+"""What an emulator could hide is still found, and one that does not pay gives way to a mesh."""
 
 import numpy as np
 import pymc as pm
@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_mismc as mi
 from tests.emulation.problems import Counted, build, curve, exact, is_emulated, op
-from tests.support import assert_agrees, assert_same_numbers, sample
+from tests.support import assert_agrees, sample
 
 failures_are_meant = pytest.mark.filterwarnings("ignore::pymc_mismc.SolverFailureWarning")
 
@@ -46,23 +46,24 @@ def test_a_solver_that_fails_inside_the_posterior(edge, levels):
     assert_agrees(idata, "log_z", truth["log_z"], largest_error=0.05)
 
 
-def test_a_rough_solver_loses_its_emulator_early():
+@pytest.mark.parametrize("size", [0.04, 0.12])
+def test_a_rough_solver_costs_little_more_than_without_an_emulator(size):
     def rough(index, x):
-        return curve(index, x) + 0.04 * np.sin(300 * x[..., :1] + 170 * x[..., 1:] + np.arange(4))
+        return curve(index, x) + size * np.sin(300 * x[..., :1] + 170 * x[..., 1:] + np.arange(4))
 
     idata = sample(build(op(tried := Counted(rough))))
-    assert_same_numbers(idata, sample(build(op(plain := Counted(rough), emulate=False))))
-    assert idata.attrs["emulator"].startswith("dropped") and not is_emulated(idata)
+    sample(build(op(plain := Counted(rough), emulate=False)))
+    assert size < 0.1 or idata.attrs["emulator"].startswith("a corrected mesh is the base")
     assert tried.work < 1.3 * plain.work
     assert_agrees(idata, "x", exact(function=rough)["x"], coarse=exact(0)["x"], truth_error=1e-3)
 
 
-def test_outputs_whose_number_changes_are_not_emulated():
+def test_outputs_whose_number_changes_are_emulated_without_corrections():
     def padded(index, x):
         return np.append(curve(index, x), np.zeros(index))
 
     idata = sample(build(lambda alpha, x: op(padded)(alpha, x)[:4]))
-    assert "change in number" in idata.attrs["emulator"]
+    assert is_emulated(idata)
     assert_agrees(idata, "x", exact()["x"], coarse=exact(0)["x"])
 
 

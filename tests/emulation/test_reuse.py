@@ -70,7 +70,7 @@ def test_workers_change_no_number():
 def test_max_work_is_kept_and_used(budget, emulate):
     model = build(op(solver := Counted(), emulate=emulate), 2)
     idata = sample(model, max_work=budget)
-    assert 0.6 * budget < solver.work / 4 < 1.2 * budget
+    assert 0.6 * budget < solver.work / 4 <= budget
     assert_agrees(idata, "x", exact()["x"], largest_error=0.02)
     assert_same_numbers(idata, sample(model, max_work=budget))
 

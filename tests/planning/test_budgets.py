@@ -1,10 +1,14 @@
 """`max_work` is never passed, as the solver itself counts it, and what it buys is right."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
 import pytest
 
 import pymc_mismc as mi
+from tests.emulation.problems import Counted, build, curve, exact, op
 from tests.emulation.tank import FLAWS, assert_right, clean
-from tests.support import sample
+from tests.support import assert_agrees, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_mismc.ToleranceWarning")
 ROUGHLY = {"largest_error": 0.15, "largest_log_z_error": 0.15}
@@ -42,3 +46,31 @@ def test_the_path_from_the_prior_keeps_its_budget_or_stops():
     else:
         assert_right(idata, truth, **ROUGHLY)
     assert counter.work <= 20_000
+
+
+@pytest.mark.parametrize("emulate", [True, False])
+def test_the_solves_that_check_workers_and_checkpoints_count_too(emulate, tmp_path):
+    def logged(index, x):
+        with (tmp_path / "calls").open("a") as file:
+            print(2**index, file=file)
+        return curve(index, x)
+
+    budget = 8 * (200 if emulate else 2500)
+    model = build(op(logged, emulate=emulate), 3)
+    with ThreadPoolExecutor(2) as threads:
+        idata = sample(
+            model, max_work=budget / 8, executor=threads, cores=2, checkpoint=tmp_path / "c"
+        )
+    assert sum(map(int, (tmp_path / "calls").read_text().split())) <= budget
+    assert_agrees(idata, "x", exact()["x"], largest_error=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+@pytest.mark.parametrize("budget", [400, 3000])
+@pytest.mark.parametrize("options", [{}, {"allocation": "iid"}, {"particles": 10**6}])
+def test_no_setting_passes_a_budget(budget, options):
+    for emulate, coarsest in [(True, 0), (False, 0), (True, (0, 0))]:
+        model = build(op(solver := Counted(), emulate=emulate), coarsest)
+        with suppress(mi.LimitError):
+            sample(model, max_work=budget, draws=1, **options)
+        assert solver.work <= budget

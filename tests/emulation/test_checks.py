@@ -1,0 +1,73 @@
+"""The pilot's checks use real solves, and so fail on an emulator that is wrong on purpose."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_mismc as mi
+from pymc_mismc._emulation.answers import Emulating
+from tests.emulation.problems import build, exact, is_emulated, op
+from tests.support import assert_agrees, sample
+
+WIDTH = 0.1
+
+
+def two_modes():
+    def solve(index, x):
+        return np.array([x[0] ** 2 + 0.1 * 4.0**-index, x[1]])
+
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=2)
+        pm.Normal("y", op(solve)(mi.Resolution("alpha", 0), x), [0.5, WIDTH], observed=[2.0, 0.3])
+    grid = np.linspace(-4, 4, 4001)
+    first = np.trapezoid(stats.norm.pdf(grid) * stats.norm.pdf(2, grid**2, 0.5), grid)
+    log_z = np.log(first) + stats.norm.logpdf(0.3, scale=np.hypot(1, WIDTH))
+    return model, {"x": [0, 0.3 / (1 + WIDTH**2)], "log_z": log_z}
+
+
+# Each has a model, its answers, and what the emulator adds to its outputs at some inputs.
+FAULTS = {
+    "cuts off a tail": (
+        lambda: (build(op()), exact()),
+        lambda x: np.outer(x[:, 1] > 0.25, [0.2, -0.2, 0.2, -0.2]),
+    ),
+    "hides a mode": (two_modes, lambda x: np.outer(x[:, 0] < 0, [10, 0])),
+}
+
+
+def with_fault(monkeypatch, name):
+    make, bend = FAULTS[name]
+    honest = Emulating.solve
+
+    def solve(self, box, arguments, count):
+        rows = honest(self, box, arguments, count)
+        return replace(rows, outputs=[rows.outputs[0] + bend(arguments[1][~rows.failed])])
+
+    monkeypatch.setattr(Emulating, "solve", solve)
+    return make()
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_wrong_emulator_gives_way_to_a_corrected_mesh(name, monkeypatch):
+    model, truth = with_fault(monkeypatch, name)
+    idata = sample(model)
+    assert "corrected mesh" in idata.attrs["emulator"] and "show mass" in idata.attrs["emulator"]
+    assert_agrees(idata, "x", truth["x"], largest_error=0.03 * idata["estimates"]["x"].values[2])
+    assert_agrees(idata, "log_z", truth["log_z"], largest_error=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_wrong_emulator_is_named_where_a_budget_leaves_no_choice(name, monkeypatch):
+    with pytest.warns(mi.SearchWarning, match="show mass where the emulator has none"):
+        sample(with_fault(monkeypatch, name)[0], max_work=2000)
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_the_same_models_pass_with_an_honest_emulator(name):
+    model, truth = FAULTS[name][0]()
+    assert is_emulated(idata := sample(model))
+    assert_agrees(idata, "x", truth["x"], largest_error=0.03 * idata["estimates"]["x"].values[2])

@@ -1,0 +1,71 @@
+"""The regression and the classifier, apart from any model."""
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+
+from pymc_mismc._emulation.boundary import fit_boundary
+from pymc_mismc._emulation.kriging import Data, Variance, _Tuning, basis_for, krige, tune
+
+
+def waves(x):
+    return np.column_stack([np.sin(x[:, 0] + x[:, 1]), np.exp(x[:, 1] / 2) - x[:, 2], x[:, 0] ** 2])
+
+
+def make_data(count=150, size=3, noise=0.0):
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(count, size))
+    outputs = waves(inputs) + noise * rng.normal(size=(count, 3))
+    return Data(inputs, outputs, np.ones(3), np.sum(inputs**2, axis=1))
+
+
+def fit(data):
+    settings = tune(data, tune(data, None))
+    basis = basis_for(data, settings)[0]
+    rows = np.arange(len(data.inputs))
+    return basis, krige(basis, rows, data, settings.nuggets(data.remoteness))
+
+
+@pytest.mark.parametrize(("noise", "largest_miss"), [(0, 1e-3), (0.05, 0.04)])
+def test_a_smooth_function_is_learnt_and_its_jitter_is_not(noise, largest_miss):
+    basis, coefficients = fit(make_data(noise=noise))
+    fresh = 0.7 * np.random.default_rng(1).normal(size=(200, 3))
+    assert np.std(basis.predict(fresh, coefficients) - waves(fresh)) < largest_miss
+
+
+def test_the_fit_has_the_gradient_of_its_predictions():
+    (basis, coefficients), pulls = fit(make_data(noise=0.05)), np.array([[1.0, -2.0, 0.5]])
+    point = np.array([0.3, -0.2, 0.8])
+    slope = approx_fprime(
+        point, lambda x: np.sum(basis.predict(x[None], coefficients) * pulls), 1e-5
+    )
+    np.testing.assert_allclose(
+        basis.pull_back(point[None], coefficients, pulls)[0], slope, atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("size", [3, 14])
+def test_tuning_follows_the_gradient_of_its_objective(size):
+    data = make_data(size=size, noise=0.05)
+    problem = _Tuning(data, tune(data, None), slice(None))
+    point = np.append([-6.0, -6.0], np.full(len(problem._first) - 2, 0.1))
+    slope = approx_fprime(point, lambda x: problem._objective(x)[0], 1e-6)
+    np.testing.assert_allclose(problem._objective(point)[1], slope, atol=1e-3)
+
+
+def test_a_chosen_point_lowers_the_variance_beside_it():
+    data = make_data(count=30, noise=0.05)
+    candidates = np.array([[3, 3, 3], [3, 3, 3.01], [-3, 3, -3]]) / 1.5
+    variance = Variance(fit(data)[0], data.inputs, candidates)
+    before = variance.left.copy()
+    variance.choose(0)
+    assert variance.left[1] < 0.05 * before[1] and variance.left[2] > 0.3 * before[2]
+
+
+def test_an_edge_is_learnt_and_scattered_failures_are_not():
+    data, rng = make_data(), np.random.default_rng(2)
+    basis, fresh = fit(data)[0], rng.normal(size=(2000, 3))
+    edge = fit_boundary(basis, data.inputs, data.inputs @ [1, 1, 0] > 0.5)
+    assert np.mean(edge.fails(fresh) != (fresh @ [1, 1, 0] > 0.5)) < 0.04
+    scattered = fit_boundary(basis, data.inputs, rng.random(150) < 0.05)
+    assert scattered is None or scattered.fails(fresh).mean() < 0.01

@@ -1,0 +1,37 @@
+"""A few of the benchmark's everyday calibrations, and the thin conductor."""
+
+import importlib
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import pymc_mismc as mi
+from tests.emulation.problems import Counted
+from tests.support import ROOT, estimate, sample
+
+
+@pytest.fixture
+def benchmark_module(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    # The real one changes the logging and the environment of the whole process.
+    monkeypatch.setitem(sys.modules, "common", SimpleNamespace(show=None, timed=None))
+    return importlib.import_module
+
+
+@pytest.mark.parametrize("name", ["wall", "pumping", "coating"])
+def test_an_everyday_calibration(name, benchmark_module):
+    row, verdict = benchmark_module("everyday").run_case(name, 1)
+    assert verdict.outcome == "right" and row["solves"] < 2500, (row, str(verdict))
+
+
+def test_the_thin_conductors_tail_is_not_cut_off(benchmark_module):
+    conductor = benchmark_module("thin_conductor")
+    idata = sample(conductor.build_model(solver := Counted(conductor.sounding)))
+    mean, mcse = np.array(estimate(idata, "x"))[:, 1]
+    quantile, error = mi.quantile(idata, [0.025])["x"].values[0, :, 1]
+    # The benchmark's own reference, which is good to 3e-4 and 1e-3.
+    assert abs(mean - 1.0569) < 4 * np.hypot(mcse, 3e-4) < 0.012
+    assert abs(quantile - 0.731) < 4 * np.hypot(error, 1e-3) < 0.08
+    assert solver.solves < 1500
