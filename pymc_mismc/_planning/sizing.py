@@ -103,7 +103,7 @@ class Sizer:
             forecast = with_measurements(forecast, measured.indices, measured.means, variances)
         indices = list(dict.fromkeys([*expected.particles, *self._candidates]))
         if self._scheme.grows_set and self._goal.has_accuracy:
-            indices = self._grown(forecast, list(expected.particles), self.wanted)
+            indices = self._grown(forecast, list(expected.particles), self.wanted, measured.bias)
         elif self._scheme.grows_set:
             indices = self._balanced(forecast, list(expected.particles), measured, work)
         return self._round(forecast, indices, measured, work)[0]
@@ -136,10 +136,10 @@ class Sizer:
         """Tolerances in the proportions of the wanted ones, that these errors just meet."""
         return self.wanted * max(np.nanmax(errors / self.wanted), 1e-12)
 
-    def _grown(self, forecast: Forecast, chosen: list[Index], errors: np.ndarray) -> list[Index]:
+    def _grown(self, forecast: Forecast, chosen: list[Index], errors: np.ndarray, bias: np.ndarray | float = 0.0) -> list[Index]:
         chosen = [index for index in chosen if index not in self._below]
         return grow_by_profit(
-            self._findings, forecast, self._candidates, chosen, _BIAS_SHARE * errors
+            self._findings, forecast, self._candidates, chosen, _BIAS_SHARE * errors, bias
         )
 
     def _batching(self, indices: Sequence[Index]) -> Batching:

@@ -68,8 +68,12 @@ def grow_by_profit(
     candidates: Sequence[Index],
     chosen: Sequence[Index],
     allowed_bias: np.ndarray,
+    seen_bias: np.ndarray | float = 0.0,
 ) -> list[Index]:
-    """Add the index that removes most bias for its work, until little enough is left."""
+    """Add the index that removes most bias for its work, until little enough is left.
+
+    If a run has `seen` more bias with the chosen ones than the forecast has, that is scaled up.
+    """
     start, lattice = findings.start, findings.lattice
     reach = list(dict.fromkeys([*candidates, *horizon(start, lattice.finest, forecast.bias_rate)]))
     row = {index: number for number, index in enumerate(reach)}
@@ -85,6 +89,8 @@ def grow_by_profit(
 
     members, permitted = dict.fromkeys(chosen or [start]), set(candidates)
     left = np.delete(matrix, [row[index] for index in members], axis=0).sum(axis=0)
+    forecast_bias = np.maximum(left @ sizes, 1e-12)
+    sizes = sizes * np.fmax(np.abs(seen_bias) / allowed_bias / forecast_bias, 1.0)
     queue: list[tuple[float, Index]] = []
 
     def offer_neighbours(index: Index) -> None:

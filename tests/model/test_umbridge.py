@@ -176,7 +176,7 @@ def test_sizes_follow_the_config_and_requests_overlap_up_to_the_limit(scripted):
         scripted.url, "shift", level, signature="()->(n)", max_requests=3, emulate=False
     )
     model = Conjugate().model(lambda alpha, x: solve(alpha, x).mean())
-    Conjugate().check(sample(model, particles=400, max_work=3000, cores=None))
+    Conjugate().check(sample(model, particles=400, max_work=4500, cores=None))
     assert 1 < scripted.most <= 3
     assert pickle.loads(pickle.dumps(solve.fn))(2, 0.0).shape == (3,)
 

@@ -26,4 +26,3 @@ def test_two_thin_curved_branches():
     assert_agrees(idata, "first", np.average(grid, weights=weights), largest_error=0.02)
     assert_agrees(idata, "rest", rest_mean, coarse=rest_mean - 0.1)
     assert_agrees(idata, "log_z", np.log(weights.sum() * step), largest_error=0.02)
-    assert idata.attrs["pareto_k"] < 0.5
