@@ -56,6 +56,7 @@ def calibrate(seeds, vectorized=True, **options):
             "coarse bias": (coarse[name][0] - truth) / sd,
             "RMSE": np.sqrt(np.mean((values - truth) ** 2, axis=0)) / sd,
             "stated error": np.sqrt(np.mean(errors**2, axis=0)) / sd,
+            "rms z": np.sqrt(np.mean(((values - truth) / errors) ** 2, axis=0)),
             "cover": np.mean(np.abs(values - truth) <= 1.96 * errors, axis=0),
             "RMSE of draws": np.sqrt(np.mean((drawn - truth) ** 2, axis=0)) / sd,
         }

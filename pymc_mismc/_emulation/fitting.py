@@ -20,6 +20,8 @@ from pymc_mismc._emulation.table import Solves, Table
 
 # The newest so many solves of an op are fitted. Time grows as the cube, and memory as the square.
 MOST_KNOTS = 4000
+# More than this many for each input add little but time.
+_KNOTS_PER_INPUT = 250
 # Outputs so many times farther from the posterior's than the prior's nearer ones have blown up.
 _ABSURD = 30.0
 # A step is taken to be a multiple of the one before if that leaves this share of its square.
@@ -80,7 +82,9 @@ def _fit_site(
     finer = np.sum([np.isfinite(own[:, 0]) for own in outputs.values()], axis=0) > 1
     rows = np.flatnonzero(~failed)
     rows = rows[_within_reach(data.take(rows))]
-    rows = np.sort(rows[np.argsort(finer[rows], kind="stable")[-MOST_KNOTS:]])
+    rows = np.sort(
+        rows[np.argsort(finer[rows], kind="stable")[-min(MOST_KNOTS, _KNOTS_PER_INPUT * size) :]]
+    )
     known = data.take(rows)
     settings[name] = tuned = tune(known, settings.get(name))
     (basis, floors), nuggets = basis_for(known, tuned), tuned.nuggets(known.remoteness)

@@ -11,7 +11,6 @@ from itertools import cycle, islice
 import numpy as np
 
 from pymc_mismc._emulation.emulator import Emulator
-from pymc_mismc._emulation.fitting import MOST_KNOTS
 from pymc_mismc._emulation.focus import inputs_of
 from pymc_mismc._emulation.kriging import Variance
 from pymc_mismc._emulation.site_fit import Site
@@ -24,6 +23,8 @@ _PATTERN = ("draw", "last", "draw", "wider", "draw", "last", "wider", "any")
 # The "wider" populations are so many stages of tempering before the last.
 _WIDER_STAGES = 3
 _CANDIDATES = 512
+# Failures are no knots of a fit, but up to so many count as known too.
+_FAILURES = 500
 
 
 @dataclass(frozen=True)
@@ -81,9 +82,9 @@ class _Ignorance:
     """How little one op's fit knows at each candidate, which may call it several times."""
 
     def __init__(self, known: Knowledge, site: Site, inputs: np.ndarray) -> None:
-        solved = np.array(list(known.table[site.name][known.start].inputs.values())[-MOST_KNOTS:])
+        solved = np.array(list(known.table[site.name][known.start].inputs.values())[-len(site.features.knots) - _FAILURES :])
         # A few of each candidate's calls stand for all.
-        inputs = inputs[:, known.pilot.rng.permutation(inputs.shape[1])[:4]]
+        inputs = inputs[:, known.pilot.rng.permutation(inputs.shape[1])[:2]]
         self._calls, rows = inputs.shape[1], inputs.reshape(-1, inputs.shape[2])
         self._variance = Variance(site.features, solved[np.isfinite(solved).all(axis=1)], rows)
         self._margins = site.boundary.margins(rows) if site.boundary else None

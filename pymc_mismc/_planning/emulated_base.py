@@ -90,7 +90,14 @@ def emulated_base(trained: Trained) -> Base:
         route, path=replace(route.path, screen=screen), doubt=_flaw(trained) or route.doubt
     )
     diagnostics = check_timing(pilot.target.lattice, trained.emulator.start, trained.known.seconds)
-    pace = (time.perf_counter() - pilot.budget.began) / pilot.tally.work
+    began, index = time.perf_counter(), trained.emulator.index
+    timed = run.coupling.evaluate(run.population.particles.positions[:256]).positions
+    own = (
+        (time.perf_counter() - began)
+        / len(timed)
+        / free.target.lattice.increment_cost(index, trained.emulator.start)
+    )
+    pace = max((began - pilot.budget.began) / pilot.tally.work, own)
     forecast = _forecast(free, trained, route)
     return Base(route, test.centre, test.scales, run.log_z, forecast, diagnostics, pace)
 

@@ -34,7 +34,7 @@ class Population:
 def on_emulator(pilot: Pilot, emulator: Emulator) -> Pilot:
     """A pilot for the emulated level, which no budget of work limits."""
     budget = Budget(pilot.budget.began, pilot.budget.seconds)
-    return replace(pilot, target=emulator.wrap(pilot.target), budget=budget, effort=1.0)
+    return replace(pilot, target=emulator.wrap(pilot.target), budget=budget)
 
 
 def temper_emulator(free: Pilot, power: float) -> Tempered | None:
@@ -48,7 +48,7 @@ def temper_emulator(free: Pilot, power: float) -> Tempered | None:
         kernels=[Rotation(may_use_gradients=False)],
         most_sweeps=_SWEEPS,
         move_at_end=True,
-        give_up=lambda stages: stages >= _MOST_STAGES,
+        give_up=lambda stages: stages >= _MOST_STAGES or free.used > 0.6,
         power=power,
     )
 

@@ -136,7 +136,13 @@ class Sizer:
         """Tolerances in the proportions of the wanted ones, that these errors just meet."""
         return self.wanted * max(np.nanmax(errors / self.wanted), 1e-12)
 
-    def _grown(self, forecast: Forecast, chosen: list[Index], errors: np.ndarray, bias: np.ndarray | float = 0.0) -> list[Index]:
+    def _grown(
+        self,
+        forecast: Forecast,
+        chosen: list[Index],
+        errors: np.ndarray,
+        bias: np.ndarray | float = 0.0,
+    ) -> list[Index]:
         chosen = [index for index in chosen if index not in self._below]
         return grow_by_profit(
             self._findings, forecast, self._candidates, chosen, _BIAS_SHARE * errors, bias
@@ -185,7 +191,7 @@ class Sizer:
         padded = goal == Goal() and self._is_cheap() and not self._below
         markup = _PLENTIFUL_MARKUP if padded else _LEAST_MARKUP
 
-        real = np.array([not (goal.max_work and index in self._below) for index in indices])
+        real = np.array([index not in self._below or bool(goal.max_seconds) for index in indices])
 
         def enough(particles: np.ndarray) -> bool:
             if (particles - done) @ (batching.cost * real) >= work:
@@ -249,7 +255,8 @@ class Sizer:
             )
             plenty = max(plenty, int(_PLENTIFUL * (1 + roughness)))
         if self._below:
-            plenty = max(plenty, self._emulated_particles())
+            in_time = affordable[0] / 2 if goal.max_seconds else np.inf
+            plenty = max(plenty, int(min(self._emulated_particles(), in_time)))
         if scheme.allocation != "iid":
             least[0] = max(fixed, smallest if goal.particles is not None else plenty)
         elif goal.particles is None:

@@ -15,7 +15,7 @@ from pymc_mismc._search.conditional_fit import fit_conditional
 from pymc_mismc._search.context import is_costly
 from pymc_mismc._search.drivers import MOST_DRIVERS
 from pymc_mismc._search.fitting import Hints, Sample
-from pymc_mismc._search.newton import maximise
+from pymc_mismc._search.newton import maximise, quadratics
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._search.whitening import DENSE_UP_TO
 from pymc_mismc._smc.mixture import fit_ellipsoid, single_component, widened
@@ -65,9 +65,15 @@ def nested_proposal(
         return None
 
     basis = np.delete(np.diag(sds), drivers, axis=0)[None]
+    if np.isfinite([search.budget.seconds, search.budget.work]).any():
+        # A step of a few slices foretells whether a budget affords the first wave.
+        used = search.used
+        quadratics(surface, probes, basis.repeat(len(probes), axis=0))
+        if used + (search.used - used) * count / len(probes) * _NEWTON_STEPS > until:
+            return None
     known = _Slices(probes[:1], basis, np.zeros(1), np.zeros(1))
     heads = [_head(sample.points[:, drivers], weights, _WIDENING**2)]
-    slices = _solve(surface, drivers, draw(search.rng, heads[0], count), known, sds)
+    slices = _solve(surface, drivers, draw(search.rng, heads[0], count), known, sds, until)
     for wave in range(_WAVES):
         if not np.isfinite(slices.log_masses).any():
             return None
@@ -75,7 +81,7 @@ def nested_proposal(
         if wave == _WAVES - 1 or search.used > until:
             break
         heads.append(_head(slices.tops[:, drivers], weights, _WIDENING))
-        more = _solve(surface, drivers, draw(search.rng, heads[-1], count), slices, sds)
+        more = _solve(surface, drivers, draw(search.rng, heads[-1], count), slices, sds, until)
         slices = _Slices(
             *map(np.concatenate, zip(vars(slices).values(), vars(more).values(), strict=True))
         )
@@ -141,14 +147,21 @@ def _head(drivers: np.ndarray, weights: np.ndarray, factor: float) -> Proposal:
 
 
 def _solve(
-    surface: Surface, drivers: list[int], values: np.ndarray, known: _Slices, sds: np.ndarray
+    surface: Surface,
+    drivers: list[int],
+    values: np.ndarray,
+    known: _Slices,
+    sds: np.ndarray,
+    until: float,
 ) -> _Slices:
     """Each slice begins from the nearest that is known."""
     distances = np.sum(((values[:, None] - known.tops[:, drivers]) / sds[drivers]) ** 2, axis=2)
     nearest = np.where(np.isfinite(known.log_masses), distances, np.inf).argmin(axis=1)
     starts = known.tops[nearest]
     starts[:, drivers] = values
-    tops, heights, bases, changes = maximise(surface, starts, known.bases[nearest], _NEWTON_STEPS)
+    tops, heights, bases, changes = maximise(
+        surface, starts, known.bases[nearest], _NEWTON_STEPS, until
+    )
     log_volumes = known.log_volumes[nearest] + changes
     return _Slices(tops, bases, log_volumes, heights + log_volumes)
 

@@ -82,13 +82,13 @@ def _finite(slopes: np.ndarray, curvatures: np.ndarray) -> Quadratics:
 
 
 def maximise(
-    surface: Surface, points: np.ndarray, bases: np.ndarray, steps: int
+    surface: Surface, points: np.ndarray, bases: np.ndarray, steps: int, until: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The tops, their heights, the bases that whiten them, and the log change of their volume."""
     points, bases, heights = points.copy(), bases.copy(), surface.heights(points)
     log_volumes, active = np.zeros(len(points)), np.flatnonzero(np.isfinite(heights))
-    for _ in range(steps):
-        if not len(active):
+    for step in range(steps):
+        if not len(active) or (step and surface.search.used > until):
             break
         bases[active], change, slopes = quadratics(surface, points[active], bases[active]).steps(
             bases[active]

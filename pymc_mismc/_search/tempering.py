@@ -182,7 +182,13 @@ def temper(
             parents = systematic_resample(rng, scaled(population.log_weights)[0], moved)
             density = TemperedDensity(coupling, temperature)
             particles, sweeps, correlation = mutate(
-                rng, take(population.particles, parents), density, tuned, moves, most_sweeps
+                rng,
+                take(population.particles, parents),
+                density,
+                tuned,
+                moves,
+                most_sweeps,
+                lambda: give_up(0),
             )
             level = np.full((1, moved), log_mean(population.log_weights)[0])
             population, applied = Population(particles, level), tuple(tuned) * sweeps
@@ -253,8 +259,12 @@ def mutate(
     kernels: list[Kernel],
     moves: int | None,
     most_sweeps: int,
+    hurried: Callable[[], bool] = lambda: False,
 ) -> tuple[Particles, int, float]:
-    """Sweep until the particles forget where they were. `kernels` are tuned in place."""
+    """Sweep until the particles forget where they were, or once if `hurried`.
+
+    `kernels` are tuned in place.
+    """
     before, sweeps, correlation = particles, 0, 1.0
     last: list[MoveInfo | None] = [None] * len(kernels)
     while sweeps < (moves or most_sweeps) and (moves or correlation > _MIXED):
@@ -262,6 +272,7 @@ def mutate(
             kernels[number] = _tuned(kernel, particles, density, last[number])
             particles, last[number] = kernels[number].step(rng, particles, density)
         sweeps += 1
+        most_sweeps = 1 if hurried() else most_sweeps
         if moves is None:
             correlation = _correlation(before, particles, density)
         if moves is None and isinstance(kernels[0], Rotation | Hamiltonian):

@@ -129,7 +129,9 @@ def examine(search: Search, run: Tempered, pace: Pace, until: float = 1.0) -> Tr
     sweeps = _HASTY_SWEEPS if pace.hasty or len(run.stages) == 1 else MAX_SWEEPS
     visited, size, particles, memory = list[Particles](), 0.0, before, 1.0
     while not visited or (len(visited) * count < wanted and search.used < until):
-        particles, _, correlation = mutate(search.rng, particles, density, kernels, None, sweeps)
+        particles, _, correlation = mutate(
+            search.rng, particles, density, kernels, None, sweeps, lambda: search.used > 0.8
+        )
         visited.append(particles)
         memory = min(memory, correlation)
         size += count * max((1 - correlation) / (1 + correlation), _LEAST_WORTH)
