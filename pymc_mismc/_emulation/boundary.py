@@ -16,20 +16,21 @@ _MOST_POINTS = 600
 # Tried in turn, the plainest first: the bumps' height and width beside the plane, and the ridge.
 _SETTINGS = ((0, 1, 1e2), (0, 1, 1e-4), (0, 1, 1e-7), (0.1, 2, 1e-5), (1, 2, 1e-2), (1, 0.5, 1e-3))
 # Doubtful points count as working. Real solves correct that cheaply, and the reverse dearly.
-_THRESHOLD = -0.5
+_DOUBT = 0.5
 
 
 @dataclass(frozen=True)
 class Boundary:
     basis: Basis
     coefficients: np.ndarray
+    strict: bool = False  # whether doubtful points count as failing
 
     def margins(self, inputs: np.ndarray) -> np.ndarray:
         """From 1 up where the solver is known to work, and from -1 down where it fails."""
         return self.basis.predict(inputs, self.coefficients)[:, 0]
 
     def fails(self, inputs: np.ndarray) -> np.ndarray:
-        return self.margins(inputs) < _THRESHOLD
+        return self.margins(inputs) < (_DOUBT if self.strict else -_DOUBT)
 
 
 def fit_boundary(basis: Basis, inputs: np.ndarray, failed: np.ndarray) -> Boundary | None:

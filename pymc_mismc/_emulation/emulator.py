@@ -37,6 +37,14 @@ class Emulator:
         wrapped: Any = _EmulatedTarget(target, self)
         return wrapped
 
+    def strict(self) -> "Emulator":
+        """The same, but failing wherever it is in doubt whether the solver works."""
+        sites = [
+            replace(site, boundary=site.boundary and replace(site.boundary, strict=True))
+            for site in self.sites
+        ]
+        return replace(self, sites=tuple(sites))
+
     def relay(self, inner: Dispatcher, names: SiteNames, index: Index) -> Correcting:
         """What answers the emulated ops at one index."""
         free, fits = index == self.index, {}

@@ -24,7 +24,8 @@ class Assessment:
     """A particle's increment at each index, in the columns of a `Forecast`.
 
     `misses` is the typical size of an increment's change in the log-likelihood. Unlike a
-    variance it stays telling while the emulator is poor.
+    variance it stays telling while the emulator is poor. `rare` is the least for the start's
+    squares: that of the mass between the solves that worked and those that failed.
     """
 
     means: dict[Index, np.ndarray]
@@ -32,6 +33,7 @@ class Assessment:
     misses: dict[Index, float]
     centre: np.ndarray
     scales: np.ndarray
+    rare: np.ndarray
 
     def variance(self, index: Index, wanted: np.ndarray) -> float:
         """In squared tolerances, for the worst column."""
@@ -62,7 +64,13 @@ def assess(
         if known.visits(index):
             misses[index] = float(np.quantile(np.abs(signs @ gains)[drawn], 0.68))
     means[free], squares[free] = np.eye(len(scales))[0], np.append(0.0, values.var(axis=0))
-    return Assessment(means, squares, misses, centre, scales)
+    rare = np.zeros(len(scales))
+    if any(site.boundary for site in emulator.sites):
+        strict = emulator.strict().wrap(known.pilot.target).evaluate(free, population.positions)
+        doubtful = np.isinf(strict.log_likelihood)
+        rare = doubtful @ np.insert(values - centre, 0, 1.0, axis=1) ** 2 / len(values)
+    squares[emulator.start] = np.maximum(squares[emulator.start], rare)
+    return Assessment(means, squares, misses, centre, scales, rare)
 
 
 def count_overlooked(known: Knowledge, emulator: Emulator, population: Population) -> int:

@@ -183,6 +183,7 @@ def _forecast(free: Pilot, trained: Trained, route: Route) -> Forecast:
     if route.path.reference.sobol:
         exponent = sobol_exponent(free, route.path, test.centre, test.scales, variances[-1])
     means[:-1] *= remainder_margin(rates.bias)
+    means, variances = finite(means), finite(variances)
     return Forecast(
-        indices, finite(means), finite(variances), rates.variance, rates.bias, exponent, True
+        indices, means, variances, rates.variance, rates.bias, exponent, True, test.rare
     )

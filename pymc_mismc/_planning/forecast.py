@@ -20,7 +20,8 @@ class Forecast:
 
     `variances` are per particle. A Sobol batch of n particles divides its variance by
     ``n ** sobol_exponent`` rather than by n. If it `bounds_errors`, it stands in wherever a run
-    has too few batches to judge its own.
+    has too few batches to judge its own. `rare` is the part of the start's variance that comes
+    from points so rare that a run may meet none.
     """
 
     indices: tuple[Index, ...]
@@ -30,6 +31,7 @@ class Forecast:
     bias_rate: Rates
     sobol_exponent: float
     bounds_errors: bool = False
+    rare: np.ndarray | float = 0.0
 
     def is_blind(self, lattice: Lattice) -> bool:
         """Whether some direction can be refined and has no measured increment."""

@@ -18,6 +18,8 @@ _FIRST_STEP_SHARE = 0.25
 _NEGLIGIBLE_MISS = 0.05
 # The start is raised on the evidence of so many batches.
 _EVIDENCE = 3
+# In nats. A smaller step is left to the run's weights, which is cheaper than a higher start.
+_LARGEST_MIXED_STEP = 0.4
 
 
 def can_solve(known: Knowledge, index: Index) -> bool:
@@ -82,7 +84,7 @@ def higher_start(known: Knowledge, recent: Sequence[Mapping[Index, float]]) -> I
     start, lattice = known.start, known.pilot.target.lattice
     if len(recent) < _EVIDENCE:
         return start
-    raised = list(start)
+    raised = list(_beside_mixed_steps(known, recent[-1]))
     for direction, rate in enumerate(lattice.cost_rate):
         axis = [step(start, direction, n) for n in range(known.depths[direction] + 2)]
         own, *steps = np.median(
@@ -90,8 +92,20 @@ def higher_start(known: Knowledge, recent: Sequence[Mapping[Index, float]]) -> I
         )
         worst = max(steps[:2])
         dear = worst * 2 ** (-rate / 2) > own * (1 - 2.0 ** -max(rate, 1)) + _NEGLIGIBLE_MISS / 2
-        raised[direction] += bool(dear and (len(steps) < 2 or steps[-1] < worst / 3))
+        if dear and (len(steps) < 2 or steps[-1] < worst / 3):
+            raised[direction] = start[direction] + 1
     return tuple(raised) if may_start_at(known, tuple(raised)) else start
+
+
+def _beside_mixed_steps(known: Knowledge, misses: Mapping[Index, float]) -> Index:
+    """No fit reaches a far mixed step. If one is large, the start that puts it nearer an axis."""
+    start, fitted = known.start, fitted_indices(known)
+    mixed = [i for i in misses if i not in fitted and np.count_nonzero(np.subtract(i, start)) > 1]
+    worst = max(mixed, key=misses.__getitem__, default=start)
+    if misses.get(worst, 0.0) < _LARGEST_MIXED_STEP + 2 * max(misses.get(i, 0.0) for i in fitted):
+        return start
+    offsets = np.subtract(worst, start)
+    return step(start, int(np.where(offsets > 0, offsets, np.inf).argmin()))
 
 
 def may_start_at(known: Knowledge, index: Index) -> bool:

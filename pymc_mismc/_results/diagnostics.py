@@ -199,10 +199,16 @@ def _failures(outcome: Outcome) -> Iterator[Diagnostic]:
         advice = "The run itself met none, so this needs no action unless it is a surprise."
     else:
         return
+    effect = f"These points got zero likelihood. {advice}"
+    if (fitted := outcome.findings.path.fitted_levels) and fitted.retries:
+        effect = (
+            "The failures are scattered: the next finer resolution works at the same points, and "
+            "stood in. Where that failed too, the likelihood is zero."
+        )
     yield diagnostic(
         errors.SolverFailureWarning,
         f"The solver failed, or the log-likelihood was NaN or -inf, in {count}, such as at "
-        f"{tally.example or pilot.example}. These points got zero likelihood. {advice}",
+        f"{tally.example or pilot.example}. {effect}",
     )
 
 

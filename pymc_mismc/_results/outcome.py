@@ -127,7 +127,11 @@ def _variance_by_pilot(
     """
     forecast, start, totals = findings.forecast, findings.start, ratio.totals
     few = replicates.batches < ENOUGH_BATCHES
-    variance = (totals.scatter + totals.chance)[~few].sum(axis=0)
+    own = totals.scatter + totals.chance
+    if start in indices:
+        row = indices.index(start)
+        own[row] = np.maximum(own[row], forecast.rare / replicates.particles[row])
+    variance = own[~few].sum(axis=0)
     sparse = [index for index, flag in zip(indices, few, strict=True) if flag]
     variance += (
         1 / replicates.particles[few] @ forecast.variance_matrix(sparse) @ forecast.variances

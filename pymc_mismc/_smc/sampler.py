@@ -40,6 +40,9 @@ class FreeLevel(Protocol):
     @property
     def start(self) -> Index: ...
 
+    @property
+    def retries(self) -> bool: ...
+
     def wrap(self, target: Target) -> Target: ...
 
 
