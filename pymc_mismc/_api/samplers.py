@@ -71,9 +71,9 @@ def sample_rmismc(
         goal is then missed.
     max_work : float, optional
         A budget in solves at `coarsest`, the pilot's included. A finer solve counts by the
-        Resolution's `cost_rate`, and a `vjp` call as a solve. The run is sized to fit it,
-        overshoots by at most a fifth, and warns if its tolerance is then missed. The seed
-        still fixes the result.
+        Resolution's `cost_rate`, and a `vjp` call as a solve. It is never exceeded, and the
+        run warns if its tolerance is then missed. A budget too small for any answer raises
+        `LimitError`. The seed still fixes the result.
     var_names : list of str, optional
         What to estimate. By default, every free variable and Deterministic of fixed shape.
     initvals : dict or list of dict, optional

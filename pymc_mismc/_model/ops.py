@@ -267,8 +267,8 @@ def resolution_op(
         ``output.shape + array.shape``. With several outputs or arrays it returns tuples of such
         blocks, as ``blocks[output][array]``; a level with one entry may be left out. It is
         vectorised if `fn` is, and gives the op a gradient if there is no `vjp`. Without it, the
-        emulator's derivatives come from `vjp` or from finite differences, whichever takes
-        fewer solves.
+        pilot's climbs for many inputs use `vjp` or finite differences, whichever takes fewer
+        solves.
     emulate : bool or "auto", default "auto"
         Whether a fitted stand-in may take over most calls. Real solves correct it, so the
         estimates stay those of `fn`. ``"auto"`` means yes for a per-particle function and no for

@@ -1,10 +1,12 @@
 """How the solver's own levels converge, which corrections hide from the increments."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_mismc._core.lattice import Index, step
+from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._planning.assessment import Assessment
 from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._planning.rates import LEAST_LEAD, is_as_declared, is_slowing
@@ -18,6 +20,8 @@ _ROUNDING = 1e-7
 _NEAR_NATS = 8.0
 # The last so many steps are judged, at up to so many of the latest points that have them all.
 _STEPS, _POINTS = 3, 8
+# Richardson's rule is taken to leave at least this share of a step.
+_LEFT_BY_RICHARDSON = 0.07
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,20 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     next_step = float(np.sqrt(squares[-1] / 2 ** (rate * untested)))
     rate = declared[direction] if regular and declared else rate
     return Convergence(rate, bool(regular), next_step=next_step)
+
+
+def with_unfitted_steps(
+    test: Assessment, known: Knowledge, emulator: Emulator, convergence: Sequence[Convergence]
+) -> Assessment:
+    """A floor for the first step beyond the fits, whose few tests could be small by luck."""
+    squares = dict(test.squares)
+    for direction, found in enumerate(convergence):
+        index = step(known.start, direction, known.depths[direction] + 1)
+        if known.pilot.target.lattice.allows(index) and known.corrects:
+            extrapolated = any(site.ratios[direction] for site in emulator.sites)
+            least = found.next_step * (_LEFT_BY_RICHARDSON if extrapolated else 0.5) * test.scales
+            squares[index] = np.maximum(squares.get(index, 0.0), least**2)
+    return replace(test, squares=squares)
 
 
 def _output_steps(known: Knowledge, axis: list[Index]) -> list[np.ndarray]:

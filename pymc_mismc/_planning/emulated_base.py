@@ -37,8 +37,6 @@ _MESH_SEARCH = 4000
 _SCREENED = 4
 # A run's real increments are noisier than the test's, by their unscreened share.
 _RUN_NOISE = 1.5
-# Richardson's rule is taken to leave at least this share of a step.
-_LEFT_BY_RICHARDSON = 0.07
 # In posterior sds. At a looser tolerance Sobol points would make the free level so precise that
 # the errors rested on a few real solves, and so were themselves noisy.
 _SOBOL_BELOW = 2.5e-3
@@ -166,14 +164,7 @@ def _rates(trained: Trained) -> Slopes:
 
 def _forecast(free: Pilot, trained: Trained, route: Route) -> Forecast:
     test, run, rates = trained.test, route.trial, _rates(trained)
-    known, emulator, squares = trained.known, trained.emulator, dict(test.squares)
-    for direction, found in enumerate(trained.convergence):
-        # The first step that is not fitted has few tests or none, which could be small by luck.
-        index = step(known.start, direction, known.depths[direction] + 1)
-        if free.target.lattice.allows(index) and known.corrects:
-            extrapolated = any(site.ratios[direction] for site in emulator.sites)
-            least = found.next_step * (_LEFT_BY_RICHARDSON if extrapolated else 0.5) * test.scales
-            squares[index] = np.maximum(squares.get(index, 0.0), least**2)
+    emulator, squares = trained.emulator, test.squares
     indices = (*sorted(set(squares) - {emulator.index}, key=lambda i: (sum(i), i)), emulator.index)
     means = np.array([test.means.get(index, 0 * test.scales) for index in indices])
     variances = np.array([squares[index] for index in indices])

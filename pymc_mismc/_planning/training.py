@@ -17,7 +17,7 @@ from pymc_mismc._planning import levels
 from pymc_mismc._planning.assessment import Assessment, assess, count_overlooked
 from pymc_mismc._planning.batches import Batch, choose_batch
 from pymc_mismc._planning.context import Pilot
-from pymc_mismc._planning.convergence import Convergence, judge_convergence
+from pymc_mismc._planning.convergence import Convergence, judge_convergence, with_unfitted_steps
 from pymc_mismc._planning.finer_levels import look_finer, raise_start
 from pymc_mismc._planning.first_batch import first_batch
 from pymc_mismc._planning.knowledge import Knowledge, Solved
@@ -97,6 +97,7 @@ def _reviewed(
     test: Assessment,
 ) -> Trained:
     convergence = tuple(judge_convergence(known, d, test) for d in range(len(known.start)))
+    test = with_unfitted_steps(test, known, emulator, convergence)
     frozen = replace(emulator, retries=known.retries and known.corrects)
     overlooked = count_overlooked(known, emulator, population)
     return Trained(known, frozen, posterior, test, convergence, overlooked)

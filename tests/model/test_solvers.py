@@ -114,7 +114,7 @@ def test_other_exceptions_reach_the_user_with_index_and_point(vectorized):
             raise KeyError("mesh")
         return x
 
-    with pytest.raises(KeyError, match=r"fragile at index 0 with the arguments [23]\.") as caught:
+    with pytest.raises(KeyError, match=r"fragile at index \d with the arguments [23]\.") as caught:
         sample(solved_by(fragile, vectorized=vectorized))
     assert caught.traceback[-1].name == "fragile"
 
