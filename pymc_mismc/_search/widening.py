@@ -73,7 +73,7 @@ def widened_fit(search: Search, run: Tempered, until: float) -> Proposal:
         renewed = systematic_resample(rng, weights[None], count - count // 2)
         chains = take(particles, np.append(np.arange(count // 2), renewed))
         scores = np.array([log_mass, -heights.mean()])
-        idle, best = (idle + 1) * np.all(scores < best + _GAIN), np.maximum(best, scores)
+        idle, best = (idle + 1) * all(scores < best + _GAIN), np.maximum(best, scores)
         if search.used > until or idle >= (_PATIENCE if uncovered[: count // 2].any() else 1):
             break
     narrow = fit_mixture(

@@ -69,5 +69,6 @@ def test_a_wrong_emulator_is_named_where_a_budget_leaves_no_choice(name, monkeyp
 @pytest.mark.parametrize("name", FAULTS)
 def test_the_same_models_pass_with_an_honest_emulator(name):
     model, truth = FAULTS[name][0]()
-    assert is_emulated(idata := sample(model))
+    idata = sample(model)
+    assert is_emulated(idata)
     assert_agrees(idata, "x", truth["x"], largest_error=0.03 * idata["estimates"]["x"].values[2])

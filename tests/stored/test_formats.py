@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pymc_mismc as mi
-from tests.stored import interrupted_runs, runs_v2
+from tests.stored import interrupted_runs, runs_v2, runs_v3
 from tests.support import Conjugate, Series, assert_agrees, estimate, sample
 
 HERE = Path(__file__).parent
@@ -26,6 +26,7 @@ LOG_Z_V2 = {
     "emulated": (-0.34995768088372936, 0.014757334096104953),
     "funnel": (-7.405952088978437, 0.011759218385428753),
 }
+LOG_Z_V3 = (-0.8328328876860205, 0.018625425294359187)
 
 
 def test_a_version_1_result():
@@ -72,6 +73,24 @@ def test_a_version_2_checkpoint_gives_its_result_and_can_be_extended(name, tmp_p
     assert estimate(sample(make(), **arguments), "log_z") == pytest.approx(stored)
     extended = sample(make(), **arguments | {"particles": 12_000})
     assert_agrees(extended, "log_z", stored[0], truth_error=stored[1], largest_error=stored[1])
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.SolverFailureWarning")
+def test_a_version_3_checkpoint_gives_its_result_and_can_be_extended(tmp_path):
+    shutil.unpack_archive(HERE / "checkpoint_v3.zip", tmp_path)
+    arguments = runs_v3.ARGUMENTS | {"checkpoint": tmp_path / "failing"}
+    assert estimate(sample(runs_v3.failing(), **arguments), "log_z") == pytest.approx(LOG_Z_V3)
+    extended = sample(runs_v3.failing(), **arguments | {"particles": 12_000})
+    log_z, error = LOG_Z_V3
+    assert_agrees(extended, "log_z", log_z, truth_error=error, largest_error=error)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.SolverFailureWarning")
+def test_a_version_1_result_with_a_version_3_emulator():
+    idata = az.from_netcdf(HERE / "result_v1_kriging.nc")
+    assert estimate(idata, "log_z") == pytest.approx(LOG_Z_V3)
+    mi.compute_log_likelihood(idata, runs_v3.failing(), progressbar=False, cores=1)
+    assert idata["log_likelihood"].attrs["source"] == "emulator"
 
 
 def test_a_version_1_complexity_log(tmp_path):
