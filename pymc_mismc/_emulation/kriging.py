@@ -179,6 +179,10 @@ class _Tuning:
     def solve(self) -> Settings:
         size = self._weights @ np.linalg.norm(self._values, axis=1)
         if not self.error > np.log(_ROUNDING * size + 1e-300):
+            # Close solves of a curved solver are predicted to rounding too.
+            flat = self._plane @ np.linalg.lstsq(self._plane, self._values)[0]
+            if self._weights @ np.linalg.norm(self._values - flat, axis=1) > _ROUNDING * size:
+                return self.settings
             # The steps of a linear solver are linear too, and very wide bumps are planes.
             width = 100 * np.abs(self._white).max() + 1e-100
             return replace(self.settings, metric=np.eye(self._white.shape[1]) / width)

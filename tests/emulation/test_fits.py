@@ -33,6 +33,16 @@ def test_a_smooth_function_is_learnt_and_its_jitter_is_not(noise, largest_miss):
     assert np.std(basis.predict(fresh, coefficients) - waves(fresh)) < largest_miss
 
 
+def test_a_curve_that_is_fitted_to_rounding_is_not_taken_for_a_plane():
+    inputs, settings = np.linspace(-1, 1, 200)[:, None], None
+    data = Data(inputs, np.sin(inputs), np.ones(1), np.zeros(len(inputs)))
+    for _ in range(6):
+        settings = tune(data, settings)
+        basis = basis_for(data, settings)[0]
+        coefficients = krige(basis, np.arange(len(inputs)), data, settings.nuggets(data.remoteness))
+        np.testing.assert_allclose(basis.predict(inputs, coefficients), data.outputs, atol=1e-5)
+
+
 def test_the_fit_has_the_gradient_of_its_predictions():
     (basis, coefficients), pulls = fit(make_data(noise=0.05)), np.array([[1.0, -2.0, 0.5]])
     point = np.array([0.3, -0.2, 0.8])
