@@ -103,11 +103,13 @@ def emulated_base(trained: Trained) -> Base:
 def corrected_base(trained: Trained) -> Base:
     """The search on a mesh also climbs from the best solves."""
     pilot, emulator = trained.known.pilot, replace(trained.emulator, free=False)
-    starts = trained.known.best_points()
+    # Laplace's fits would follow the wiggles of a rough solver, and lack the posterior's tails.
+    smooth = trained.test.misses[emulator.start] <= _LARGEST_MISS
+    pilot = replace(pilot, starts=trained.known.best_points(), smooth=smooth)
     if not _converges(trained):
         # Corrections would hide that, and the solver's own levels name the trouble.
-        return mesh_base(for_mesh(replace(pilot, starts=starts)), emulator.start)
-    corrected = for_mesh(replace(pilot, target=emulator.wrap(pilot.target), starts=starts))
+        return mesh_base(for_mesh(pilot), emulator.start)
+    corrected = for_mesh(replace(pilot, target=emulator.wrap(pilot.target)))
     base = mesh_base(corrected, emulator.start, _rates(trained))
     path = replace(base.route.path, corrections=emulator)
     return replace(base, route=replace(base.route, path=path))

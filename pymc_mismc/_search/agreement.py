@@ -74,7 +74,8 @@ def agree(
     It goes on from `earlier` trials at these corners. One that is known to be `driven` is nested
     at once, since a funnel's neck moves with the level. None if no particle had any weight.
     """
-    trials, dimension, nested = list(earlier), proposal.dimension, len(corners) > 1
+    trials, dimension = list(earlier), proposal.dimension
+    nested = len(corners) > 1 or not search.smooth
     learnable = dimension <= _LEARNABLE_UP_TO
     dear = is_costly(search.target, corners[0]) or dimension > _PATIENT_UP_TO
     grows = search.target.grows(corners[-1], corners[0])

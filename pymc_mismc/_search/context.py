@@ -45,6 +45,7 @@ class Search:
     initvals: tuple[Mapping[str, np.ndarray], ...] = ()
     tally: Tally = field(default_factory=Tally)
     starts: np.ndarray | None = None  # further positions to climb from
+    smooth: bool = True  # whether the curvature at a point says much of its surroundings
 
     @property
     def used(self) -> float:
