@@ -20,6 +20,9 @@ _TUNING_STEPS = 16
 _FULL_METRIC_UP_TO = 12
 # Solves up to this remoteness count in full, and nuggets grow as this power of it.
 _NEAR, _NUGGET_POWER = 4.0, 1.5
+# Each tuning also tries the default metric with these remote nuggets. Once the bumps are so wide
+# that the fit is a plane, no slope leads back.
+_FIRST_NUGGETS = (1e-6, 1e-3, 1.0)
 # Below this a Cholesky factor is mostly rounding.
 _SMALLEST_NUGGET = 1e-11
 # A plane is fitted freely with this many points for each term. Otherwise wide bumps mimic it.
@@ -64,7 +67,7 @@ def tune(data: Data, earlier: Settings | None) -> Settings:
     """The best settings near the earlier ones, or near a default if that is better."""
     positive, newest = (data.inputs > 0).all(axis=0), slice(-_TUNING_POINTS, None)
     can_log = bool((data.outputs > 0).all(axis=0).any())
-    fresh = Settings(0 * positive > 0, False, np.empty((0, 0)), np.log([1e-6, 1e-6]))
+    fresh = Settings(0 * positive > 0, False, np.empty((0, 0)), np.log([_FIRST_NUGGETS[0]] * 2))
     best = earlier if earlier and len(earlier.log_inputs) == len(positive) else fresh
     best = replace(best, log_inputs=best.log_inputs & positive)
     best = replace(best, log_outputs=best.log_outputs and can_log)
@@ -72,7 +75,10 @@ def tune(data: Data, earlier: Settings | None) -> Settings:
     toggles = [positive]
     if positive.sum() <= _FULL_METRIC_UP_TO:
         toggles = list(np.diag(positive)[positive])
-    changes = [lambda s: replace(s, metric=fresh.metric, log_nuggets=fresh.log_nuggets)]
+    changes = [
+        lambda s, n=n: replace(s, metric=fresh.metric, log_nuggets=np.log([_FIRST_NUGGETS[0], n]))
+        for n in _FIRST_NUGGETS
+    ]
     changes += [lambda s: replace(s, log_outputs=not s.log_outputs)] * can_log
     changes += [lambda s, t=t: replace(s, log_inputs=s.log_inputs ^ t) for t in toggles if t.any()]
     for change in changes:

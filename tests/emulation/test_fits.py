@@ -1,5 +1,7 @@
 """The regression and the classifier, apart from any model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
@@ -79,3 +81,15 @@ def test_an_edge_is_learnt_and_scattered_failures_are_not():
     assert np.mean(edge.fails(fresh) != (fresh @ [1, 1, 0] > 0.5)) < 0.04
     scattered = fit_boundary(basis, data.inputs, rng.random(150) < 0.05)
     assert scattered is None or scattered.fails(fresh).mean() < 0.01
+
+
+def test_tuning_leaves_a_fit_whose_bumps_have_become_a_plane():
+    data = make_data(noise=0.3)
+    flat = replace(tune(data, None), metric=1e-4 * np.eye(3), log_nuggets=np.array([-14.0, 5.0]))
+    settings = tune(data, flat)
+    basis, fresh = (
+        basis_for(data, settings)[0],
+        0.7 * np.random.default_rng(1).normal(size=(200, 3)),
+    )
+    coefficients = krige(basis, np.arange(150), data, settings.nuggets(data.remoteness))
+    assert np.std(basis.predict(fresh, coefficients) - waves(fresh)) < 0.2
