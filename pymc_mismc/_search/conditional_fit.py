@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_mismc._search.drivers import projection, series_for
 from pymc_mismc._search.regression import fit_log_spread, nested_regression, unseen_residuals
 from pymc_mismc._search.whitening import fit_whitening
-from pymc_mismc._smc.conditional import Conditional, term_degrees
+from pymc_mismc._smc.conditional import Conditional, Series, term_degrees
 from pymc_mismc._smc.mixture import (
     Mixture,
     fit_ellipsoid,
@@ -18,6 +17,7 @@ from pymc_mismc._smc.mixture import (
 from pymc_mismc._smc.particles import effective_size
 from pymc_mismc._smc.proposal import blend
 
+MOST_DRIVERS = 3
 # By the number of drivers: the degree of the means' series, of the links' and of the spreads'.
 _DEGREES, _LINK_DEGREES, _SPREAD_DEGREES = (6, 5, 3), (4, 3, 2), (4, 3, 2)
 # Links are fitted if each term has so many points, and a round takes at most so many flops.
@@ -55,9 +55,12 @@ def fit_conditional(
     counts = np.minimum(boosted * size, 1.0)
     boosted, size = counts / counts.sum(), min(counts.sum(), effective_size(counts))
 
-    series = series_for(own, weights, _DEGREES[count - 1])
+    centre = weights @ own
+    series = Series(centre, np.sqrt(weights @ (own - centre) ** 2) + 1e-150, _DEGREES[count - 1])
     terms, rest = series.terms(own), points[:, others]
-    residuals = rest - terms @ (projection(terms, boosted) @ rest)
+    weighted = boosted[:, None] * terms
+    projection = np.linalg.pinv(terms.T @ weighted, 1e-10, hermitian=True) @ weighted.T
+    residuals = rest - terms @ (projection @ rest)
     linked = _linked_terms(count, len(others), len(points), size)
     whitening = fit_whitening(
         residuals, boosted, size, guide, others, weights @ rest, exact=linked > 0

@@ -5,18 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_mismc._search.candidates import (
-    for_sobol,
-)
+from pymc_mismc._search.candidates import for_sobol
 from pymc_mismc._search.conditional_fit import fit_conditional
-from pymc_mismc._search.drivers import rank_drivers
 from pymc_mismc._search.whitening import fit_whitening
 from pymc_mismc._smc.conditional import Conditional
-from pymc_mismc._smc.mixture import (
-    fit_ellipsoid,
-    fit_mixture,
-    single_component,
-)
+from pymc_mismc._smc.mixture import fit_ellipsoid, fit_mixture, single_component
 from pymc_mismc._smc.particles import effective_size
 from pymc_mismc._smc.proposal import Proposal
 
@@ -75,28 +68,13 @@ def fit_proposal(samples: Sequence[Sample], hints: Hints, present: Proposal | No
     if dimension > 2 or not fits:
         fits.append(single_component(fit_whitening(own - mean, shares, worth, guide, mean=mean)))
     fits += [present] if present else []
-
-    def log_densities(fit: Proposal) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            found = np.nan_to_num(fit.log_density(points[held]), nan=-1e300, neginf=-1e300)
-        return found + _WIDE_ALLOWANCE * isinstance(fit, Conditional)
-
-    def best_of(table: list[np.ndarray]) -> int:
-        return int(
-            (np.maximum(table, np.max(table, axis=0) - _WORST_MISS) @ weights[held]).argmax()
-        )
-
-    table = [log_densities(fit) for fit in fits]
-    ranked = rank_drivers(own, shares, worth)
-    sets = [ranked[: count + 1] for count in range(len(ranked))]
     if hints.drivers:
-        sets = [hints.drivers, *(s for s in sets if not set(s) <= set(hints.drivers))]
-    for tried, drivers in enumerate(sets):
-        fits.append(fit_conditional(own, shares, worth, drivers, guide))
-        table.append(log_densities(fits[-1]))
-        if best_of(table[-tried - 1 :]) < tried:
-            break
-    return fits[best_of(table)]
+        fits.append(fit_conditional(own, shares, worth, hints.drivers, guide))
+    with np.errstate(all="ignore"):
+        table = np.array([fit.log_density(points[held]) for fit in fits])
+    table = np.nan_to_num(table, nan=-1e300, neginf=-1e300)
+    table[[isinstance(fit, Conditional) for fit in fits]] += _WIDE_ALLOWANCE
+    return fits[(np.maximum(table, table.max(axis=0) - _WORST_MISS) @ weights[held]).argmax()]
 
 
 def _thinned(

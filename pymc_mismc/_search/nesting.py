@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_mismc._search.conditional_fit import fit_conditional
+from pymc_mismc._search.conditional_fit import MOST_DRIVERS, fit_conditional
 from pymc_mismc._search.context import is_costly
-from pymc_mismc._search.drivers import MOST_DRIVERS
 from pymc_mismc._search.fitting import Hints, Sample
 from pymc_mismc._search.newton import maximise, quadratics
 from pymc_mismc._search.surface import Surface

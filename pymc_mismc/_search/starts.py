@@ -2,7 +2,7 @@
 
 Over nearly all of a vague prior the likelihood can be flat, so that neither slopes nor
 tempering lead anywhere. A vague prior is one that is wide beside the true value, so its draws
-are also shrunk towards zero, by every order of magnitude, and the best of them are crossed.
+are also shrunk towards zero, by every order of magnitude.
 """
 
 import numpy as np
@@ -17,9 +17,6 @@ _DECADES, _DECADES_ABOUT_ONE = 14.0, 1.5
 # A flat prior loses a nat of log density on the log scale for each nat of shrinking. One that
 # loses much more is not vague, and its solver should be spared such arguments.
 _VAGUE_SLOPE, _VAGUE_SLACK = 2.2, 3.0
-_PARENTS, _GENERATIONS, _GENERATION_GAIN = 8, 8, 1.0
-# In more dimensions a blind swap of this share of the coordinates hardly ever gains.
-_SWAPPED_SHARE, _BRED_UP_TO = 0.35, 12
 
 
 def given_starts(surface: Surface) -> np.ndarray:
@@ -45,7 +42,7 @@ def scattered_starts(surface: Surface, count: int) -> np.ndarray:
     cloud = shrunk_draws(surface, draws)
     heights = surface.heights(cloud)
     alive = cloud[np.isfinite(heights)]
-    return np.vstack([_bred(surface, cloud, heights)[:share], draws[:share], alive[-share:]])
+    return np.vstack([cloud[np.argsort(-heights)[:share]], draws[:share], alive[-share:]])
 
 
 def shrunk_draws(surface: Surface, draws: np.ndarray) -> np.ndarray:
@@ -70,20 +67,3 @@ def shrunk_draws(surface: Surface, draws: np.ndarray) -> np.ndarray:
             np.where(vague, density, log_prior),
         )
     return points
-
-
-def _bred(surface: Surface, cloud: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """Each of the highest points takes coordinates from the others, while that raises it."""
-    rng, count = surface.search.rng, max(len(cloud) // (2 * _PARENTS), 1)
-    best = np.argsort(-heights)[:_PARENTS]
-    parents, heights = cloud[best], heights[best]
-    for _ in range(_GENERATIONS * (cloud.shape[1] <= _BRED_UP_TO)):
-        donors = cloud[rng.integers(len(cloud), size=(len(parents), count))]
-        children = np.where(rng.random(donors.shape) < _SWAPPED_SHARE, donors, parents[:, None])
-        reached = surface.heights(children.reshape(-1, cloud.shape[1])).reshape(len(parents), -1)
-        better, before = reached.max(axis=1) > heights, heights.max()
-        parents[better] = children[better, reached[better].argmax(axis=1)]
-        heights = np.maximum(heights, reached.max(axis=1))
-        if not heights.max() > before + _GENERATION_GAIN:
-            break
-    return parents[np.argsort(-heights)]

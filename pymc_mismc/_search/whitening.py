@@ -20,7 +20,6 @@ def fit_whitening(
     mean: np.ndarray | None = None,
     *,
     exact: bool = False,
-    dense: bool = True,
 ) -> Ellipsoid:
     """The tighter of the fits shrunk to a diagonal, and to the `columns` of the guide.
 
@@ -34,7 +33,7 @@ def fit_whitening(
         triangle = np.linalg.qr(np.vstack([rooted / scale, 1e-13 * np.eye(count)]), "r")
         return _from_triangle(mean, triangle * scale)
     fits = [Ellipsoid(mean, scale, 1 / scale, float(np.log(scale).sum()))]
-    if dense and count <= DENSE_UP_TO:
+    if count <= DENSE_UP_TO:
         fits += _shrunk(mean, rooted, np.diag(scale), size, plain=True)
     if guide is not None and count <= DENSE_UP_TO and guide[columns].any(axis=1).all():
         # Given the other columns, these have the inverse of their block of the precision.
