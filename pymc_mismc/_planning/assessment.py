@@ -63,7 +63,7 @@ def assess(
         means[index], squares[index] = weights * drawn @ samples, weights @ samples**2
         if known.visits(index):
             misses[index] = float(np.quantile(np.abs(signs @ gains)[drawn], 0.68))
-    means[free], squares[free] = np.eye(len(scales))[0], np.append(0.0, values.var(axis=0))
+    means[free], squares[free] = np.eye(1, len(scales))[0], np.append(0.0, values.var(axis=0))
     rare = np.zeros(len(scales))
     if any(site.boundary for site in emulator.sites):
         strict = emulator.strict().wrap(known.pilot.target).evaluate(free, population.positions)
