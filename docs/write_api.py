@@ -7,9 +7,9 @@ from pathlib import Path
 import pymc_mismc as mi
 
 SECTIONS = {
-    "Models": "Resolution ModelFamily resolution_op ResolutionOp SolverFailure umbridge_op",
+    "Models": "Resolution ModelFamily resolution_op ResolutionOp SolverFailure umbridge_op Archive",
     "Growing variables": "SpectralField MaternSpectrum ProductSpectrum brownian_increments",
-    "Sampling": "sample_rmismc sample_mismc TensorProduct TotalDegree IndexSet Limits Plan",
+    "Sampling": "sample_rmismc sample_mismc TensorProduct TotalDegree IndexSet Limits Plan peek",
     "Results": "summary quantile expectation unnormalized_integral plot_increments",
     "Predictions": "sample_posterior_predictive compute_log_likelihood",
     "Studies": "estimate_rates Rates plot_rates complexity_study Complexity plot_complexity",

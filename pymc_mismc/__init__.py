@@ -1,8 +1,10 @@
 """Randomized multi-index sequential Monte Carlo for PyMC."""
 
+from pymc_mismc._api.peek import peek
 from pymc_mismc._api.predictive import compute_log_likelihood, sample_posterior_predictive
 from pymc_mismc._api.rates import estimate_rates
 from pymc_mismc._api.samplers import sample_mismc, sample_rmismc
+from pymc_mismc._archive.archive import Archive
 from pymc_mismc._core.errors import (
     BiasWarning,
     CheckpointError,
@@ -27,6 +29,7 @@ from pymc_mismc._core.errors import (
     SolverFailure,
     SolverFailureWarning,
     ToleranceWarning,
+    UnfinishedWarning,
     WorkerError,
 )
 from pymc_mismc._core.index_sets import IndexSet, TensorProduct, TotalDegree
@@ -49,6 +52,7 @@ from pymc_mismc._smc.kernels import Independence, RandomWalk
 from pymc_mismc._smc.particles import Particles
 
 __all__ = [
+    "Archive",
     "BiasWarning",
     "CheckpointError",
     "CollapseWarning",
@@ -92,6 +96,7 @@ __all__ = [
     "TensorProduct",
     "ToleranceWarning",
     "TotalDegree",
+    "UnfinishedWarning",
     "WorkerError",
     "__version__",
     "brownian_increments",
@@ -99,6 +104,7 @@ __all__ = [
     "compute_log_likelihood",
     "estimate_rates",
     "expectation",
+    "peek",
     "plot_complexity",
     "plot_increments",
     "plot_rates",

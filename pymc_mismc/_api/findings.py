@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from pymc_mismc._api.request import Request
+from pymc_mismc._archive.holdings import Holdings
 from pymc_mismc._core.target import Target
 from pymc_mismc._execution.checkpoint import NoCheckpoint
 from pymc_mismc._execution.progress import Progress
@@ -16,7 +17,12 @@ from pymc_mismc._smc.increment import seeded
 
 
 def obtain_findings(
-    request: Request, target: Target, store: NoCheckpoint, progress: Progress, budget: Budget
+    request: Request,
+    target: Target,
+    store: NoCheckpoint,
+    progress: Progress,
+    budget: Budget,
+    holdings: Holdings,
 ) -> Findings:
     planned = parts_of(request.plan)[0] if request.plan else None
     if planned is not None:
@@ -25,7 +31,7 @@ def obtain_findings(
         planned = planned if emulator_fits(planned, target) else None
     findings = store.load_findings(planned)
     if findings is None:
-        findings = planned or _run_pilot(request, target, store, progress, budget)
+        findings = planned or _run_pilot(request, target, store, progress, budget, holdings)
         store.save_findings(findings)
     if findings.path.needs_gradients:
         # Workers get programs, not graphs, so the gradient's has to be built here.
@@ -34,7 +40,12 @@ def obtain_findings(
 
 
 def _run_pilot(
-    request: Request, target: Target, store: NoCheckpoint, progress: Progress, budget: Budget
+    request: Request,
+    target: Target,
+    store: NoCheckpoint,
+    progress: Progress,
+    budget: Budget,
+    holdings: Holdings,
 ) -> Findings:
     progress.pilot_phase("beginning")
     pilot = Pilot(
@@ -47,6 +58,8 @@ def _run_pilot(
         tuning=request.tuning,
         scheme=request.scheme,
         goal=request.goal,
+        holdings=holdings,
+        keep_draft=store.save_draft,
     )
     findings, begun = run_pilot(pilot), store.load_first_round()
     if begun is None or request.tuning.kernels is None:

@@ -14,8 +14,11 @@ from pymc_mismc._api.initvals import fitted_to
 from pymc_mismc._api.models import make_target
 from pymc_mismc._api.request import Request, identity
 from pymc_mismc._api.result import make_result
+from pymc_mismc._archive.holdings import Holdings
 from pymc_mismc._core.diagnostic import emit
+from pymc_mismc._core.dispatch import EARLY_CALLS, Call
 from pymc_mismc._core.target import Target
+from pymc_mismc._execution.archive_check import check_archives
 from pymc_mismc._execution.checkpoint import Checkpoint, NoCheckpoint
 from pymc_mismc._execution.dispatcher import RunDispatcher
 from pymc_mismc._execution.identity import POSTERIOR_POINTS
@@ -33,31 +36,30 @@ from pymc_mismc._planning.stopping import Stopping, size_of_check
 from pymc_mismc._results.outcome import Outcome, gather, measured
 from pymc_mismc._results.trust import judge_run
 from pymc_mismc._search.context import Budget
+from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment, seeded
 from pymc_mismc._smc.witnesses import RunCheck, check_run
 
-# The default Z_min, as a share of the pilot's evidence.
-_FLOOR_SHARE = 1e-3
 # A budget keeps this share, and so many solves, for each kind of solve that no plan counts.
 _SPARE_SHARE, _SPARE_SOLVES = 0.01, 3
 
 
 @contextmanager
 def running(
-    target: Target, resources: Resources, visible: bool
+    target: Target, resources: Resources, visible: bool, holdings: Holdings | None = None
 ) -> Iterator[tuple[RunDispatcher, Progress]]:
     # BLAS is limited here as in the workers, since its thread count can change last digits.
     with (
         thread_controller(len(sys.modules)).limit(limits=resources.blas_threads),
         Progress(visible) as progress,
-        RunDispatcher(target, resources, progress) as dispatcher,
+        RunDispatcher(target, resources, progress, holdings) as dispatcher,
     ):
         yield dispatcher, progress
 
 
 def run(request: Request) -> Any:
     began = time.perf_counter()
-    target = make_target(request.model, request.var_names, request.compile_kwargs)
+    target, holdings = _compiled(request)
     wanted_errors(request.goal, target.quantities)
     request = replace(request, initvals=fitted_to(target, request.initvals))
     check_pointwise_densities(request.model, target, request.idata_kwargs)
@@ -67,15 +69,17 @@ def run(request: Request) -> Any:
         store = Checkpoint(request.checkpoint, target, settings, request.entropy, request.seeded)
     try:
         with (
-            running(target, request.resources, request.progressbar) as (dispatcher, progress),
+            running(target, request.resources, request.progressbar, holdings) as (
+                dispatcher,
+                progress,
+            ),
             store,
         ):
             dispatcher.journal = store.journal
-            goal = request.goal
-            budget = Budget(
-                began, goal.max_seconds or math.inf, _usable_work(request, target, dispatcher)
-            )
-            findings = obtain_findings(request, target, store, progress, budget)
+            goal, work = request.goal, _usable_work(request, target, dispatcher)
+            checks = _open_archives(target, holdings, store, progress, work)
+            budget = Budget(began, goal.max_seconds or math.inf, work - checks.work)
+            findings = obtain_findings(request, target, store, progress, budget, holdings)
             if request.plan is None or parts_of(request.plan)[1].goal == goal:
                 budget = replace(budget, work=budget.work - findings.tally.work)
             if probed := request.checkpoint is not None:
@@ -102,14 +106,16 @@ def run(request: Request) -> Any:
             check = store.remembered(
                 f"check-{len(rounds)}", partial(_check, target, outcome, store.entropy, progress)
             )
+            store.end_round()
+            checks.add(check.tally)
             trust = judge_run(outcome, check, planned=request.plan is not None)
             diagnostics += trust.diagnostics
             attributes = {
                 **trust.attributes,
                 "emulator": findings.emulation,
-                "pilot_solver_calls": findings.tally.calls + check.tally.calls,
-                "check_solver_calls": check.tally.calls,
-                "pilot_work": findings.tally.work + check.tally.work,
+                "pilot_solver_calls": findings.tally.calls + checks.calls,
+                "check_solver_calls": checks.calls,
+                "pilot_work": findings.tally.work + checks.work,
                 "allocation": scheme.allocation,
                 "min_particles": smallest,
                 "rounds": len(rounds),
@@ -117,7 +123,7 @@ def run(request: Request) -> Any:
             }
             request = replace(request, scheme=scheme, entropy=store.entropy)
             result = make_result(
-                request, dispatcher, outcome, labels, diagnostics, attributes, began
+                request, dispatcher, outcome, labels, diagnostics, attributes, began, checks
             )
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {store.what_is_saved()}", file=sys.stderr)
@@ -125,6 +131,28 @@ def run(request: Request) -> Any:
         raise
     emit(diagnostics[emitted:], stacklevel=3)
     return result
+
+
+def _compiled(request: Request) -> tuple[Target, Holdings]:
+    token = EARLY_CALLS.set(calls := list[Call]())
+    try:
+        target = make_target(request.model, request.var_names, request.compile_kwargs)
+    finally:
+        EARLY_CALLS.reset(token)
+    return target, Holdings(target.boxes, calls)
+
+
+def _open_archives(
+    target: Target, holdings: Holdings, store: NoCheckpoint, progress: Progress, work: float
+) -> Tally:
+    """A resumed run reads what the first call did, and so asks for the same points again."""
+    tally = Tally()
+    if holdings.boxes:
+        progress.phase("Checking the archive")
+        holdings.read(store.remembered("archives", holdings.counts))
+        tally = check_archives(target, holdings, work)
+    holdings.accept()
+    return tally
 
 
 def _usable_work(request: Request, target: Target, dispatcher: RunDispatcher) -> float:
@@ -158,9 +186,6 @@ def _run_rounds(
     dispatcher: RunDispatcher,
     progress: Progress,
 ) -> tuple[Outcome, list[Round]]:
-    log_z_min = request.log_z_min
-    if log_z_min is None:
-        log_z_min = findings.log_z + math.log(_FLOOR_SHARE)
     rounds: list[Round] = []
     increments: list[Increment] = []
     outcome = None
@@ -179,6 +204,10 @@ def _run_rounds(
         began = time.perf_counter()
         done = {task: store.load_increment(task) for task in entry.tasks}
         missing = [task for task, increment in done.items() if increment is None]
+        if findings.path.screen is None:
+            # Corrections alone are no answer to look at, so one task of the start goes first.
+            first = next((task for task in missing if task.index == findings.base), None)
+            missing.sort(key=lambda task: task is not first)
         cost, start = findings.lattice.increment_cost, findings.start
         work = [task.batches * task.size * cost(task.index, start) for task in missing]
         if missing:
@@ -192,7 +221,7 @@ def _run_rounds(
             store.end_round()
         increments += filter(None, done.values())
         outcome = gather(
-            findings, expected_by(rounds), increments, log_z_min, request.scheme.randomized
+            findings, expected_by(rounds), increments, request.log_z_min, request.scheme.randomized
         )
         if len(missing) == len(entry.tasks):
             stopping.timed(entry.quotas, time.perf_counter() - began)

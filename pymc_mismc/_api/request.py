@@ -11,7 +11,7 @@ import pymc as pm
 
 from pymc_mismc._api.initvals import as_initvals
 from pymc_mismc._api.models import lattice_of, resolve_model
-from pymc_mismc._core.lattice import as_index
+from pymc_mismc._core.lattice import Lattice, as_index
 from pymc_mismc._core.target import Target
 from pymc_mismc._execution.identity import digest
 from pymc_mismc._execution.resources import Resources
@@ -65,6 +65,7 @@ def read_request(
     temperatures: Any,
     kernel: Any,
     moves: int | None,
+    batch_size: int | None,
     log_z_min: float | None,
     plan: Plan | None,
     dry_run: bool,
@@ -85,6 +86,7 @@ def read_request(
         kernels=None if kernel is None else _as_kernels(kernel),
         moves=moves,
         path=path,
+        batch_size=Tuning.batch_size if batch_size is None else batch_size,
     )
     var_names, idata_kwargs = as_names(var_names), idata_kwargs or {}
     if plan is not None:
@@ -152,7 +154,10 @@ def _with_plan(
     repeated = dataclasses.replace(planned.tuning, start=findings.start)
     for field in dataclasses.fields(Tuning):
         value, fixed = getattr(tuning, field.name), getattr(repeated, field.name)
-        if field.name != "min_particles" and value not in (field.default, fixed):
+        if field.name not in ("min_particles", "batch_size") and value not in (
+            field.default,
+            fixed,
+        ):
             raise ValueError(
                 "The plan fixes `start_index`, `path`, `temperatures`, `kernel` and `moves`. "
                 "Leave them out, or make a new plan."
@@ -167,11 +172,7 @@ def _with_plan(
     return planned.goal if goal == Goal() else goal, tuning, scheme, var_names or planned.var_names
 
 
-def identity(request: Request, target: Target, labels: Labels) -> dict[str, str]:
-    """All that a checkpoint must share with the call that resumes it, by the user's names."""
-    tuning, scheme, lattice = request.tuning, request.scheme, target.lattice
-    # A plan's start is the pilot's choice, and the call that made it names the same run.
-    start = parts_of(request.plan)[1].tuning.start if request.plan else tuning.start
+def model_identity(lattice: Lattice, labels: Labels) -> dict[str, str]:
     data = {**labels.constant_data, **labels.observed_data}
     data.pop(lattice.name, None)
     declared = {key: value for key, value in vars(lattice).items() if key != "emulated"}
@@ -179,6 +180,17 @@ def identity(request: Request, target: Target, labels: Labels) -> dict[str, str]
         **{f"the Resolution's {key}": value for key, value in declared.items()},
         **{f"the variable {name!r}": kind for name, kind in labels.variables.items()},
         **{f"the data {name!r}": digest(values) for name, values in data.items()},
+    }
+    return {key: str(value) for key, value in settings.items()}
+
+
+def identity(request: Request, target: Target, labels: Labels) -> dict[str, str]:
+    """All that a checkpoint must share with the call that resumes it, by the user's names."""
+    tuning, scheme = request.tuning, request.scheme
+    # A plan's start is the pilot's choice, and the call that made it names the same run.
+    start = parts_of(request.plan)[1].tuning.start if request.plan else tuning.start
+    settings: dict[str, Any] = {
+        **model_identity(target.lattice, labels),
         "var_names": [(quantity.name, quantity.shape) for quantity in target.quantities],
         "the sampler": "sample_rmismc" if scheme.randomized else "sample_mismc",
         "allocation": scheme.allocation,

@@ -17,7 +17,8 @@ from pymc_mismc._results.added_groups import add_group, read_draws
 from pymc_mismc._results.diagnostics import diagnose
 from pymc_mismc._results.draws import posterior_draws
 from pymc_mismc._results.groups import build_result
-from pymc_mismc._results.outcome import Outcome, kept_rows
+from pymc_mismc._results.outcome import Kept, Outcome, kept_rows
+from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import seeded
 
 
@@ -29,21 +30,19 @@ def make_result(
     diagnostics: list[Diagnostic],
     attributes: dict[str, Any],
     began: float,
+    checks: Tally,
 ) -> Any:
-    """Adds the result's own diagnostics to the list."""
+    """Adds the result's own diagnostics to the list. `checks` took solves beside pilot and run."""
     kept, options, scheme = kept_rows(outcome), request.idata_kwargs, request.scheme
-    diagnostics += diagnose(outcome, kept, scheme.limits if scheme.randomized else None)
-    shape = request.chains, request.draws
-    draws = posterior_draws(seeded((request.entropy, 3)), outcome, kept, shape, labels.refined)
+    diagnostics += diagnose(outcome, kept, scheme.limits if scheme.randomized else None, checks)
     labels = replace(
         labels,
         coords={**labels.coords, **options.get("coords", {})},
         dims={**labels.dims, **options.get("dims", {})},
     )
     attributes = {**attributes, "sampling_time": time.perf_counter() - began}
-    draws = draws.reshape(*shape, -1)
-    result = build_result(outcome, kept, draws, labels, diagnostics, attributes)
-    store_emulator(result, outcome.findings)
+    shape = request.chains, request.draws
+    result = lay_out(outcome, kept, labels, diagnostics, attributes, request.entropy, shape)
     for kind, var_names in densities_asked(options).items():
         names = choose_names(model_at(request.model), kind, var_names)
         question = Question(kind, names, frozenset(), request.compile_kwargs)
@@ -54,4 +53,20 @@ def make_result(
         replayed = replay.run(None, 0, Progress(False))
         add_group(result, kind, replayed.arrays, labels, replayed.attributes)
         diagnostics += replayed.diagnostics
+    return result
+
+
+def lay_out(
+    outcome: Outcome,
+    kept: Kept,
+    labels: Labels,
+    diagnostics: list[Diagnostic],
+    attributes: dict[str, Any],
+    entropy: int,
+    shape: tuple[int, int],
+) -> Any:
+    """The groups that take no solves. `shape` is that of the chains and their draws."""
+    draws = posterior_draws(seeded((entropy, 3)), outcome, kept, shape, labels.refined)
+    result = build_result(outcome, kept, draws.reshape(*shape, -1), labels, diagnostics, attributes)
+    store_emulator(result, outcome.findings)
     return result

@@ -40,6 +40,7 @@ def sample_rmismc(
     chains: int = 4,
     cores: int | None = None,
     executor: Any = None,
+    batch_size: int | None = None,
     mp_ctx: Any = None,
     blas_threads: int | None = 1,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -110,6 +111,10 @@ def sample_rmismc(
         With `executor`, how many calls it can run at once, if it does not say.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Run the solves there.
+    batch_size : int, default 32
+        The pilot of an emulated solver asks for a multiple of so many solves at a time. Raise it
+        to your number of workers, to trade solves for time. Unlike that number, it changes the
+        result's digits.
     mp_ctx : str or multiprocessing context, optional
         How to start workers: "fork", "forkserver" or "spawn". By default, the fastest safe way.
     blas_threads : int or None, default 1
@@ -144,7 +149,8 @@ def sample_rmismc(
         Resources(cores, executor, mp_ctx, blas_threads),
         var_names=var_names, initvals=initvals, start_index=start_index,
         min_particles=min_particles, path=path, temperatures=temperatures, kernel=kernel,
-        moves=moves, log_z_min=log_z_min, plan=plan, dry_run=dry_run, draws=draws, chains=chains,
+        moves=moves, batch_size=batch_size, log_z_min=log_z_min, plan=plan, dry_run=dry_run,
+        draws=draws, chains=chains,
         checkpoint=checkpoint, random_seed=random_seed, progressbar=progressbar,
         idata_kwargs=idata_kwargs, compile_kwargs=compile_kwargs,
     )  # fmt: skip
@@ -175,6 +181,7 @@ def sample_mismc(
     chains: int = 4,
     cores: int | None = None,
     executor: Any = None,
+    batch_size: int | None = None,
     mp_ctx: Any = None,
     blas_threads: int | None = 1,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -207,7 +214,8 @@ def sample_mismc(
         Resources(cores, executor, mp_ctx, blas_threads),
         var_names=var_names, initvals=initvals, start_index=start_index,
         min_particles=min_particles, path=path, temperatures=temperatures, kernel=kernel,
-        moves=moves, log_z_min=log_z_min, plan=plan, dry_run=dry_run, draws=draws, chains=chains,
+        moves=moves, batch_size=batch_size, log_z_min=log_z_min, plan=plan, dry_run=dry_run,
+        draws=draws, chains=chains,
         checkpoint=checkpoint, random_seed=random_seed, progressbar=progressbar,
         idata_kwargs=idata_kwargs, compile_kwargs=compile_kwargs,
     )  # fmt: skip

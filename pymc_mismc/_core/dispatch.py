@@ -10,6 +10,7 @@ from typing import Any, Literal, Protocol, TypeVar
 import numpy as np
 
 from pymc_mismc._core.errors import ModelError
+from pymc_mismc._core.layout import Shape
 
 # In a thread that solves for a run, this is set once the run has given up.
 ABANDONED: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
@@ -58,7 +59,8 @@ class BlackBox(Protocol):
     - `vjp` takes ``(index, *arrays, *cotangents)``, the cotangents batched, and returns a
       gradient for each array. An op with only a Jacobian has one that contracts it.
     - `jacobian` takes ``(index, *arrays)``, and returns for each output in turn a block for
-      each array, of shape ``output.shape + array.shape``.
+      each array, of shape ``output.shape + array.shape``. If it works `by_columns`, it costs a
+      solve for each input.
     """
 
     function: Any
@@ -72,6 +74,9 @@ class BlackBox(Protocol):
     role: Role
     confinement: Confinement | None
     link: Link
+    archive: Path | None
+    index_axes: int
+    by_columns: bool
 
     @property
     def vjp(self) -> "BlackBox | None": ...
@@ -82,6 +87,11 @@ class BlackBox(Protocol):
     def index_of(self, arguments: Sequence[Any]) -> int | tuple[int, ...] | None:
         """The index as the user's function gets it, if the box takes one."""
 
+    def mismatch(
+        self, index: Sequence[int], inputs: Sequence[Shape], outputs: Sequence[Shape]
+    ) -> str | None:
+        """Say why a solve with these shapes cannot be one of its own. `outputs` may be empty."""
+
     def __call__(self, arguments: Sequence[Any], count: int) -> Rows:
         """Solve, in a child process if the box has a `confinement`."""
 
@@ -89,11 +99,19 @@ class BlackBox(Protocol):
         """Solve in this process, which a worker does for a confined box too."""
 
 
+Call = tuple[BlackBox, Sequence[Any], Rows]
+# While a run compiles its model, which may take a few solves, these are listed here.
+EARLY_CALLS: ContextVar[list[Call] | None] = ContextVar("early_calls", default=None)
+
+
 class Dispatcher:
     """Decides where work happens. This one does it here and now."""
 
     def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
-        return box(arguments, count)
+        rows = box(arguments, count)
+        if (calls := EARLY_CALLS.get()) is not None:
+            calls.append((box, arguments, rows))
+        return rows
 
     def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         """Apply a function to independent items, keeping their order."""

@@ -81,6 +81,10 @@ class ToleranceWarning(MISMCWarning):
     """The run ended without reaching its tolerance, or overran its time."""
 
 
+class UnfinishedWarning(MISMCWarning):
+    """The answer of `peek` rests on the emulator alone, or lacks corrections that are planned."""
+
+
 class IndexSetWarning(MISMCWarning):
     """The index set cannot reach the canonical complexity at these rates."""
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
+from pymc_mismc._core.layout import as_arrays, as_rows, shapes_of
 from pymc_mismc._emulation.site_fit import Site
-from pymc_mismc._emulation.sites import Relay, SiteNames, as_arrays, as_rows, input_rows, shapes_of
+from pymc_mismc._emulation.sites import Relay, SiteNames, input_rows
 
 Fits = Mapping[str, tuple[Site, np.ndarray]]
 

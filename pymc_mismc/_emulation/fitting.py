@@ -52,6 +52,10 @@ def fit_emulator(
     return Emulator(tuple(sites), levels.start, levels.top)
 
 
+def most_knots(inputs: int) -> int:
+    return min(MOST_KNOTS, _KNOTS_PER_INPUT * inputs)
+
+
 def _fit_site(
     name: str,
     solves: Mapping[Index, Solves],
@@ -82,9 +86,7 @@ def _fit_site(
     finer = np.sum([np.isfinite(own[:, 0]) for own in outputs.values()], axis=0) > 1
     rows = np.flatnonzero(~failed)
     rows = rows[_within_reach(data.take(rows))]
-    rows = np.sort(
-        rows[np.argsort(finer[rows], kind="stable")[-min(MOST_KNOTS, _KNOTS_PER_INPUT * size) :]]
-    )
+    rows = np.sort(rows[np.argsort(finer[rows], kind="stable")[-most_knots(size) :]])
     known = data.take(rows)
     settings[name] = tuned = tune(known, settings.get(name))
     (basis, floors), nuggets = basis_for(known, tuned), tuned.nuggets(known.remoteness)

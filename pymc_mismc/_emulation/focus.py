@@ -12,8 +12,9 @@ import numpy as np
 
 from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
 from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.layout import as_arrays, as_rows, shapes_of
 from pymc_mismc._core.target import Target
-from pymc_mismc._emulation.sites import Relay, SiteNames, as_arrays, as_rows, shapes_of
+from pymc_mismc._emulation.sites import Relay, SiteNames
 from pymc_mismc._smc.coupling import Coupling, finite
 from pymc_mismc._smc.reference import Reference
 

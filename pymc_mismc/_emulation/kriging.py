@@ -5,6 +5,7 @@ own radius. A remote solve gets a large nugget and a small say in the tuning, so
 region out without bending the fit where it matters. The least nugget absorbs a solver's jitter.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,7 +76,7 @@ def tune(data: Data, earlier: Settings | None) -> Settings:
     toggles = [positive]
     if positive.sum() <= _FULL_METRIC_UP_TO:
         toggles = list(np.diag(positive)[positive])
-    changes = [
+    changes: list[Callable[..., Settings]] = [
         lambda s, n=n: replace(s, metric=fresh.metric, log_nuggets=np.log([_FIRST_NUGGETS[0], n]))
         for n in _FIRST_NUGGETS
     ]

@@ -9,7 +9,8 @@ from scipy.linalg import qr
 
 from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows, take_rows
 from pymc_mismc._core.errors import ModelError
-from pymc_mismc._emulation.sites import Relay, Shape, SiteNames, as_arrays, as_rows, input_rows
+from pymc_mismc._core.layout import Shape, as_arrays, as_rows
+from pymc_mismc._emulation.sites import Relay, SiteNames, input_rows
 
 # A change of the inputs that the others span to within this share needs no solve of its own.
 _RANK_TOLERANCE = 1e-4
@@ -64,9 +65,14 @@ class Linearising(Relay):
         units = np.abs(changes).max(axis=(0, 1)) + 1e-300
         needed = [_independent(changes[:, subject] / units) for subject in range(subjects)]
         calls = sum(map(len, needed))
-        if box.jacobian is not None:
-            calls, jacobians = subjects, self._by_jacobian(box, bases, outputs)
-        elif box.vjp is not None and outputs.size < calls:
+        by_vjp = outputs.size if box.vjp is not None else np.inf
+        every_input = sum(
+            a[0].size if f else a.size for a, f in zip(bases[1:], box.batched[1:], strict=True)
+        )
+        by_jacobian = subjects * (every_input if box.by_columns else 1)
+        if box.jacobian is not None and by_jacobian <= max(min(calls, by_vjp), subjects):
+            calls, jacobians = by_jacobian, self._by_jacobian(box, bases, outputs)
+        elif by_vjp < calls:
             calls, jacobians = outputs.size, self._by_vjp(box, bases, outputs, self._shapes[name])
         else:
             rows = np.concatenate([(1 + own) * subjects + s for s, own in enumerate(needed)])

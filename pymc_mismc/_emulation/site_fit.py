@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mismc._core.lattice import Index, at_most
+from pymc_mismc._core.layout import Shape
 from pymc_mismc._emulation.basis import Basis
 from pymc_mismc._emulation.boundary import Boundary
-from pymc_mismc._emulation.sites import Shape
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,13 @@
 """Tells a model's emulated calls apart, and lays their arrays out as rows of numbers."""
 
 import hashlib
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Item, Outcome
-
-Shape = tuple[int, ...]
+from pymc_mismc._core.layout import as_rows
 
 
 def is_emulated(box: BlackBox) -> bool:
@@ -69,18 +67,3 @@ def fixed_arguments(batched: Sequence[bool], arguments: Sequence[Any]) -> bytes:
 
 def input_rows(batched: Sequence[bool], arguments: Sequence[Any]) -> np.ndarray:
     return as_rows([argument for argument, flag in zip(arguments, batched, strict=False) if flag])
-
-
-def as_rows(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    rows = [array.reshape(len(array), math.prod(array.shape[1:])) for array in arrays]
-    return np.hstack(rows, dtype=float)
-
-
-def as_arrays(rows: np.ndarray, shapes: Sequence[Shape]) -> list[np.ndarray]:
-    ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
-    parts = np.split(rows, ends, axis=1)
-    return [part.reshape(len(rows), *shape) for part, shape in zip(parts, shapes, strict=True)]
-
-
-def shapes_of(arrays: Sequence[np.ndarray]) -> tuple[Shape, ...]:
-    return tuple(array.shape[1:] for array in arrays)

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
 from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.layout import Shape, as_arrays, as_rows, shapes_of
 from pymc_mismc._core.target import Target
-from pymc_mismc._emulation.sites import Relay, Shape, SiteNames, as_arrays, as_rows, shapes_of
+from pymc_mismc._emulation.sites import Relay, SiteNames
 
 # Inputs that differ only in so many last bits are one point. BLAS rounds by the batch's size.
 _IGNORED_BITS = 10
@@ -23,6 +25,16 @@ class Solves:
     inputs: dict[bytes, np.ndarray] = field(default_factory=dict)
     outputs: dict[bytes, np.ndarray] = field(default_factory=dict)
     shapes: tuple[Shape, ...] = ()
+
+    def add(
+        self, inputs: np.ndarray, outputs: np.ndarray, failed: np.ndarray, shapes: tuple[Shape, ...]
+    ) -> None:
+        """`outputs` leave out the rows that failed."""
+        keys = keys_of(inputs)
+        self.inputs.update(zip(keys, inputs.copy(), strict=True))
+        if len(outputs) and self.shapes in ((), shapes):
+            self.shapes = shapes
+            self.outputs.update(zip(compress(keys, ~failed), outputs, strict=True))
 
     def outputs_at(self, keys: Sequence[bytes]) -> np.ndarray:
         """NaN where it failed or was not solved."""
@@ -53,15 +65,9 @@ class _Recording(Relay):
         if box.role != "solve" or self.names.of(box, arguments) is None:
             return rows
         name, inputs = self.names.with_inputs(box, arguments)
-        solves, keys = (
-            self.table.setdefault(name, {}).setdefault(self.index, Solves()),
-            _keys(inputs),
-        )
-        solves.inputs.update(zip(keys, inputs.copy(), strict=True))
-        if rows.outputs is not None and solves.shapes in ((), shapes_of(rows.outputs)):
-            solves.shapes = shapes_of(rows.outputs)
-            solved = (key for key, failed in zip(keys, rows.failed, strict=True) if not failed)
-            solves.outputs.update(zip(solved, as_rows(rows.outputs), strict=True))
+        outputs = as_rows(rows.outputs) if rows.outputs else np.empty(0)
+        solves = self.table.setdefault(name, {}).setdefault(self.index, Solves())
+        solves.add(inputs, outputs, rows.failed, shapes_of(rows.outputs or []))
         return rows
 
 
@@ -70,13 +76,13 @@ class _Replaying(_Recording):
         if self.names.of(box, arguments) is None:
             return self.inner.solve(box, arguments, count)
         name, inputs = self.names.with_inputs(box, arguments)
-        solves, keys = self.table.get(name, {}).get(self.index, Solves()), _keys(inputs)
+        solves, keys = self.table.get(name, {}).get(self.index, Solves()), keys_of(inputs)
         failed = np.array([key not in solves.outputs for key in keys])
         if failed.all():
             return Rows(None, failed, 0.0)
         return Rows(as_arrays(solves.outputs_at(keys)[~failed], solves.shapes), failed, 0.0)
 
 
-def _keys(inputs: np.ndarray) -> list[bytes]:
+def keys_of(inputs: np.ndarray) -> list[bytes]:
     bits = np.ascontiguousarray(inputs).view(np.int64)
     return [row.tobytes() for row in (bits + 2 ** (_IGNORED_BITS - 1)) >> _IGNORED_BITS]

@@ -49,11 +49,11 @@ class Dispute:
 class Agreement:
     """Which solvers may run in the run's own processes. `asked` is whether the user wants them.
 
-    A solver is checked once, however many boxes call it.
+    A solver is checked once, however many boxes call it. `keep` gets each repeat that agrees.
     """
 
-    def __init__(self, children: Children, asked: bool) -> None:
-        self._children, self._asked = children, asked
+    def __init__(self, children: Children, asked: bool, keep: Callable[..., None]) -> None:
+        self._children, self._asked, self._keep = children, asked, keep
         self._witnesses: dict[BlackBox, list[Witness]] = {}
         self._offered = Counter[BlackBox]()
         self._passed: set[Any] = set()
@@ -87,7 +87,9 @@ class Agreement:
         scale = np.median([magnitudes(witness.rows) for witness in held], axis=0)
 
         def confirms(witness: Witness, rows: Rows) -> bool:
-            return agree(witness.rows, rows, scale)
+            if agrees := agree(witness.rows, rows, scale):
+                self._keep(box, witness.arguments, rows)
+            return agrees
 
         def is_repeatable(witness: Witness) -> bool:
             return confirms(witness, alone(box, witness.arguments, 1))

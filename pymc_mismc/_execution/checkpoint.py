@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from pymc_mismc._execution.identity import (
 )
 from pymc_mismc._execution.journal import Journal
 from pymc_mismc._execution.records import Unstorable
+from pymc_mismc._planning.draft import Draft
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.rounds import Round
 from pymc_mismc._smc.increment import Increment, Task
@@ -51,6 +53,9 @@ class NoCheckpoint:
     def save_findings(self, findings: Findings) -> None:
         pass
 
+    def save_draft(self, draft: Draft) -> None:
+        pass
+
     def load_round(self, number: int, findings: Findings) -> Round | None:
         return None
 
@@ -75,7 +80,7 @@ class NoCheckpoint:
         pass
 
     def what_is_saved(self) -> str:
-        return "Nothing is saved. Pass `checkpoint=` a path to make a run resumable."
+        return "Nothing is saved. Pass `checkpoint=` a path to resume a run, or to `peek` at it."
 
 
 class Checkpoint(NoCheckpoint):
@@ -142,6 +147,9 @@ class Checkpoint(NoCheckpoint):
             return
         self.end_round()
 
+    def save_draft(self, draft: Draft) -> None:
+        write_record(self._folder / "draft.npz", draft)
+
     def load_round(self, number: int, findings: Findings) -> Round | None:
         stored = read_record(self._folder / f"round-{number}.npz")
         if stored is None:
@@ -158,11 +166,10 @@ class Checkpoint(NoCheckpoint):
         write_record(self._folder / f"round-{number}.npz", stored)
 
     def load_increment(self, task: Task) -> Increment | None:
-        stored = read_record(self._task_file(task))
-        return stored["increment"] if stored and stored["task"] == task else None
+        return _read_increment(self._folder, task)
 
     def save_increment(self, task: Task, increment: Increment) -> None:
-        write_record(self._task_file(task), {"task": task, "increment": increment})
+        write_record(_task_file(self._folder, task), {"task": task, "increment": increment})
 
     def load_first_round(self) -> Mapping[str, Any] | None:
         return read_record(self._folder / "round-0.npz")
@@ -170,7 +177,6 @@ class Checkpoint(NoCheckpoint):
     def remembered(self, name: str, compute: Callable[[], Any]) -> Any:
         if (stored := read_record(self._folder / f"{name}.npz")) is None:
             write_record(self._folder / f"{name}.npz", stored := compute())
-            self.end_round()
         return stored
 
     def end_round(self) -> None:
@@ -182,7 +188,8 @@ class Checkpoint(NoCheckpoint):
         tasks = len(list(self._folder.glob("task-*.npz")))
         return (
             f"Saved in {self._folder}: {plan}{tasks} finished task(s) and every slow solve. "
-            "The same call goes on from there."
+            "The same call goes on from there, and `pymc_mismc.peek(model, checkpoint)` gives the "
+            "answer so far."
         )
 
     def _probe_above(self, findings: Findings, indices: Iterable[Index]) -> None:
@@ -198,9 +205,6 @@ class Checkpoint(NoCheckpoint):
     def _real(self, index: Index) -> Index:
         """The model has no level below its coarsest, though a run may put one there."""
         return tuple(map(max, index, self._target.lattice.coarsest))
-
-    def _task_file(self, task: Task) -> Path:
-        return self._folder / "task-{}-{}.npz".format(*task.seed[-2:])
 
     def _check(self) -> bool:
         """Refuse a folder that is not this run's, and say whether it has begun."""
@@ -226,7 +230,52 @@ class Checkpoint(NoCheckpoint):
         return True
 
     def _refusal(self, changes: list[str]) -> CheckpointError:
-        return CheckpointError(
-            f"The checkpoint {self._folder} belongs to another run: {'; '.join(changes)}. It is "
-            "left as it was. Undo the change, or choose another path."
+        return _refusal(self._folder, changes)
+
+
+@dataclass(frozen=True)
+class Finished:
+    """What a checkpoint holds. The `increments` are in the order of their rounds' tasks."""
+
+    settings: Mapping[str, str]
+    entropy: int
+    draft: Draft | None
+    findings: Findings | None
+    rounds: list[Round]
+    increments: dict[Task, Increment]
+
+
+def read_finished(path: str | os.PathLike[str], model: Mapping[str, str]) -> Finished:
+    """It takes no lock, since each file appears whole. `model` has the settings that must match."""
+    folder = Path(path).expanduser().absolute()
+    if (run := read_record(folder / "run.npz")) is None:
+        raise CheckpointError(
+            f"There is no checkpoint at {folder}. Give the folder that the run has as `checkpoint`."
         )
+    kinds = ("the Resolution's ", "the variable ", "the data ")
+    stored = {key: value for key, value in run["settings"].items() if key.startswith(kinds)}
+    if changes := differences(stored, model):
+        raise _refusal(folder, changes)
+    findings, rounds = read_record(folder / "pilot.npz"), list[Round]()
+    while findings and (entry := read_record(folder / f"round-{len(rounds)}.npz")):
+        rounds.append(entry["round"])
+    found = {task: _read_increment(folder, task) for entry in rounds for task in entry.tasks}
+    increments = {task: increment for task, increment in found.items() if increment}
+    draft = None if findings else read_record(folder / "draft.npz")
+    return Finished(run["settings"], run["entropy"], draft, findings, rounds, increments)
+
+
+def _task_file(folder: Path, task: Task) -> Path:
+    return folder / "task-{}-{}.npz".format(*task.seed[-2:])
+
+
+def _read_increment(folder: Path, task: Task) -> Increment | None:
+    stored = read_record(_task_file(folder, task))
+    return stored["increment"] if stored and stored["task"] == task else None
+
+
+def _refusal(folder: Path, changes: list[str]) -> CheckpointError:
+    return CheckpointError(
+        f"The checkpoint {folder} belongs to another run: {'; '.join(changes)}. It is left as it "
+        "was. Undo the change, or choose another path."
+    )

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_mismc._archive.holdings import Holdings
 from pymc_mismc._core.blame import EvenShapes
 from pymc_mismc._core.dispatch import (
     BlackBox,
@@ -52,7 +53,7 @@ _PIECES_PER_WORKER = 4
 _WORTH_SENDING = 3e-5
 _MAX_LANES = 64
 # In another's executor, so many pieces are repeated: their first row, or a few if they are quick.
-_REPEAT_CHECKS, _REPEATED_ROWS = 4, 4
+_REPEATED_PIECES, _REPEATED_ROWS = 4, 4
 # Its workers may be different machines, which are allowed this many times the usual rounding.
 _BETWEEN_MACHINES = 10
 
@@ -60,23 +61,26 @@ _BETWEEN_MACHINES = 10
 class RunDispatcher(Dispatcher):
     """Use it as a context manager; leaving it ends any workers that it started."""
 
-    def __init__(self, target: Target, resources: Resources, progress: Progress) -> None:
+    def __init__(
+        self, target: Target, resources: Resources, progress: Progress, holdings: Holdings | None
+    ) -> None:
         self.journal: Journal | None = None
+        self._holdings = holdings
         self._target, self._resources, self._progress = target, resources, progress
-        self._by_solves = any(box.per_particle or box.confinement for box in target.boxes)
         self._isolate_all = False
+        self._by_solves = any(map(self._is_sent, target.boxes))
         self._threads = max((box.threads for box in target.boxes), default=0)
         self._asked = resources.asks_for_processes(self._threads)
         self._patience = resources.patience()
         self._children = resources.children()
-        self._agreement = Agreement(self._children, self._asked)
+        self._agreement = Agreement(self._children, self._asked, self._keep)
         self._workers: Workers | None = None
         self._parcels: dict[Any, Parcel] = {}
         self._row_seconds: dict[Any, float] = {}
         self._shapes = EvenShapes()
         self._failure: BaseException | None = None
         self._turns, self._gate = threading.RLock(), Gate()
-        self._checks_left = _REPEAT_CHECKS if resources.executor is not None else 0
+        self._unchecked = {box.solver_id for box in target.boxes if resources.executor is not None}
         self._spare_work = math.inf
 
     def limit_repeats(self, work: float) -> None:
@@ -216,7 +220,8 @@ class RunDispatcher(Dispatcher):
 
     def _is_sent(self, box: BlackBox) -> bool:
         """Whether workers may get its solves, apart from their tasks."""
-        return box.per_particle or box.confinement is not None or self._isolate_all
+        # Only this process writes to an archive, and so it has to see every solve.
+        return bool(box.per_particle or box.confinement or box.archive) or self._isolate_all
 
     def _solve_first_rows(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
         """Solve one piece while nothing else runs, and decide whether workers should take over."""
@@ -261,12 +266,12 @@ class RunDispatcher(Dispatcher):
         with closing(self._gather(box, calls)) as ended:
             pieces = {number: self._note(box, calls[number][0], rows) for number, rows in ended}
         if (
-            self._checks_left > 0
-            and len(calls) > 1
-            and self._may_repeat(box, arguments, _REPEAT_CHECKS * _REPEATED_ROWS)
+            box.solver_id in self._unchecked
+            and len(calls) >= _REPEATED_PIECES
+            and self._may_repeat(box, arguments, _REPEATED_PIECES * _REPEATED_ROWS)
         ):
-            self._checks_left -= 1
-            self._check_repeats(box, calls[0][0], pieces[0])
+            self._unchecked.discard(box.solver_id)
+            self._check_repeats(box, [(calls[n][0], pieces[n]) for n in range(_REPEATED_PIECES)])
         return [pieces[number] for number in range(len(calls))]
 
     def _piece_size(self, box: BlackBox, arguments: Sequence[Any], count: int) -> int:
@@ -288,21 +293,24 @@ class RunDispatcher(Dispatcher):
         assert self._workers is not None
         return self._workers.solves(self._parcel(box, box), calls, self._heartbeat)
 
-    def _check_repeats(self, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> None:
+    def _check_repeats(self, box: BlackBox, pieces: list[tuple[Sequence[Any], Rows]]) -> None:
         """An executor's workers may share a folder, or as threads a solver's state."""
-        if rows.failed[0] and box.confinement is not None:
-            return  # it may have been a time-out, which is slow to repeat
-        quick = rows.seconds < _LOCAL_PIECE_SECONDS
-        count = min(len(rows.failed), _REPEATED_ROWS if quick else 1)
-        ((_, again),) = self._gather(
-            box, [(take_rows(box.batched, arguments, slice(count)), count)]
-        )
-        if not agree(rows, again, _BETWEEN_MACHINES * np.array(magnitudes(rows))):
-            raise WorkerError(
-                f"{box.name} gave other values for the same point, so it is not thread-safe or "
-                "not deterministic. If it works through files, give it a `workdir`. Otherwise use "
-                "`cores`, or workers that are processes with one thread."
-            )
+        # A failure may have been a time-out, which is slow to repeat.
+        pieces = [piece for piece in pieces if not (piece[1].failed[0] and box.confinement)]
+        calls = []
+        for arguments, rows in pieces:
+            quick = rows.seconds < _LOCAL_PIECE_SECONDS
+            count = min(len(rows.failed), _REPEATED_ROWS if quick else 1)
+            calls.append((take_rows(box.batched, arguments, slice(count)), count))
+        for number, again in list(self._gather(box, calls)):
+            rows = pieces[number][1]
+            if not agree(rows, again, _BETWEEN_MACHINES * np.array(magnitudes(rows))):
+                raise WorkerError(
+                    f"{box.name} gave other values for the same point, so it is not thread-safe "
+                    "or not deterministic. If it works through files, give it a `workdir`. "
+                    "Otherwise use `cores`, or workers that are processes with one thread."
+                )
+            self._keep(box, calls[number][0], again)
 
     def _fail(self, error: BaseException | None) -> None:
         self._failure = self._failure or error
@@ -316,8 +324,13 @@ class RunDispatcher(Dispatcher):
             self._row_seconds[_kind(box, arguments)] = max(rows.seconds / len(rows.failed), 1e-7)
         if self.journal is not None:
             self.journal.record(box, arguments, rows)
+        self._keep(box, arguments, rows)
         self._progress.solved(box.index_of(arguments), len(rows.failed))
         return rows
+
+    def _keep(self, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> None:
+        if self._holdings is not None:
+            self._holdings.keep(box, arguments, rows)
 
     def _start_processes(self) -> None:
         self._patience = math.inf

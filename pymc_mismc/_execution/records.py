@@ -21,6 +21,7 @@ from pymc_mismc._emulation.boundary import Boundary
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.released import Features
 from pymc_mismc._emulation.site_fit import Site
+from pymc_mismc._planning.draft import Draft
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.forecast import Forecast
 from pymc_mismc._planning.rounds import Quotas, Round
@@ -48,7 +49,7 @@ _CLASSES: dict[str, type] = {
         # Since version 2, which also adds fields with defaults to those above.
         Blend, Conditional, Emulator, Features, Rotation, RunCheck, Screen, Series, Site,
         # Since version 3, likewise.
-        Basis, Boundary,
+        Basis, Boundary, Draft,
     )
 }  # fmt: skip
 

@@ -119,7 +119,11 @@ class Workers:
 
 
 class DaskWorkers(Workers):
-    """Dask moves a parcel to each worker once, and reruns the calls of a worker that dies."""
+    """A plugin brings a parcel to each worker, those that join later too.
+
+    Dask reruns the calls of a worker that dies. Were the parcel a task's result, it would send all
+    calls to the worker that holds it.
+    """
 
     shortest_call = 0.1
 
@@ -127,7 +131,7 @@ class DaskWorkers(Workers):
         threads = count or sum(client.nthreads().values())
         super().__init__(client.get_executor(pure=False), threads, blas_threads)
         self._client, self._fixed_count, self._counted = client, count, time.monotonic()
-        self._placed: dict[str, Any] = {}
+        self._placed: set[str] = set()
 
     @property
     def count(self) -> int:
@@ -138,16 +142,20 @@ class DaskWorkers(Workers):
         return self._count
 
     def close(self, report: str) -> None:
-        self._placed.clear()
-        if self._has_guests:
-            with suppress(OSError, RuntimeError):  # the cluster has gone
+        with suppress(OSError, RuntimeError):  # the cluster has gone
+            while self._placed:
+                self._client.unregister_worker_plugin(self._placed.pop())
+            if self._has_guests:
                 self._client.run(end_visit, self._visit, report, on_error="ignore")
 
     def _payload(self, parcel: Parcel, resend: bool) -> Any:
+        from pymc_mismc._execution.dask_plugin import Delivery
+
         with self._lock:
             if parcel.key not in self._placed:
-                self._placed[parcel.key] = self._client.submit(bytes, parcel.payload, pure=False)
-            return self._placed[parcel.key]
+                self._client.register_plugin(Delivery(parcel.key, parcel.payload), parcel.key)
+                self._placed.add(parcel.key)
+        return parcel.payload if resend else None
 
 
 class ThreadWorkers(Workers):

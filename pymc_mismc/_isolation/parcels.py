@@ -1,6 +1,7 @@
 """Sending an object to workers once, and calling functions on it there."""
 
 import functools
+import io
 import sys
 import threading
 import traceback
@@ -18,6 +19,28 @@ from pymc_mismc._core.errors import WorkerError
 _HELD_PARCELS = 16
 # Each thread of a worker unpickles its own copy, since a solver may not be thread-safe.
 _thread = threading.local()
+# The payloads that have reached this process ahead of any call, by key.
+DELIVERED: dict[str, bytes] = {}
+_CACHED_FUNCTION = type(functools.cache(len))
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Sends a script's cached functions by value, as cloudpickle does its plain ones."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is _CACHED_FUNCTION:
+            module = sys.modules.get(value.__module__) if value.__module__ != "__main__" else None
+            if functools.reduce(_attribute, value.__qualname__.split("."), module) is not value:
+                return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+
+def _attribute(owner: Any, name: str) -> Any:
+    return getattr(owner, name, None)
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
 
 
 class Parcel:
@@ -28,7 +51,8 @@ class Parcel:
     @functools.cached_property
     def payload(self) -> bytes:
         try:
-            return cloudpickle.dumps(self.content)
+            _Pickler(buffer := io.BytesIO()).dump(self.content)
+            return buffer.getvalue()
         except Exception as error:
             raise WorkerError(
                 f"The model cannot be pickled for other processes ({error}). Create the "
@@ -79,7 +103,7 @@ def call_on_parcel(
 
 def opened(key: str, payload: bytes | None) -> tuple[Any, ThreadpoolController] | None:
     """This thread's copy of a parcel's content, if it has one or can make one."""
-    held = vars(_thread)
+    held, payload = vars(_thread), payload or DELIVERED.get(key)
     if key not in held and payload is not None:
         try:
             content = cloudpickle.loads(payload)

@@ -2,9 +2,10 @@
 
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import repeat
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pymc_mismc._core.dispatch import BlackBox, Confinement, Link, Role, Rows, j
 from pymc_mismc._core.errors import ModelError, SolverFailure, WorkerError
 from pymc_mismc._isolation.guests import solve_confined
 from pymc_mismc._model.compile_time import solving_clock
-from pymc_mismc._model.signature import Signature
+from pymc_mismc._model.signature import Shape, Signature
 
 _PLAIN = frozenset([np.ndarray, np.float64, float])
 
@@ -38,10 +39,23 @@ class SolverBox:
     jacobian: "SolverBox | None" = None
     confinement: Confinement | None = None
     link: Link = ""
+    archive: Path | None = None
+    index_axes: int = 0
+    by_columns: bool = False
 
     def index_of(self, arguments: Sequence[Any]) -> int | tuple[int, ...]:
         index = np.asarray(arguments[0])
         return tuple(index.tolist()) if index.ndim else int(index)
+
+    def mismatch(
+        self, index: Sequence[int], inputs: Sequence[Shape], outputs: Sequence[Shape]
+    ) -> str | None:
+        signature = self.signature if outputs else replace(self.signature, outputs=())
+        if len(index) > 1 and not self.index_axes:
+            return f"their index is {index}, and the op takes a single number"
+        if (len(inputs), len(outputs)) != (len(signature.inputs), len(signature.outputs)):
+            return f"{len(inputs)} input(s) and {len(outputs)} output(s) are not {signature.text}"
+        return signature.mismatch(inputs, outputs)
 
     def __call__(self, arguments: Sequence[Any], count: int) -> Rows:
         if self.confinement is None:
@@ -133,9 +147,17 @@ class OpBox:
     jacobian: None = None
     confinement: Confinement | None = None
     link: Link = ""
+    archive: Path | None = None
+    index_axes: int = 0
+    by_columns: bool = False
 
     def index_of(self, arguments: Sequence[Any]) -> None:
         return None
+
+    def mismatch(
+        self, index: Sequence[int], inputs: Sequence[Shape], outputs: Sequence[Shape]
+    ) -> str:
+        return "it takes no index"
 
     def __call__(self, arguments: Sequence[Any], count: int) -> Rows:
         return self.here(arguments, count)

@@ -14,6 +14,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.type import integer_dtypes
 
+from pymc_mismc._archive.archive import Archive, as_archive
 from pymc_mismc._compat import DifferentiableOp
 from pymc_mismc._core.dispatch import Role
 from pymc_mismc._core.errors import SolverFailure
@@ -34,6 +35,8 @@ class ResolutionOp(DifferentiableOp):
     # How many calls to run at once in threads, for a function that waits on a server.
     _threads = 0
     _role: Role = "solve"
+    # Whether `jacobian` takes a solve for each input.
+    _by_columns = False
 
     def __init__(
         self,
@@ -47,6 +50,7 @@ class ResolutionOp(DifferentiableOp):
         workdir: bool | str | os.PathLike[str] | None = None,
         timeout: float | None = None,
         on_crash: Literal["raise", "failure"] = "raise",
+        archive: Archive | str | os.PathLike[str] | None = None,
     ) -> None:
         if not callable(fn) or not all(f is None or callable(f) for f in (vjp, jacobian)):
             raise TypeError(
@@ -58,6 +62,7 @@ class ResolutionOp(DifferentiableOp):
         self._confinement = read_confinement(workdir, timeout, on_crash)
         self._signature = parse_signature(signature)
         self.signature = self._signature.text
+        self.archive = as_archive(archive)
         self._name = getattr(fn, "__name__", type(fn).__name__)
         self._solver_id = uuid.uuid4().hex
         self._shapes: dict[bytes, list[tuple[int, ...]]] = {}
@@ -184,9 +189,12 @@ class ResolutionOp(DifferentiableOp):
         op._shapes, op._derivatives = {}, {}
         return op
 
-    def _box(self, dtype: str, batched: tuple[bool, ...]) -> SolverBox:
+    def _box(self, dtype: str, batched: tuple[bool, ...], index_axes: int) -> SolverBox:
         vjp, jacobian = self._derivative("vjp"), self._derivative("jacobian")
         with_cotangents = (*batched, *(True for _ in self._signature.outputs))
+        # A gradient from such a Jacobian would cost what differences do, and be counted as one.
+        has_vjp = vjp and vjp.fn is not missing_vjp and (self.vjp or not self._by_columns)
+        costly = not self.vectorized or self.archive is not None
         return SolverBox(
             self.fn,
             self._name,
@@ -195,12 +203,15 @@ class ResolutionOp(DifferentiableOp):
             batched,
             per_particle=not self.vectorized,
             threads=self._threads,
-            emulate=not self.vectorized if self.emulate == "auto" else bool(self.emulate),
+            emulate=costly if self.emulate == "auto" else bool(self.emulate),
             solver_id=self._solver_id,
             role=self._role,
-            vjp=vjp._box(dtype, with_cotangents) if vjp and vjp.fn is not missing_vjp else None,
-            jacobian=jacobian._box(dtype, batched) if jacobian else None,
+            vjp=vjp._box(dtype, with_cotangents, index_axes) if vjp and has_vjp else None,
+            jacobian=jacobian._box(dtype, batched, index_axes) if jacobian else None,
             confinement=self._confinement,
+            archive=None if self.archive is None else self.archive.path,
+            index_axes=index_axes,
+            by_columns=self._by_columns,
         )
 
 
@@ -217,7 +228,7 @@ def solver_box(node: Apply, batched: tuple[bool, ...]) -> SolverBox:
     op: Any = node.op
     arrays = zip(node.inputs[1:], op._signature.inputs, batched[1:], strict=True)
     by_row = (flag or array.type.ndim > len(core) for array, core, flag in arrays)
-    return op._box(node.outputs[0].type.dtype, (batched[0], *by_row))
+    return op._box(node.outputs[0].type.dtype, (batched[0], *by_row), node.inputs[0].type.ndim)
 
 
 def with_stand_in_vjp(op: ResolutionOp) -> ResolutionOp:
@@ -243,6 +254,7 @@ def resolution_op(
     workdir: bool | str | os.PathLike[str] | None = None,
     timeout: float | None = None,
     on_crash: Literal["raise", "failure"] = "raise",
+    archive: Archive | str | os.PathLike[str] | None = None,
 ) -> Any:
     """Wrap a solver ``fn(index, *arrays)`` for use in a model, as a decorator or a call.
 
@@ -271,8 +283,8 @@ def resolution_op(
         solves.
     emulate : bool or "auto", default "auto"
         Whether a fitted stand-in may take over most calls. Real solves correct it, so the
-        estimates stay those of `fn`. ``"auto"`` means yes for a per-particle function and no for
-        a vectorised one; the clock never decides.
+        estimates stay those of `fn`. ``"auto"`` means yes, but for a vectorised function without
+        an `archive`; the clock never decides.
     workdir : bool or path, optional
         If true, each worker calls the function in an empty folder of its own. If a path, in a
         copy of that folder, which itself stays untouched. A worker keeps its folder from call to
@@ -285,6 +297,10 @@ def resolution_op(
 
         With `workdir`, `timeout` or ``on_crash="failure"``, the function and its derivatives
         always run in a child process, with ``cores=1`` too, and so must be picklable.
+    archive : Archive or path, optional
+        A file to which each run adds its solves, and from which later runs train their emulator.
+        A few archived points are solved again first, and a solver that has changed raises
+        `ValueError`.
 
     Returns
     -------
@@ -306,5 +322,6 @@ def resolution_op(
         workdir=workdir,
         timeout=timeout,
         on_crash=on_crash,
+        archive=archive,
     )
     return wrap if fn is None else wrap(fn)

@@ -1,5 +1,6 @@
 """Chooses the variables of the result, and finds their shapes."""
 
+import logging
 import math
 from collections.abc import Sequence
 
@@ -16,6 +17,10 @@ from pymc_mismc._model.runner import Runner, Shape
 
 # Unless asked for, a growing variable has draws in the result only if it is this small.
 LARGEST_UNASKED = 1024
+# With so many entries, a variable takes more of the library's time than all the rest.
+_LARGE = 10_000
+
+_log = logging.getLogger("pymc.mismc")
 
 
 def choose_quantities(
@@ -50,6 +55,8 @@ def choose_quantities(
         estimated = var_names is not None or name not in growing
         if name not in changing and (estimated or math.prod(shapes[name]) <= LARGEST_UNASKED):
             quantities.append(Quantity(name, shapes[name], graphs.variables[name].dtype, estimated))
+    if var_names is None and (large := [q.name for q in quantities if q.size > _LARGE]):
+        _log.info("Estimating every entry of %s is slow. `var_names` leaves it out.", large[0])
     return tuple(quantities)
 
 

@@ -30,13 +30,14 @@ _log = logging.getLogger("pymc.mismc")
 
 
 class ModelTarget:
-    """See `Target` for what the methods do."""
+    """See `Target` for what the methods do. Given its `quantities`, making one takes no solve."""
 
     def __init__(
         self,
         model: pm.Model,
         var_names: Sequence[str] | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
+        quantities: tuple[Quantity, ...] | None = None,
     ) -> None:
         graphs = model_graphs(model, compile_kwargs or {})
         self._graphs: Graphs = graphs
@@ -44,7 +45,9 @@ class ModelTarget:
         self._prior = Prior(graphs, self._runner)
         self.lattice = graphs.lattice
         self.dispatcher = Dispatcher()
-        self.quantities = choose_quantities(graphs, self._runner, self._prior, var_names)
+        if quantities is None:
+            quantities = choose_quantities(graphs, self._runner, self._prior, var_names)
+        self.quantities = quantities
         self._growing = {block.name for block in graphs.blocks if block.shape is not None}
         # Quantities that share no solve with the likelihood wait for the final particles.
         self._carried = [q for q in self.quantities if graphs.shares_a_solve(q.name)]
@@ -156,6 +159,9 @@ class ModelTarget:
         return flatten([parts[quantity] for quantity in self.quantities], len(positions)), failed
 
     def differentiable(self) -> bool:
+        solved = (box for box in self.boxes if not (self._stand_ins and box.emulate))
+        if any(box.by_columns and box.vjp is None for box in solved):
+            return False
         if self._stand_ins not in self._gradients:
             programs = self._graphs.gradient_programs(self._stand_ins)
             self._rehearse(programs)

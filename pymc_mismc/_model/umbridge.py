@@ -1,11 +1,15 @@
 """A solver behind a UM-Bridge server, as an op."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
+from pymc_mismc._archive.archive import Archive
 from pymc_mismc._core.errors import ModelError, ServerError
 from pymc_mismc._core.extras import require
 from pymc_mismc._model.ops import ResolutionOp, checked_emulate
@@ -26,6 +30,7 @@ def umbridge_op(
     retries: int = 6,
     nonfinite: Literal["error", "failure"] = "error",
     emulate: bool | Literal["auto"] = "auto",
+    archive: Archive | str | os.PathLike[str] | None = None,
 ) -> ResolutionOp:
     """Wrap a model on a UM-Bridge server. Needs the extra ``umbridge``.
 
@@ -60,6 +65,8 @@ def umbridge_op(
     emulate : bool or "auto", default "auto"
         Whether a fitted stand-in may take over most calls, as in `resolution_op`. ``"auto"``
         means yes.
+    archive : Archive or path, optional
+        A file that keeps the solves for later runs, as in `resolution_op`.
 
     Returns
     -------
@@ -91,10 +98,11 @@ def umbridge_op(
         remote,
         signature=signature,
         vjp=remote.vjp if has_gradient else None,
-        jacobian=partial(remote.jacobian, has_gradient) if support.get("ApplyJacobian") else None,
+        jacobian=partial(remote.jacobian, max_requests) if support.get("ApplyJacobian") else None,
         emulate=emulate,
+        archive=archive,
     )
-    op._threads = max_requests
+    op._threads, op._by_columns = max_requests, True
     return op
 
 
@@ -130,20 +138,20 @@ class _RemoteModel:
             gradients.append(gradient.reshape(np.shape(array)))
         return tuple(gradients) if count > 1 else gradients[0]
 
-    def jacobian(self, has_gradient: bool, index: Any, *arrays: np.ndarray) -> Any:
+    def jacobian(self, max_requests: int, index: Any, *arrays: np.ndarray) -> Any:
         body, (_, sizes) = self._request(index, arrays), self._sizes[index]
 
         def block(output: int, number: int) -> np.ndarray:
-            """By rows or by columns, whichever takes fewer requests."""
+            """A request for each column, side by side."""
             rows, columns = sizes[output], np.size(arrays[number])
-            which, ask = body | {"outWrt": output, "inWrt": number}, self._derivative
-            if has_gradient and rows < columns:
-                matrix = np.array(
-                    [ask("Gradient", which | {"sens": e}, columns) for e in np.eye(rows)]
-                )
-            else:
-                steps = np.eye(columns)
-                matrix = np.array([ask("ApplyJacobian", which | {"vec": e}, rows) for e in steps]).T
+            which, context = body | {"outWrt": output, "inWrt": number}, copy_context()
+
+            def column(step: np.ndarray) -> np.ndarray:
+                request = which | {"vec": step}
+                return context.copy().run(self._derivative, "ApplyJacobian", request, rows)
+
+            with ThreadPoolExecutor(max_requests) as pool:
+                matrix = np.array(list(pool.map(column, np.eye(columns)))).T
             scalar = not self._signature.outputs[output] and rows == 1
             return matrix.reshape((() if scalar else (rows,)) + np.shape(arrays[number]))
 

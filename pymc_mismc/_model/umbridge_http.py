@@ -16,7 +16,7 @@ from pymc_mismc._core.dispatch import ABANDONED
 from pymc_mismc._core.errors import ServerError, SolverFailure
 from pymc_mismc._core.extras import require
 
-_FINAL_ERRORS = ("InvalidInput", "ModelNotFound", "UnsupportedFeature")
+_FINAL_ERRORS = ("InvalidInput", "InvalidOutput", "ModelNotFound", "UnsupportedFeature")
 _LONGEST_PAUSE, _LONGEST_CONNECT, _POLL_SECONDS = 30.0, 10.0, 0.1
 # A proxy that reports a time-out sooner than this has not been waiting for a solve.
 _SHORTEST_GATEWAY_WAIT = 1.0

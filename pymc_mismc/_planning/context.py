@@ -2,10 +2,13 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_mismc._archive.holdings import Holdings
+from pymc_mismc._planning.draft import Draft
 from pymc_mismc._planning.settings import Goal, Scheme, Tuning
 from pymc_mismc._search.context import Search
 from pymc_mismc._smc.coupling import Coupling
@@ -23,6 +26,8 @@ class Pilot(Search):
     tuning: Tuning = field(default_factory=Tuning)
     scheme: Scheme = field(default_factory=Scheme)
     goal: Goal | None = None  # None where only the solver's own levels are of interest
+    holdings: Holdings = field(default_factory=Holdings)
+    keep_draft: Callable[[Draft], None] = field(default=lambda draft: None)
 
 
 def effort_within(pilot: Pilot) -> float:

@@ -35,6 +35,8 @@ class Findings:
     log_z_bound: float = -math.inf  # proven for the start index, on the pilot's data
     emulation: str = ""  # how good the emulator is, or why there is none
     deepest: Index | None = None  # beyond which the solver's levels differ only by jitter
+    archived: int = 0  # the archive's solves that the emulator was trained on
+    seed_offset: int = 0  # keeps the run's draws apart from those of the runs behind an archive
 
     @property
     def start(self) -> Index:

@@ -10,15 +10,19 @@ from pymc_mismc._planning.finer_levels import look_finer
 from pymc_mismc._planning.gauss_newton import find_peaks
 from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._planning.levels import counts_for, fitted_indices
+from pymc_mismc._planning.populations import on_emulator
+from pymc_mismc._planning.reuse import open_pools
 from pymc_mismc._search.candidates import Candidate, with_tails
 from pymc_mismc._search.exploration import Exploration
-from pymc_mismc._search.peaks import Peaks
+from pymc_mismc._search.peaks import Peaks, climb
 from pymc_mismc._search.starts import given_starts, scattered_starts, shrunk_draws
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.proposal import draw
 
 # With more coordinates than this, draws from the prior teach less than derivatives do.
 _MANY_COORDINATES = 12
+# So many archived solves for each coordinate replace the climbs, in so many fits that close in.
+_STOCK_PER_COORDINATE, _ARCHIVE_FITS = 8, 2
 # Under a vague prior, so many more climbs start at all scales.
 _SCATTERED_STARTS = 12
 # Few people mean an input of this size if its prior also allows one below 1.
@@ -40,35 +44,52 @@ def first_batch(known: Knowledge, size: int) -> Beginning | None:
     pilot, peaks = known.pilot, None
     many = pilot.target.dimension(known.start) > _MANY_COORDINATES
     for _ in range(_MOST_BATCHES):
-        points, shrunk = _from_prior(known, min(size, 24) if many else size)
+        points, shrunk = _from_prior(known, min(size, 32) if many else size)
         vague = _is_vague(known, _solve(known, points), shrunk)
         look_finer(known, points)
+        known.solve({})
         points = np.concatenate(known.batches)
         log_likelihoods = known.recall(known.start, points)[:, 0]
         enough = np.isfinite(log_likelihoods).sum() >= max(len(known.batches[0]) // 6, 4)
         if vague or enough or not pilot.can_pay(known.start, len(points)):
             break
+    open_pools(known)
+    if many and not vague and enough and known.stock >= _STOCK_PER_COORDINATE * points.shape[1]:
+        _focus(known, points, log_likelihoods)
+        if peaks := _climb_emulator(known):
+            return Beginning(1.0, peaks)
     if (vague or many) and (peaks := _climb(known, vague)) is not None:
         points = draw(pilot.rng, peaks.proposal(), 3 * size)
         points = points[np.isfinite(pilot.target.log_prior(known.start, points))][:size]
         log_likelihoods = _solve(known, points)
-    if (alive := np.isfinite(log_likelihoods).sum()) < 4:
+        known.solve({})
+    if np.isfinite(log_likelihoods).sum() < 4:
         return None
+    gap = _focus(known, points, log_likelihoods)
+    return Beginning(1.0 if peaks else 2 / max(gap, 2), peaks)
+
+
+def _focus(known: Knowledge, points: np.ndarray, log_likelihoods: np.ndarray) -> float:
+    """Focus the first fit on the better points. Returns how far a typical one is below the best."""
     # Most of the prior may give a placeholder, or blow up, and so say nothing of the scale.
-    order = np.argsort(-log_likelihoods)[:alive]
+    order = np.argsort(-log_likelihoods)[: np.isfinite(log_likelihoods).sum()]
     gaps = log_likelihoods[order[0]] - log_likelihoods[order]
     gaps = gaps[gaps <= 1e3 * (1 + gaps[3])]
     best = points[order[: max(len(gaps) // 3, 2)]]
-    known.foci = focus_on(replaying(pilot.target, known.table, known.start), known.start, best)
-    return Beginning(1.0 if peaks else float(2 / max(np.median(gaps), 2)), peaks)
+    known.foci = focus_on(
+        replaying(known.pilot.target, known.table, known.start), known.start, best
+    )
+    return float(np.median(gaps))
 
 
 def _from_prior(known: Knowledge, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Draws, the prior's centre, the user's `initvals` and draws at smaller scales, with a mask."""
     pilot, surface = known.pilot, Surface(known.pilot, known.start)
-    draws = pilot.target.draw_prior(pilot.rng, known.start, count + max(count // 5, 1))
+    given = given_starts(surface)
+    draws = pilot.target.draw_prior(pilot.rng, known.start, max(count - len(given), count // 2))
+    count = len(draws) - max(len(draws) // 6, 1)
     shrunk = shrunk_draws(surface, draws[count:])
-    points = np.vstack([draws[:count], given_starts(surface), shrunk])
+    points = np.vstack([draws[:count], given, shrunk])
     moved = np.zeros(len(points), bool)
     moved[-len(shrunk) :] = (shrunk != draws[count:]).any(axis=1)
     possible = np.isfinite(pilot.target.log_prior(known.start, points))
@@ -76,13 +97,15 @@ def _from_prior(known: Knowledge, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _solve(known: Knowledge, points: np.ndarray) -> np.ndarray:
-    # A small budget keeps its finer solves for the posterior.
-    ample = known.pilot.can_pay(known.start, 2 * len(points))
-    counts = counts_for(known, fitted_indices(known)[: None if ample else 1], len(points), {}, 1)
+    """At the start. Some of the points wait to be solved at finer levels with the next batch."""
+    # A small budget keeps its finer solves for the posterior, and an archive has some.
+    ample = known.pilot.can_pay(known.start, 2 * len(points)) and known.stock < len(points)
+    indices = fitted_indices(known)[: None if ample else 1]
+    counts = counts_for(known, indices, {}, 1, 5 * len(points) // 6)
     known.batches.append(points)
     # The start goes first, so that a broken solver is reported where it is cheapest to repeat.
     solved = known.solve({known.start: points})
-    known.solve({index: points[:count] for index, count in counts.items() if index != known.start})
+    known.waiting += [(index, points[: counts[index]]) for index in indices[1:]]
     return solved[known.start][:, 0] if solved else np.empty(0)
 
 
@@ -99,6 +122,21 @@ def _is_vague(known: Knowledge, log_likelihoods: np.ndarray, shrunk: np.ndarray)
     huge = any(((np.median(s, axis=0) > _HUGE) & (s.min(axis=0) < 1)).any() for s in sizes)
     bar = usual.max() + (usual.max() - np.median(usual)) / 2 + 3
     return huge or bool(log_likelihoods[shrunk].max() > bar)
+
+
+def _climb_emulator(known: Knowledge) -> Exploration | None:
+    """A fit to archived solves takes the solver's place."""
+    starts, peaks = known.best_points(), None
+    for _ in range(_ARCHIVE_FITS):
+        emulator = known.fit()
+        surface = Surface(on_emulator(known.pilot, emulator), emulator.index)
+        if not (found := climb(surface, np.vstack([given_starts(surface), starts]), Peaks())).found:
+            break
+        peaks = Exploration(found, (), emulator.index)
+        free = emulator.view(known.pilot.target, emulator.index)
+        draws = draw(known.pilot.rng, peaks.proposal(), 32)
+        known.foci |= focus_on(free, known.start, draws[np.isfinite(surface.heights(draws))])
+    return peaks
 
 
 def _climb(known: Knowledge, vague: bool) -> Exploration | None:

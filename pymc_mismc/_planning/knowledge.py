@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_mismc._core.index_sets import TensorProduct
 from pymc_mismc._core.lattice import Index, as_index
+from pymc_mismc._emulation.archived import Pool, move_all
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.fitting import Levels, fit_emulator
 from pymc_mismc._emulation.focus import Focus, log_likelihood_and_values
@@ -25,6 +26,8 @@ class Knowledge:
     """It only grows. `batches` are the positions behind the `table`, whose ops' inputs it holds.
 
     `depths` steps are fitted along each direction from `start`. See `Emulator` for `retries`.
+    An archive has a `stock` of solves at the start, and `archived` ones have left the `pools`.
+    `waiting` points are solved along with the next batch.
     """
 
     pilot: Pilot
@@ -36,6 +39,10 @@ class Knowledge:
     settings: dict[str, Settings] = field(default_factory=dict)
     retries: bool = False
     seconds: dict[Index, float] = field(default_factory=dict)  # of one solve
+    pools: dict[str, Pool] = field(default_factory=dict)
+    stock: int = 0
+    archived: int = 0
+    waiting: list[tuple[Index, np.ndarray]] = field(default_factory=list)
 
     @property
     def size(self) -> int:
@@ -61,6 +68,7 @@ class Knowledge:
         return index_set is None or index_set.contains(index, self.start)
 
     def fit(self) -> Emulator:
+        self.archived += move_all(self.pools, self.table, self.start, self.foci)
         depths = [depth * self.corrects for depth in self.depths]
         levels = Levels(self.start, self.top, depths, self.pilot.target.lattice.bias_rate)
         return fit_emulator(self.table, levels, self.foci, self.settings)
@@ -69,20 +77,30 @@ class Knowledge:
         """Solve each index's points, with the emulator's corrections, and record them."""
         target = self.pilot.target
 
-        def solve_at(index: Index) -> tuple[np.ndarray, Tally]:
+        def solve_at(job: tuple[Index, np.ndarray]) -> tuple[np.ndarray, Tally]:
+            index, points = job
             view = recording(target, self.table, index)
             view = emulator.view(view, index) if emulator else view
             coupling = Coupling(view, index, (index,), Reference(index))
-            found = coupling.quantities(coupling.evaluate(asked[index]), 0)
+            found = coupling.quantities(coupling.evaluate(points), 0)
             return np.column_stack(found), coupling.tally
 
+        # One job for each index keeps the table's order the same on any workers.
+        jobs, solved = dict(asked), {}
+        while self.waiting:
+            index, points = self.waiting.pop()
+            jobs[index] = np.vstack([jobs[index], points]) if index in jobs else points
         # Costly solves first, so that workers end together.
-        order = sorted((i for i in asked if len(asked[i])), key=target.lattice.solve_cost)[::-1]
-        results = dict(zip(order, target.dispatcher.each(solve_at, order), strict=True))
-        for index, (_, tally) in results.items():
+        order = sorted(jobs.items(), key=lambda job: -target.lattice.solve_cost(job[0]))
+        order = [job for job in order if len(job[1])]
+        for (index, _), (rows, tally) in zip(
+            order, target.dispatcher.each(solve_at, order), strict=True
+        ):
             self.seconds[index] = tally.solver_seconds / max(tally.calls, 1)
             self.pilot.tally.add(tally)
-        return {index: rows for index, (rows, _) in results.items()}
+            if len(asked.get(index, ())):
+                solved[index] = rows[: len(asked[index])]
+        return solved
 
     def recall(
         self, index: Index, points: np.ndarray, emulator: Emulator | None = None

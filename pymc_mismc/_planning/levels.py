@@ -61,7 +61,7 @@ def needed_share(known: Knowledge, misses: Mapping[Index, float], index: Index) 
 
 
 def counts_for(
-    known: Knowledge, indices: list[Index], size: int, misses: Mapping[Index, float], least: int
+    known: Knowledge, indices: list[Index], misses: Mapping[Index, float], least: int, size: int
 ) -> dict[Index, int]:
     """How many of a batch's first points each index gets. A step needs those below it too."""
     cost, start, counts = known.pilot.target.lattice.solve_cost, known.start, {}

@@ -54,4 +54,6 @@ def run_pilot(pilot: Pilot) -> Findings:
         log_z_bound=route.bound,
         emulation=describe(trained, route.path) if trained else "",
         deepest=deepest_index(trained) if trained and route.path.fitted_levels else None,
+        archived=trained.known.archived if trained else 0,
+        seed_offset=pilot.holdings.size if trained else 0,
     )

@@ -94,7 +94,8 @@ class Plan:
             f"solves, roughly {table['work'].sum() * findings.seconds_per_work:.2g} s",
             f"Path: {describe_path(findings)}; at least {self.min_particles} particle(s) a batch",
             f"Rates: variance {rates[0]}, bias {rates[1]}, cost {list(findings.lattice.cost_rate)}",
-            f"Pilot: {findings.tally.calls:,} solves, work {findings.tally.work:,.0f}",
+            f"Pilot: {findings.tally.calls:,} solves, work {findings.tally.work:,.0f}"
+            + f"; {findings.archived:,} more came from the archive" * bool(findings.seed_offset),
             *self._emulator_lines(),
             likely.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"),
         ]

@@ -6,14 +6,15 @@ all rounds together *expected* there, never by those that were drawn.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
-from pymc_mismc._planning.allocation import Batching, task_rows
+from pymc_mismc._planning.allocation import START_BATCHES, Batching, task_rows
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._smc.coupling import setup_passes
 from pymc_mismc._smc.increment import Task, seeded
@@ -22,6 +23,8 @@ from pymc_mismc._smc.increment import Task, seeded
 CHAINS = 128
 _TASKS = 64
 _SMALLEST_TASK = 512
+# A look at the emulator's posterior takes so many evaluations.
+_EMULATED_PASSES = 2**15
 _KEPT_NUMBERS, _FEWEST_KEPT, _MOST_KEPT = 2**22, 2**12, 2**18
 
 
@@ -105,7 +108,7 @@ def draw_tasks(
 
     The cut depends on neither the clock nor the workers, so a seed fixes every task.
     """
-    lattice, start = findings.lattice, findings.start
+    lattice, start, entropy = findings.lattice, findings.start, entropy + findings.seed_offset
     counts = draw_counts(seeded((entropy, 1, number)), quotas)
     drawn = [
         (index, int(size), int(count), lattice.increment_cost(index, start))
@@ -126,6 +129,25 @@ def draw_tasks(
             witnesses = math.ceil(CHAINS * batches / count) * (index == findings.base)
             tasks.append(Task(index, batches, size, kept, seed, min(witnesses, batches * size)))
     return tuple(sorted(tasks, key=lambda task: -lattice.increment_cost(task.index, start)))
+
+
+def emulated_round(target: Target, findings: Findings, entropy: int) -> Round:
+    """A round that takes no solves, with other seeds than any of a run's."""
+    size = max(int(_EMULATED_PASSES / START_BATCHES / findings.passes(findings.base)), 16)
+    quotas = Quotas((findings.base,), np.array([size]), np.array([float(START_BATCHES)]))
+    return Round(quotas, draw_tasks(target, findings, quotas, entropy + 1, 0), "")
+
+
+def finished_part(entry: Round, finished: Collection[Task]) -> Round:
+    """Where some tasks of an index are missing, those that are not count as all that were due."""
+    quotas, tasks = entry.quotas, tuple(task for task in entry.tasks if task in finished)
+    if len(tasks) == len(entry.tasks):
+        return entry
+    open_indices = {task.index for task in entry.tasks if task not in finished}
+    done = [sum(task.batches for task in tasks if task.index == i) for i in quotas.indices]
+    batches = np.where([i in open_indices for i in quotas.indices], done, quotas.batches)
+    indices = tuple(compress(quotas.indices, due := batches > 0))
+    return Round(Quotas(indices, quotas.sizes[due], batches[due]), tasks, entry.goal)
 
 
 def _kept_per_index(findings: Findings, particles: Sequence[int]) -> float:

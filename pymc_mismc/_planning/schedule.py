@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,8 @@ _BATCH_GROWTH = 0.15
 _BEARABLE_MISS = 1.0
 # It rises by the first factor however poor the fit is, and by the second if it is nearly bearable.
 _LEAST_RISE, _USUAL_RISE = 1.25, 1.6
+# Where an archive covers the population, by this. A larger one could leap past its gaps.
+_RISE_WITHOUT_SOLVES = 5.0
 # The loop may end once the run would cost less than this share of what the loop has.
 _RUN_SHARE = 0.35
 # It does once its solves have grown by this factor, and its miss has not fallen by a quarter.
@@ -65,17 +68,27 @@ class Schedule:
         indices = levels.tested_indices(known) if testing else levels.fitted_indices(known)
         # A small budget keeps its finer solves for the posterior, and has one at each level.
         indices, least = indices[: None if testing or room > 2 else 1], testing + (room > 10)
-        grown = int(_BATCH_GROWTH * known.size * testing)
-        for size in range(max(_usual_size(known), grown), 3, -1):
-            counts = levels.counts_for(known, indices, size, (self.misses or [{}])[-1], least)
+        counts_of = partial(levels.counts_for, known, indices, (self.misses or [{}])[-1], least)
+        wanted = counts_of(max(_usual_size(known), int(_BATCH_GROWTH * known.size * testing)))
+        solves = _whole_batches(known, sum(wanted.values()))
+        # Finer levels can take all of a batch, and then the start gets a further one.
+        solves += pilot.tuning.batch_size * (sum(counts_of(_SMALLEST_TEST).values()) > solves)
+        for size in range(solves, 3, -1):
+            counts = counts_of(size)
             work = sum(count * cost(index) for index, count in counts.items())
-            if work <= (left if self.final else last if testing else each):
+            affordable = work <= (left if self.final else last if testing else each)
+            if affordable and sum(counts.values()) <= solves:
                 break
-        self.work += work
         return counts
 
-    def note(self, known: Knowledge, test: Assessment) -> None:
-        """Record a batch's test, and raise the power as far as it allows."""
+    def skip(self) -> None:
+        """Go on without a batch."""
+        self.power = min(self.power * _RISE_WITHOUT_SOLVES, 1.0)
+
+    def note(self, known: Knowledge, counts: dict[Index, int], test: Assessment) -> None:
+        """Record a batch and its test, and raise the power as far as that allows."""
+        cost = known.pilot.target.lattice.solve_cost
+        self.work += sum(count * cost(index) for index, count in counts.items())
         # At a low power, a miss counts for as much less.
         self.misses.append({index: self.power * miss for index, miss in test.misses.items()})
         miss = math.hypot(*self.misses[-1].values())
@@ -105,7 +118,14 @@ def first_size(known: Knowledge) -> int:
             "or more. Raise it, or fix some variables."
         )
     affordable = _BUDGET_SHARE * pilot.budget.work / _BUDGET_ROUNDS / cost
-    return int(np.clip(affordable, 1.5 * (dimension + 3), 1.5 * _usual_size(known)))
+    usual = _whole_batches(known, _usual_size(known) * (1 if known.stock >= _BATCH else 2))
+    return int(np.clip(1.2 * affordable, min(1.8 * (dimension + 3) + 1, usual), usual))
+
+
+def _whole_batches(known: Knowledge, solves: int) -> int:
+    """The nearest number that leaves no worker idle."""
+    size = int(known.pilot.tuning.batch_size)
+    return size * max(math.floor(solves / size + 0.5), 1)
 
 
 def _usual_size(known: Knowledge) -> int:

@@ -113,10 +113,11 @@ class Tuning:
     kernels: tuple[Kernel, ...] | None = None
     moves: int | None = None
     path: str = "auto"
+    batch_size: int = 32
 
     def __post_init__(self) -> None:
         check_choice(self.path, "path", ["auto", "prior", "fitted"])
-        for argument in ("min_particles", "moves"):
+        for argument in ("min_particles", "moves", "batch_size"):
             if getattr(self, argument) is not None:
                 check_count(getattr(self, argument), argument)
         if self.kernels is not None and not (

@@ -18,6 +18,7 @@ from pymc_mismc._planning.assessment import Assessment, assess, count_overlooked
 from pymc_mismc._planning.batches import Batch, choose_batch
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.convergence import Convergence, judge_convergence, with_unfitted_steps
+from pymc_mismc._planning.draft import Draft
 from pymc_mismc._planning.finer_levels import look_finer, raise_start
 from pymc_mismc._planning.first_batch import first_batch
 from pymc_mismc._planning.knowledge import Knowledge, Solved
@@ -28,6 +29,7 @@ from pymc_mismc._planning.populations import (
     search_emulator,
     temper_emulator,
 )
+from pymc_mismc._planning.reuse import begin_from_archive, is_covered
 from pymc_mismc._planning.schedule import Schedule, first_size
 from pymc_mismc._planning.settings import wanted_errors
 from pymc_mismc._search.agreement import Posterior
@@ -49,7 +51,8 @@ class Trained:
 def train(pilot: Pilot) -> Trained | None:
     """None if the solver hardly ever works, or the emulated likelihood is zero everywhere."""
     known = Knowledge(pilot, pilot.tuning.start or pilot.target.lattice.coarsest, [])
-    known.depths = levels.first_depths(known)
+    begin_from_archive(known)
+    known.depths, pilot = levels.first_depths(known), known.pilot
     if (first := first_batch(known, first_size(known))) is None:
         return None
     schedule, posterior = Schedule(first.power), None
@@ -64,16 +67,22 @@ def train(pilot: Pilot) -> Trained | None:
             earlier = posterior = search_emulator(free, earlier, tempered, not schedule.ending)
         if not (populations := populations_of(free, tempered, posterior)):
             return None
+        if schedule.power < 1 and is_covered(known, emulator, populations[-1]):
+            schedule.skip()
+            _refocus(known, emulator, populations[-1])
+            continue
         batch = choose_batch(known, emulator, populations, counts[known.start])
         solved = _solve(known, emulator, batch, counts)
         test = assess(known, emulator, populations[-1], batch, solved)
-        schedule.note(known, test)
+        schedule.note(known, counts, test)
+        pilot.keep_draft(_draft(known, emulator, populations[-1], test))
         if populations[-1].power == 1:
             trained = _reviewed(known, emulator, populations[-1], posterior, test)
             if schedule.ending & (done := _is_done(trained, schedule)) or schedule.final:
                 return trained
             schedule.ending = done
-        _adjust(known, emulator, populations[-1], schedule)
+        _refocus(known, emulator, populations[-1])
+        _review_start(known, emulator, schedule)
 
 
 def _solve(known: Knowledge, emulator: Emulator, batch: Batch, counts: dict[Index, int]) -> Solved:
@@ -87,6 +96,12 @@ def _solve(known: Knowledge, emulator: Emulator, batch: Batch, counts: dict[Inde
         if len(failed) and finer != index:
             rows[failed] = known.solve({finer: batch.points[failed]}, emulator)[finer]
     return solved
+
+
+def _draft(known: Knowledge, emulator: Emulator, population: Population, test: Assessment) -> Draft:
+    pilot, miss = known.pilot, math.hypot(*test.misses.values())
+    quantities, starts = pilot.target.quantities, known.best_points()
+    return Draft(emulator, quantities, population.power, miss, starts, pilot.tally)
 
 
 def _reviewed(
@@ -128,14 +143,15 @@ def _is_done(trained: Trained, schedule: Schedule) -> bool:
     return not any(deeper) and (good or schedule.has_stalled())
 
 
-def _adjust(
-    known: Knowledge, emulator: Emulator, population: Population, schedule: Schedule
-) -> None:
-    """Focus the next fit on the population and on the best solves, and perhaps raise its start."""
+def _refocus(known: Knowledge, emulator: Emulator, population: Population) -> None:
+    """Focus the next fit on the population and on the best solves."""
     points = np.vstack([population.positions[:32], known.best_points()])
     free = emulator.view(known.pilot.target, emulator.index)
     alive = np.isfinite(free.evaluate(emulator.start, points).log_likelihood)
     known.foci |= focus_on(free, emulator.start, points[alive])
+
+
+def _review_start(known: Knowledge, emulator: Emulator, schedule: Schedule) -> None:
     if known.start == emulator.start and not schedule.ending:
         raise_start(known, levels.higher_start(known, schedule.misses), known.batches[-1])
     if known.start != emulator.start:

@@ -10,6 +10,7 @@ from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import quantity_columns
 from pymc_mismc._results.outcome import Kept, Outcome
 from pymc_mismc._results.replicates import ENOUGH_BATCHES
+from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.particles import effective_size
 
 _FEWEST_BATCHES = 5
@@ -31,8 +32,13 @@ _RARE_BATCHES, _LARGE, _DOMINANT = 4, 0.25, 0.75
 _HEAVY_TAIL_INDEX, _TAIL_SHARES, _LARGEST_FEW, _UNALIKE = 0.65, (0.1, 0.03), 10, 0.35
 
 
-def diagnose(outcome: Outcome, kept: Kept, limits: Limits | None) -> list[Diagnostic]:
-    """`limits` are given if they, rather than an index set, decided which indices were left out."""
+def diagnose(
+    outcome: Outcome, kept: Kept, limits: Limits | None, others: Tally
+) -> list[Diagnostic]:
+    """`limits` are given if they, rather than an index set, decided which indices were left out.
+
+    `others` are the solves that belong to neither the pilot nor the run.
+    """
     checks = [
         _evidence(outcome),
         _collapse(outcome),
@@ -40,7 +46,7 @@ def diagnose(outcome: Outcome, kept: Kept, limits: Limits | None) -> list[Diagno
         _rare_index(outcome),
         _few_effective(outcome),
         _tails(outcome, kept),
-        _failures(outcome),
+        _failures(outcome, others),
         _truncation(outcome, limits),
     ]
     with np.errstate(all="ignore"):
@@ -189,16 +195,16 @@ def _heavy(distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return heavy
 
 
-def _failures(outcome: Outcome) -> Iterator[Diagnostic]:
-    tally, pilot = outcome.tally(), outcome.findings.tally
-    if tally.failures:
-        count = f"{tally.failures:,} of {tally.calls:,} calls ({pilot.failures:,} in the pilot)"
-        advice = "If that is not what the model means, make the solver cope or narrow the prior."
-    elif pilot.failures:
-        count = f"{pilot.failures:,} of the pilot's calls"
-        advice = "The run itself met none, so this needs no action unless it is a surprise."
-    else:
+def _failures(outcome: Outcome, others: Tally) -> Iterator[Diagnostic]:
+    """All failures are counted, but only one at a plausible point is an example, and a reason."""
+    run, total = outcome.tally(), Tally()
+    for part in (run, outcome.findings.tally, others):
+        total.add(part)
+    if not (example := run.example or outcome.findings.tally.example):
         return
+    advice = "If that is not what the model means, make the solver cope or narrow the prior."
+    if not run.example:
+        advice = "Only the pilot's calls met them, so this needs no action unless it is a surprise."
     effect = f"These points got zero likelihood. {advice}"
     if (fitted := outcome.findings.path.fitted_levels) and fitted.retries:
         effect = (
@@ -207,8 +213,8 @@ def _failures(outcome: Outcome) -> Iterator[Diagnostic]:
         )
     yield diagnostic(
         errors.SolverFailureWarning,
-        f"The solver failed, or the log-likelihood was NaN or -inf, in {count}, such as at "
-        f"{tally.example or pilot.example}. {effect}",
+        f"The solver failed, or the log-likelihood was NaN or -inf, in {total.failures:,} of "
+        f"{total.calls:,} calls, such as at {example}. {effect}",
     )
 
 

@@ -136,6 +136,7 @@ def _run_attributes(outcome: Outcome, diagnostics: Sequence[Diagnostic]) -> dict
         "solver_time": tally.solver_seconds + findings.tally.solver_seconds,
         "pilot_solver_calls": findings.tally.calls,
         "pilot_work": findings.tally.work,
+        "archived_solves": findings.archived,
         "pilot_time": findings.seconds,
         "diagnostics": json.dumps([asdict(found) for found in diagnostics]),
     }

@@ -1,5 +1,6 @@
 """Gathers a run's increments into estimates, errors and a guess at the bias."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,8 @@ from pymc_mismc._results.replicates import ENOUGH_BATCHES, Replicates
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment
 
+# The default Z_min, as a share of the pilot's evidence.
+_FLOOR_SHARE = 1e-3
 _ENOUGH_PARTICLES = 32
 _RARE_BATCHES = 3.0
 
@@ -50,10 +53,12 @@ def gather(
     findings: Findings,
     expected: Expected,
     increments: Sequence[Increment],
-    log_z_min: float,
+    log_z_min: float | None,
     randomized: bool,
 ) -> Outcome:
     """`increments` must come in the order of their tasks, which fixes the rounding."""
+    if log_z_min is None:
+        log_z_min = findings.log_z + math.log(_FLOOR_SHARE)
     visited = {increment.index for increment in increments}
     indices = tuple(sorted(visited, key=lambda index: (sum(index), index)))
     counts = [len(increment.log_scales) for increment in increments]

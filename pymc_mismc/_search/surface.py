@@ -45,7 +45,7 @@ class Surface:
         coupling = Coupling(self.search.target, self.index, (self.index,), Reference(self.index))
         particles = coupling.evaluate(points)
         # The search goes where the prior hardly does, so a failure there is no news to the user.
-        self.search.tally.add(replace(coupling.tally, failures=0, example=""))
+        self.search.tally.add(replace(coupling.tally, example=""))
         return particles.log_prior + particles.log_likelihoods[0]
 
     def gradients(self, points: np.ndarray) -> np.ndarray:

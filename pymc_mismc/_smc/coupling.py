@@ -25,7 +25,7 @@ from pymc_mismc._smc.reference import (
 # A gradient is counted as a solve and its adjoint.
 GRADIENT_COST = 2.0
 # A fit's tails reach points that the prior all but rules out: so many nats, and one for each
-# dimension, below the batch's median. A failure there is no news, and is not counted.
+# dimension, below the batch's median. A failure there is no news, and no example.
 _ABSURD_NATS = 30.0
 
 
@@ -172,11 +172,17 @@ class Coupling:
             self.tally.add(
                 Tally(retried, retried, retried * lattice.solve_cost(lattice.refine(corner)))
             )
-        self._count_failures(corner, points, plausible & (evaluation.log_likelihood == -np.inf))
+        self._count_failures(corner, points, evaluation.log_likelihood == -np.inf, plausible)
 
-    def _count_failures(self, corner: Index, points: np.ndarray, failed: np.ndarray) -> None:
+    def _count_failures(
+        self,
+        corner: Index,
+        points: np.ndarray,
+        failed: np.ndarray,
+        plausible: np.ndarray | bool = True,
+    ) -> None:
         self.tally.failures += int(failed.sum())
-        if not self.tally.example and failed.any():
+        if not self.tally.example and (failed := failed & plausible).any():
             where = self.target.describe(
                 corner, self._seen_by(corner, points[[failed.argmax()]])[0]
             )

@@ -1,0 +1,1 @@
+"""Keeps an op's solves in a file, from one run to the next."""
