@@ -1,24 +1,17 @@
-"""What `workdir`, `timeout` and `on_crash` cost a call, and how busy 32 workers are on the aquifer.
-
-Usage: isolation.py [--workers 32] [--sleep 0.05] [--particles N]
-"""
+"""What `workdir`, `timeout` and `on_crash` cost a call."""
 
 import argparse
 import os
 import signal
-import time
 
-from common import EXAMPLES, QUIET, show, timed
+from common import QUIET, show, timed
 
 # isort: split
-import aquifer
 import numpy as np
 import pymc as pm
-from data_files import read_arrays
 
 import pymc_mismc as mi
 
-DATA = EXAMPLES.parent.parent / "shared" / "data" / "aquifer_16.json"
 CONFINEMENTS = {
     "none": {},
     "timeout": {"timeout": 10.0},
@@ -69,33 +62,9 @@ def cost_of_a_crash():
     show([{"ms to replace a worker that crashed": 1e3 * alone(solve, 50)}])
 
 
-def busy_workers(workers, seconds, particles):
-    """Each call lasts `seconds`, and mostly sleeps, so the workers need no core each."""
-
-    def slow_heads(index, xi):
-        began = time.perf_counter()
-        heads = aquifer.heads(index, xi)
-        time.sleep(max(seconds - (time.perf_counter() - began), 0))
-        return heads
-
-    y = read_arrays(DATA, y=(25,))["y"] if DATA.exists() else aquifer.simulate()[1]
-    rows = []
-    for emulate in (True, False):
-        solver = mi.resolution_op(slow_heads, signature="(d)->(n)", emulate=emulate)
-        options = {"cores": workers, "particles": particles, "progressbar": False, "random_seed": 1}
-        idata, wall = timed(mi.sample_rmismc, aquifer.build_model(y, solver=solver), **options)
-        solving = idata.attrs["solver_time"]
-        row = {"emulate": emulate, "seconds": wall, "seconds in the solver": solving}
-        rows.append(row | {f"share of {workers} workers busy": solving / workers / wall})
-    show(rows)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--workers", type=int, default=32)
-    parser.add_argument("--sleep", type=float, default=0.05, help="the seconds of one solve")
-    parser.add_argument("--particles", type=int, help="by default, the default accuracy")
+    parser.add_argument("--particles", type=int, default=40_000)
     arguments = parser.parse_args()
-    cost_per_call(arguments.particles or 40_000)
+    cost_per_call(arguments.particles)
     cost_of_a_crash()
-    busy_workers(arguments.workers, arguments.sleep, arguments.particles)

@@ -55,31 +55,32 @@ class Linearising(Relay):
         self, name: str, box: BlackBox, arguments: Sequence[Any], inputs: np.ndarray
     ) -> None:
         subjects = len(inputs) // self._rows
-        bases = take_rows(box.batched, arguments, slice(subjects))
-        solved = self.inner.solve(box, bases, subjects)
-        if solved.outputs is None or solved.failed.any():
-            return
-        self._shapes[name], outputs = [o.shape[1:] for o in solved.outputs], as_rows(solved.outputs)
         changes = inputs[subjects:].reshape(-1, subjects, inputs.shape[1]) - inputs[:subjects]
         changes = np.nan_to_num(changes, posinf=0.0, neginf=0.0)
         units = np.abs(changes).max(axis=(0, 1)) + 1e-300
         needed = [_independent(changes[:, subject] / units) for subject in range(subjects)]
-        calls = sum(map(len, needed))
+        rows = np.concatenate([(1 + own) * subjects + s for s, own in enumerate(needed)])
+        # Differences that are certain to be needed share the batch of their point.
+        along = rows if box.jacobian is None and box.vjp is None else rows[:0]
+        first = np.append(np.arange(subjects), along)
+        solved = self.inner.solve(box, take_rows(box.batched, arguments, first), len(first))
+        self.solves = max(self.solves, len(first) / subjects)
+        if solved.outputs is None or solved.failed[:subjects].any():
+            return
+        self._shapes[name], table = [o.shape[1:] for o in solved.outputs], _table(solved)
+        bases, outputs = take_rows(box.batched, arguments, slice(subjects)), table[:subjects]
         by_vjp = outputs.size if box.vjp is not None else np.inf
-        every_input = sum(
-            a[0].size if f else a.size for a, f in zip(bases[1:], box.batched[1:], strict=True)
-        )
-        by_jacobian = subjects * (every_input if box.by_columns else 1)
-        if box.jacobian is not None and by_jacobian <= max(min(calls, by_vjp), subjects):
+        by_jacobian = subjects * (sum(_sizes(box, bases)) if box.by_columns else 1)
+        if box.jacobian is not None and by_jacobian <= max(min(len(rows), by_vjp), subjects):
             calls, jacobians = by_jacobian, self._by_jacobian(box, bases, outputs)
-        elif by_vjp < calls:
+        elif by_vjp < len(rows):
             calls, jacobians = outputs.size, self._by_vjp(box, bases, outputs, self._shapes[name])
         else:
-            rows = np.concatenate([(1 + own) * subjects + s for s, own in enumerate(needed)])
-            stepped = self._solved(
-                box, take_rows(box.batched, arguments, rows), len(rows), outputs.shape[1]
-            )
-            jacobians = []
+            calls, jacobians, stepped = len(rows), [], table[subjects:]
+            if len(along) < calls:
+                stepped = self._solved(
+                    box, take_rows(box.batched, arguments, rows), calls, table.shape[1]
+                )
             for subject, own in enumerate(needed):
                 rises = stepped[rows % subjects == subject] - outputs[subject]
                 # A step into a failure says nothing of the slope.
@@ -96,16 +97,13 @@ class Linearising(Relay):
     def _solved(
         self, box: BlackBox, arguments: Sequence[Any], count: int, width: int
     ) -> np.ndarray:
-        """As rows, which are NaN where the call failed."""
-        table = np.full((count, width), np.nan)
-        if count and (rows := self.inner.solve(box, arguments, count)).outputs is not None:
-            table[~rows.failed] = as_rows(rows.outputs)
-        return table
+        rows = self.inner.solve(box, arguments, count)
+        return np.full((count, width), np.nan) if rows.outputs is None else _table(rows)
 
     def _by_jacobian(self, box: BlackBox, bases: list[Any], outputs: np.ndarray) -> Any:
         assert box.jacobian is not None
         rows, flags = self.inner.solve(box.jacobian, bases, len(outputs)), box.batched[1:]
-        sizes = [np.size(a[0] if flag else a) for a, flag in zip(bases[1:], flags, strict=True)]
+        sizes = _sizes(box, bases)
         jacobians = np.zeros((len(outputs), outputs.shape[1], sum(sizes)))
         if rows.outputs is not None:
             blocks = [
@@ -128,11 +126,25 @@ class Linearising(Relay):
     ) -> Any:
         assert box.vjp is not None
         (subjects, width), flags = outputs.shape, box.batched[1:]
-        sizes = [np.size(a[0] if flag else a) for a, flag in zip(bases[1:], flags, strict=True)]
+        sizes = _sizes(box, bases)
         repeated = take_rows(box.batched, bases, np.arange(subjects).repeat(width))
         cotangents = as_arrays(np.tile(np.eye(width), (subjects, 1)), shapes)
         table = self._solved(box.vjp, [*repeated, *cotangents], outputs.size, sum(sizes))
         return table[:, np.repeat(flags, sizes)].reshape(subjects, width, -1).swapaxes(1, 2)
+
+
+def _sizes(box: BlackBox, bases: list[Any]) -> list[int]:
+    return [
+        np.size(a[0] if flag else a) for a, flag in zip(bases[1:], box.batched[1:], strict=True)
+    ]
+
+
+def _table(rows: Rows) -> np.ndarray:
+    """A row for each call, which is NaN if it failed."""
+    solved = as_rows(rows.outputs or [])
+    table = np.full((len(rows.failed), solved.shape[1]), np.nan)
+    table[~rows.failed] = solved
+    return table
 
 
 def _independent(changes: np.ndarray) -> np.ndarray:

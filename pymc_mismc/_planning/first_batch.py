@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_mismc._core.lattice import Index
 from pymc_mismc._emulation.focus import focus_on
 from pymc_mismc._emulation.table import replaying
 from pymc_mismc._planning.finer_levels import look_finer
@@ -45,7 +46,11 @@ def first_batch(known: Knowledge, size: int) -> Beginning | None:
     many = pilot.target.dimension(known.start) > _MANY_COORDINATES
     for _ in range(_MOST_BATCHES):
         points, shrunk = _from_prior(known, min(size, 32) if many else size)
-        vague = _is_vague(known, _solve(known, points), shrunk)
+        known.batches.append(points)
+        # The start goes first, so that a broken solver is reported where it is cheapest to repeat.
+        known.solve({known.start: points})
+        vague = _is_vague(known, known.recall(known.start, points)[:, 0], shrunk)
+        _await_finer(known, points)
         look_finer(known, points)
         known.solve({})
         points = np.concatenate(known.batches)
@@ -60,9 +65,12 @@ def first_batch(known: Knowledge, size: int) -> Beginning | None:
             return Beginning(1.0, peaks)
     if (vague or many) and (peaks := _climb(known, vague)) is not None:
         points = draw(pilot.rng, peaks.proposal(), 3 * size)
-        points = points[np.isfinite(pilot.target.log_prior(known.start, points))][:size]
-        log_likelihoods = _solve(known, points)
-        known.solve({})
+        points = points[np.isfinite(pilot.target.log_prior(known.start, points))]
+        points = points[: size - min(sum(_finer_counts(known, size).values()), size // 4)]
+        known.batches.append(points)
+        _await_finer(known, points)
+        known.solve({known.start: points})
+        log_likelihoods = known.recall(known.start, points)[:, 0]
     if np.isfinite(log_likelihoods).sum() < 4:
         return None
     gap = _focus(known, points, log_likelihoods)
@@ -96,17 +104,16 @@ def _from_prior(known: Knowledge, count: int) -> tuple[np.ndarray, np.ndarray]:
     return points[possible], moved[possible]
 
 
-def _solve(known: Knowledge, points: np.ndarray) -> np.ndarray:
-    """At the start. Some of the points wait to be solved at finer levels with the next batch."""
-    # A small budget keeps its finer solves for the posterior, and an archive has some.
-    ample = known.pilot.can_pay(known.start, 2 * len(points)) and known.stock < len(points)
-    indices = fitted_indices(known)[: None if ample else 1]
-    counts = counts_for(known, indices, {}, 1, 5 * len(points) // 6)
-    known.batches.append(points)
-    # The start goes first, so that a broken solver is reported where it is cheapest to repeat.
-    solved = known.solve({known.start: points})
-    known.waiting += [(index, points[: counts[index]]) for index in indices[1:]]
-    return solved[known.start][:, 0] if solved else np.empty(0)
+def _finer_counts(known: Knowledge, size: int) -> dict[Index, int]:
+    """A small budget keeps its finer solves for the posterior, and an archive has some."""
+    if not known.pilot.can_pay(known.start, 2 * size) or known.stock >= size:
+        return {}
+    counts = counts_for(known, fitted_indices(known), {}, 1, 5 * size // 6)
+    return {index: count for index, count in counts.items() if index != known.start}
+
+
+def _await_finer(known: Knowledge, points: np.ndarray) -> None:
+    known.waiting += [(i, points[:count]) for i, count in _finer_counts(known, len(points)).items()]
 
 
 def _is_vague(known: Knowledge, log_likelihoods: np.ndarray, shrunk: np.ndarray) -> bool:

@@ -3,23 +3,26 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from pymc_mismc._archive.solves import Series
-from pymc_mismc._core.lattice import Index, ranked_indices
+from pymc_mismc._core.lattice import Index, ranked_indices, step
 from pymc_mismc._emulation.archived import Pool, archived_at
 from pymc_mismc._emulation.basis import bumps
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.focus import inputs_of
 from pymc_mismc._planning.knowledge import Knowledge
-from pymc_mismc._planning.levels import may_start_at
+from pymc_mismc._planning.levels import can_solve, may_start_at
 from pymc_mismc._planning.populations import Population
 
 # Runs made elsewhere raise the start up to this cost. Above it, beginning afresh is less work.
 _DEAREST_ADDED = 4.0
 # Archived solves are sought at indices up to this cost.
 _DEAREST_SOUGHT = 2.0**10
+# A run solves its last tested level at least so often.
+_TESTED_POINTS = 5
 # A population is covered if the solves lie as densely in it as so many of its own draws would.
 _COVERING_DRAWS = 32
 
@@ -42,9 +45,19 @@ def begin_from_archive(known: Knowledge) -> None:
 
 
 def open_pools(known: Knowledge) -> None:
-    """After the first batch, whose solves lead past any op that has no archive."""
+    """After the first batch, whose solves lead past any op that has no archive.
+
+    Steps are fitted as far up as the runs behind the archive came to fit them.
+    """
     for index, name, parts in _archived(known, known.batches[0]):
         known.pools.setdefault(name, Pool()).add(index, parts)
+    for pool, direction in product(known.pools.values(), range(len(known.start))):
+        # The deepest step that earlier runs solved often is the one that they left as a test.
+        while True:
+            test = step(known.start, direction, known.depths[direction] + 2)
+            if len(pool.unused.get(test, ())) < _TESTED_POINTS or not can_solve(known, test):
+                break
+            known.depths[direction] += 1
 
 
 def is_covered(known: Knowledge, emulator: Emulator, population: Population) -> bool:

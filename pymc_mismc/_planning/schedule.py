@@ -81,8 +81,14 @@ class Schedule:
                 break
         return counts
 
+    @property
+    def may_skip(self) -> bool:
+        """The last round is never skipped, since it tests the fit on fresh solves."""
+        return not self.ending and not self.history
+
     def skip(self) -> None:
         """Go on without a batch."""
+        self.ending = self.power == 1
         self.power = min(self.power * _RISE_WITHOUT_SOLVES, 1.0)
 
     def note(self, known: Knowledge, counts: dict[Index, int], test: Assessment) -> None:

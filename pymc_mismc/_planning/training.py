@@ -67,7 +67,7 @@ def train(pilot: Pilot) -> Trained | None:
             earlier = posterior = search_emulator(free, earlier, tempered, not schedule.ending)
         if not (populations := populations_of(free, tempered, posterior)):
             return None
-        if schedule.power < 1 and is_covered(known, emulator, populations[-1]):
+        if schedule.may_skip and is_covered(known, emulator, populations[-1]):
             schedule.skip()
             _refocus(known, emulator, populations[-1])
             continue

@@ -9,10 +9,11 @@ from pymc_mismc._core.errors import HeavyWeightWarning, MissedMassWarning
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._results.outcome import Outcome
 from pymc_mismc._results.replicates import ENOUGH_BATCHES
-from pymc_mismc._smc.drift import LARGEST_DRIFT
 from pymc_mismc._smc.tails import Tail, weight_tail
 from pymc_mismc._smc.witnesses import RunCheck
 
+# In standard errors. At 4, about one healthy run in 300 would be warned of.
+_WORRYING_DRIFT = 4.5
 # The start's log Z may lie this many of its errors, and so many nats, below the pilot's bound.
 _ERRORS, _NATS = 4.0, 0.5
 _STALE_PLAN = "If the data have changed since `plan` was made, it does not fit: make a new one. "
@@ -32,7 +33,7 @@ def judge_run(outcome: Outcome, check: RunCheck, planned: bool) -> Trust:
     """A run that was `planned` in another call may have other data than its pilot."""
     findings, found = outcome.findings, []
     remedy = _STALE_PLAN * planned + _REMEDY
-    if check.drift > LARGEST_DRIFT:
+    if check.drift > _WORRYING_DRIFT:
         message = (
             f"Markov moves carry the run's particles away, by {check.drift:.0f} standard errors, "
             f"so they miss part of the posterior and the estimates are unreliable. {remedy}"

@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 from pymc_mismc._smc.density import TemperedDensity
 from pymc_mismc._smc.particles import Particles, potential
 
-# In standard errors. A healthy run passes this about one time in a few thousand.
+# In standard errors. A healthy run passes this about one time in a few hundred.
 LARGEST_DRIFT = 4.0
 # A shift in mean rank below this is harmless, however many particles show it.
 _NEGLIGIBLE_SHIFT = 0.02
