@@ -11,6 +11,7 @@ nav:
   - models.md
   - results.md
   - choosing.md
+  - again.md
   - large-runs.md
   - executables.md
   - method.md

@@ -17,6 +17,8 @@ _MOST_POINTS = 600
 _SETTINGS = ((0, 1, 1e2), (0, 1, 1e-4), (0, 1, 1e-7), (0.1, 2, 1e-5), (1, 2, 1e-2), (1, 0.5, 1e-3))
 # Doubtful points count as working. Real solves correct that cheaply, and the reverse dearly.
 _DOUBT = 0.5
+# This share of the solves that worked may lie among doubtful points.
+_STRAYS = 0.05
 
 
 @dataclass(frozen=True)
@@ -24,13 +26,14 @@ class Boundary:
     basis: Basis
     coefficients: np.ndarray
     strict: bool = False  # whether doubtful points count as failing
+    sure: float = _DOUBT  # the margin from which a point is not doubtful
 
     def margins(self, inputs: np.ndarray) -> np.ndarray:
         """From 1 up where the solver is known to work, and from -1 down where it fails."""
         return self.basis.predict(inputs, self.coefficients)[:, 0]
 
     def fails(self, inputs: np.ndarray) -> np.ndarray:
-        return self.margins(inputs) < (_DOUBT if self.strict else -_DOUBT)
+        return self.margins(inputs) < (self.sure if self.strict else -_DOUBT)
 
 
 def fit_boundary(basis: Basis, inputs: np.ndarray, failed: np.ndarray) -> Boundary | None:
@@ -62,5 +65,12 @@ def fit_boundary(basis: Basis, inputs: np.ndarray, failed: np.ndarray) -> Bounda
                 basis.floors, basis.centre, basis.whitening, radius, metric, placed[support]
             )
             coefficients = np.append(signed @ plane[support], height * signed)[:, None]
-            best, fewest = Boundary(own, coefficients), min(errors, fewest)
+            # A soft margin is small everywhere, among solves that worked too.
+            worked = (kernel @ duals - ridge * duals)[labels > 0]
+            sure = (
+                float(np.clip(np.quantile(worked, _STRAYS), -_DOUBT, _DOUBT))
+                if len(worked)
+                else _DOUBT
+            )
+            best, fewest = Boundary(own, coefficients, sure=sure), min(errors, fewest)
     return best

@@ -44,6 +44,10 @@ class _Refused(ValueError):
     """Asking again would not help, or would pile work onto a busy server."""
 
 
+class _RefusedAsNotFinite(NotFinite, _Refused):
+    """The server found the model's output invalid, and names such a value."""
+
+
 class Server:
     def __init__(
         self, url: str, max_requests: int, timeout: float, retries: int, first_pause: float
@@ -74,6 +78,8 @@ class Server:
                 if may_fail:
                     raise SolverFailure from None
                 fault = f"{error}; pass nonfinite='failure' if that means zero likelihood"
+                if isinstance(error, _Refused):
+                    break
             except _Refused as error:
                 fault = str(error)
                 break
@@ -136,6 +142,8 @@ def _parse(response: Any) -> dict[str, Any]:
     fault = f"HTTP {response.status_code} with {said[:300]!r}"
     if isinstance(reply, dict) and isinstance(error := reply.get("error"), dict):
         fault = f"{error.get('type', 'error')}: {error.get('message', error)}"
+        if error.get("type") == "InvalidOutput" and _COMPLAINT.search(said):
+            raise _RefusedAsNotFinite(fault)
         if error.get("type") in _FINAL_ERRORS:
             raise _Refused(fault)
     if response.status_code == 504 and response.elapsed.total_seconds() > _SHORTEST_GATEWAY_WAIT:

@@ -32,8 +32,8 @@ _PATIENCE = 2.5
 _BUDGET_SHARE = 0.7
 # A budget is spread over about so many rounds, of which the last three lie in the posterior.
 _BUDGET_ROUNDS = 9
-# In solves at the start: the least for a batch that tests the finer levels too.
-_SMALLEST_TEST = 12
+# In solves at the start: the least for any batch, and for one that tests the finer levels too.
+_SMALLEST_BATCH, _SMALLEST_TEST = 4, 12
 
 
 @dataclass
@@ -62,22 +62,23 @@ class Schedule:
         last = max(each, _SMALLEST_TEST * unit)
         if left < math.inf:
             self.power **= 1 - 1 / max((left - 3 * last) / each + 1, 1)
-        self.final = left < 1.6 * last
-        self.ending |= self.final
         testing, room = self.power == 1, each / (_SMALLEST_TEST * unit)
         indices = levels.tested_indices(known) if testing else levels.fitted_indices(known)
         # A small budget keeps its finer solves for the posterior, and has one at each level.
         indices, least = indices[: None if testing or room > 2 else 1], testing + (room > 10)
         counts_of = partial(levels.counts_for, known, indices, (self.misses or [{}])[-1], least)
+        self.final = left < 1.6 * max(last, _work(known, counts_of(_SMALLEST_BATCH)))
+        self.ending |= self.final
+        while indices[1:] and _work(known, counts_of(_SMALLEST_BATCH)) > left:
+            indices.remove(max(indices[1:], key=cost))
         wanted = counts_of(max(_usual_size(known), int(_BATCH_GROWTH * known.size * testing)))
         solves = _whole_batches(known, sum(wanted.values()))
         # Finer levels can take all of a batch, and then the start gets a further one.
         solves += pilot.tuning.batch_size * (sum(counts_of(_SMALLEST_TEST).values()) > solves)
-        for size in range(solves, 3, -1):
+        allowed = left if self.final else last if testing else each
+        for size in range(solves, _SMALLEST_BATCH - 1, -1):
             counts = counts_of(size)
-            work = sum(count * cost(index) for index, count in counts.items())
-            affordable = work <= (left if self.final else last if testing else each)
-            if affordable and sum(counts.values()) <= solves:
+            if _work(known, counts) <= allowed and sum(counts.values()) <= solves:
                 break
         return counts
 
@@ -93,8 +94,7 @@ class Schedule:
 
     def note(self, known: Knowledge, counts: dict[Index, int], test: Assessment) -> None:
         """Record a batch and its test, and raise the power as far as that allows."""
-        cost = known.pilot.target.lattice.solve_cost
-        self.work += sum(count * cost(index) for index, count in counts.items())
+        self.work += _work(known, counts)
         # At a low power, a miss counts for as much less.
         self.misses.append({index: self.power * miss for index, miss in test.misses.items()})
         miss = math.hypot(*self.misses[-1].values())
@@ -126,6 +126,11 @@ def first_size(known: Knowledge) -> int:
     affordable = _BUDGET_SHARE * pilot.budget.work / _BUDGET_ROUNDS / cost
     usual = _whole_batches(known, _usual_size(known) * (1 if known.stock >= _BATCH else 2))
     return int(np.clip(1.2 * affordable, min(1.8 * (dimension + 3) + 1, usual), usual))
+
+
+def _work(known: Knowledge, counts: dict[Index, int]) -> float:
+    cost = known.pilot.target.lattice.solve_cost
+    return sum(count * cost(index) for index, count in counts.items())
 
 
 def _whole_batches(known: Knowledge, solves: int) -> int:

@@ -61,3 +61,14 @@ def test_the_api_reference_is_current_and_the_public_names_are_documented():
     assert {name for name in vars(mi) if not name.startswith("_")} == set(mi.__all__) - {
         "__version__"
     }
+
+
+def test_calibrating_again(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = run_page("docs/again.md")
+    assert "came from the archive" in capsys.readouterr().out
+    size, rate = np.meshgrid(np.linspace(2.5, 3.5, 300), np.linspace(0.5, 0.9, 300), sparse=True)
+    curves = size[..., None] * np.exp(-rate[..., None] * names["times"])
+    weights = np.exp(-np.sum((curves - names["readings"]) ** 2, axis=2) / 2 / 0.05**2)
+    exact = [np.sum(weights * axis) / weights.sum() for axis in (size, rate)]
+    assert_agrees(names["so_far"], "x", exact, largest_error=[0.003, 0.001])

@@ -67,6 +67,18 @@ def test_a_seed_gives_the_same_numbers_everywhere(make, arguments, client, impat
     assert not alone["estimates"].equals(sample(model, **arguments, random_seed=2)["estimates"])
 
 
+def test_a_scripts_cached_function_reaches_workers_that_cannot_fork():
+    script = {"__name__": "__main__"}
+    exec(
+        "import functools\n"
+        "@functools.cache\n"
+        "def error(index): return error(index - 1) / 4 if index else 1.0\n"
+        "def solve(index, x): return x + error(index)",
+        script,
+    )
+    Conjugate().check(sample(solved_by(script["solve"]), cores=2, mp_ctx="forkserver"))
+
+
 def test_a_vectorised_closure_under_spawn():
     model = closure_model(vectorized=True)
     assert_same_numbers(

@@ -11,6 +11,7 @@ from pytensor.graph.op import Op
 from scipy import integrate, stats
 
 import pymc_mismc as mi
+from pymc_mismc._api.models import make_target
 from tests.support import Conjugate, assert_agrees, discretisation_error, sample, shifted, solved_by
 
 both_kinds = pytest.mark.parametrize("vectorized", [False, True])
@@ -294,3 +295,20 @@ def test_sys_exit_is_an_error_with_the_point(vectorized):
 
     with pytest.raises(mi.WorkerError, match=r"sys.exit\(0\) at index 0 with the arguments -[1-9]"):
         sample(solved_by(quitting, vectorized=vectorized))
+
+
+def test_a_large_deterministic_is_noted_and_costs_nothing_once_it_is_left_out(caplog):
+    calls = []
+
+    @wrap_py(itypes=[pt.dscalar], otypes=[pt.dmatrix])
+    def field(x):
+        calls.append(x)
+        return np.full((200, 200), x)
+
+    with Conjugate().model() as model:
+        pm.Deterministic("field", field(model["x"]))
+    Conjugate().check(sample(model, var_names=["x"]))
+    assert not calls
+    with caplog.at_level("INFO", "pymc.mismc"):
+        make_target(model)
+    assert "`var_names` leaves it out" in caplog.text

@@ -11,6 +11,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import elliptic_2d
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import umbridge_client
@@ -80,7 +81,7 @@ def error_body(kind):
 
 
 FAULTS = [
-    (500, error_body("InvalidOutput")),
+    (500, error_body("InternalError")),
     (200, '{"output": [[null]]}'),
     (200, '{"output": [[-Infinity]]}'),
     (200, '{"output": [[-inf]] }'),
@@ -118,9 +119,10 @@ def test_no_request_is_retried_once_the_run_has_stopped(scripted):
     assert len(scripted.faults) == left
 
 
-def test_a_refusal_is_not_retried_and_a_fault_stops_the_run(scripted):
+@pytest.mark.parametrize("fault", [(400, "InvalidInput"), (500, "InvalidOutput")])
+def test_a_refusal_is_not_retried_and_a_fault_stops_the_run(scripted, fault):
     solve = mi.umbridge_op(scripted.url, "shift", level, signature="()->(n)")
-    scripted.faults += [(400, error_body("InvalidInput"))]
+    scripted.faults += [(fault[0], error_body(fault[1]))]
     with pytest.raises(mi.ServerError, match=r"1 attempt.*no mesh"):
         sample(Conjugate().model(lambda alpha, x: solve(alpha, x).mean()), particles=500)
 
@@ -179,6 +181,45 @@ def test_sizes_follow_the_config_and_requests_overlap_up_to_the_limit(scripted):
     Conjugate().check(sample(model, particles=400, max_work=4500, cores=None))
     assert 1 < scripted.most <= 3
     assert pickle.loads(pickle.dumps(solve.fn))(2, 0.0).shape == (3,)
+
+
+class Linear(Scripted):
+    """Has 14 inputs and 3 outputs, and a Jacobian that it gives column by column."""
+
+    DESIGN = np.random.default_rng(0).normal(size=(3, 14))
+
+    def do_POST(self):
+        request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        replies = {
+            "/ModelInfo": {"support": {"Evaluate": True, "ApplyJacobian": True}},
+            "/InputSizes": {"inputSizes": [14]},
+            "/OutputSizes": {"outputSizes": [3]},
+        }
+        if self.path == "/Evaluate":
+            output = self.DESIGN @ request["input"][0] + 0.3 * 4.0 ** -request["config"]["level"]
+            replies[self.path] = {"output": [output.tolist()]}
+        elif self.path == "/ApplyJacobian":
+            self.server.active.append(self)
+            self.server.most = max(self.server.most, len(self.server.active))
+            time.sleep(0.05)
+            self.server.active.remove(self)
+            replies[self.path] = {"output": (self.DESIGN @ request["vec"]).tolist()}
+        self.server.faults += [self.path] * ("input" in request)
+        self.reply(200, json.dumps(replies[self.path]))
+
+
+def test_a_jacobians_requests_go_side_by_side_and_are_counted(scripted, tmp_path):
+    scripted.RequestHandlerClass = Linear
+    solve = mi.umbridge_op(scripted.url, "shift", level, archive=tmp_path / "solves.db")
+    with pm.Model() as model:
+        outputs = solve(mi.Resolution("alpha", 0), pm.Normal("x", shape=14))
+        pm.Normal("y", outputs, 0.5, observed=np.ones(3))
+    idata, design, requests = sample(model), Linear.DESIGN, scripted.faults
+    exact = design.T @ np.linalg.solve(design @ design.T + 0.25 * np.eye(3), np.ones(3))
+    assert_agrees(idata, "x", exact, largest_error=0.03)
+    counted = idata.attrs["pilot_solver_calls"] + idata["increments"]["solver_calls"].sum()
+    assert counted == len(requests) and requests.count("/ApplyJacobian") >= 14
+    assert 1 < scripted.most <= 4 and len(solve.archive) > requests.count("/Evaluate")
 
 
 def test_mistakes_are_explained(scripted, monkeypatch):

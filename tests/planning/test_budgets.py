@@ -6,6 +6,7 @@ from contextlib import suppress
 import pytest
 
 import pymc_mismc as mi
+from tests.emulation import tank
 from tests.emulation.problems import Counted, build, curve, exact, op
 from tests.emulation.tank import FLAWS, assert_right, clean
 from tests.support import assert_agrees, sample
@@ -74,3 +75,12 @@ def test_no_setting_passes_a_budget(budget, options):
         with suppress(mi.LimitError):
             sample(model, max_work=budget, draws=1, **options)
         assert solver.work <= budget
+
+
+def test_a_checkpoint_from_a_small_budget_is_extended_for_no_more_than_a_fresh_run(tmp_path):
+    (model, counter), (other, afresh) = tank.build(), tank.build()
+    sample(model, max_work=600, checkpoint=tmp_path)
+    before = counter.solves
+    tank.assert_right(sample(model, tolerance=2e-4, checkpoint=tmp_path), tank.exact())
+    sample(other, tolerance=2e-4)
+    assert counter.solves - before <= afresh.solves

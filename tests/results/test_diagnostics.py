@@ -1,5 +1,7 @@
 """Each warning fires on a model that deserves it. In every other test, a warning is an error."""
 
+import re
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -35,12 +37,6 @@ CASES = [
         Conjugate(noise=1e-5, size=1e-5).model,
         {"temperatures": [0, 1], "min_particles": 50},
     ),
-    (
-        mi.HeavyTailWarning,
-        "odd: its tails",
-        lambda: with_deterministic(lambda x: pm.Cauchy("c", 0, 1) * x),
-        {"var_names": ["odd"]},
-    ),
     (mi.HeavyTailWarning, "odd is NaN", lambda: with_deterministic(pm.math.log), {}),
     (
         mi.ConvergenceWarning,
@@ -49,6 +45,13 @@ CASES = [
         {"particles": 1_000_000, "start_index": 0},
     ),
 ]
+
+
+def test_a_mean_that_does_not_exist_is_warned_of_in_most_runs():
+    """About one run in fifteen draws no point far enough out to tell."""
+    model = with_deterministic(lambda x: pm.Cauchy("c", 0, 1) * x)
+    runs = [sample(model, particles=3000, var_names=["odd"], random_seed=s) for s in range(10)]
+    assert sum("odd: its tails" in run.attrs["diagnostics"] for run in runs) >= 8
 
 
 @pytest.mark.parametrize(("category", "message", "make", "arguments"), CASES)
@@ -98,3 +101,21 @@ def test_the_floor_divides_the_means():
     log_z = estimate(idata, "log_z")[0]
     assert log_z == pytest.approx(Conjugate().exact()["log_z"], abs=0.05)
     assert estimate(idata, "x")[0] == pytest.approx(0.8 * np.exp(log_z), rel=0.05)
+
+
+@pytest.mark.parametrize("emulate", [True, False])
+def test_the_warning_of_failures_counts_every_call(emulate):
+    outcomes = []
+
+    def solve(index, x):
+        outcomes.append(x > 1.5)
+        if outcomes[-1]:
+            raise mi.SolverFailure
+        return x + 4.0**-index
+
+    with pytest.warns(mi.SolverFailureWarning) as warned:
+        sample(solved_by(solve, emulate=emulate), particles=3000)
+    counts = re.search(r"in ([\d,]+) of ([\d,]+) calls", str(warned[0].message)).groups()
+    failures, calls = (int(count.replace(",", "")) for count in counts)
+    # A batch of over 256 takes a spare solve to measure its arrays.
+    assert failures == sum(outcomes) and 0 <= len(outcomes) - calls <= (not emulate)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pymc_mismc as mi
-from tests.stored import interrupted_runs, runs_v2, runs_v3
+from tests.stored import archived_run, interrupted_runs, runs_v2, runs_v3
 from tests.support import Conjugate, Series, assert_agrees, estimate, sample
 
 HERE = Path(__file__).parent
@@ -99,3 +99,18 @@ def test_a_version_1_complexity_log(tmp_path):
         None, [300, 600], var_name="x", truth=0.8, repetitions=2, checkpoint=file
     )
     assert study.runs["size"].tolist() == [300, 600, 300, 600] and np.isfinite(study.slope)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.SolverFailureWarning")
+def test_a_version_1_archive_gives_its_solves_and_serves_a_run(tmp_path):
+    archive = mi.Archive(shutil.copy(HERE / "archive_v1.db", tmp_path))
+    assert len(archive) == 342
+    np.testing.assert_array_equal(archive.to_dataset(9)["inputs_0"], archived_run.SWEEP)
+    held = archive.to_dataset(1)
+    np.testing.assert_array_equal(held["failed"], held["inputs_0"][:, 1] > 0.5)
+    idata, (log_z, error) = (
+        sample(archived_run.model(archive)),
+        (-0.3357170080141152, 0.004559005540918997),
+    )
+    assert idata["estimates"].attrs["archived_solves"] > 100
+    assert_agrees(idata, "log_z", log_z, truth_error=error, largest_error=0.03)
