@@ -5,7 +5,6 @@ own radius. A remote solve gets a large nugget and a small say in the tuning, so
 region out without bending the fit where it matters. The least nugget absorbs a solver's jitter.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,9 +20,12 @@ _TUNING_STEPS = 16
 _FULL_METRIC_UP_TO = 12
 # Solves up to this remoteness count in full, and nuggets grow as this power of it.
 _NEAR, _NUGGET_POWER = 4.0, 1.5
-# Each tuning also tries the default metric with these remote nuggets. Once the bumps are so wide
-# that the fit is a plane, no slope leads back.
-_FIRST_NUGGETS = (1e-6, 1e-3, 1.0)
+_FIRST_NUGGET = 1e-6
+# Once a fit has become a plane, no slope leads back. So tuning begins again from narrower default
+# bumps and this remote nugget, unless these miss by so many times more.
+_NARROWING, _RESTART_NUGGET, _WITHIN_REACH = 3.0, 0.1, 1.5
+# The optimiser's first step is the gradient times this, and it stops if that gains little.
+_FIRST_STEP = 10.0
 # Below this a Cholesky factor is mostly rounding.
 _SMALLEST_NUGGET = 1e-11
 # A plane is fitted freely with this many points for each term. Otherwise wide bumps mimic it.
@@ -68,7 +70,7 @@ def tune(data: Data, earlier: Settings | None) -> Settings:
     """The best settings near the earlier ones, or near a default if that is better."""
     positive, newest = (data.inputs > 0).all(axis=0), slice(-_TUNING_POINTS, None)
     can_log = bool((data.outputs > 0).all(axis=0).any())
-    fresh = Settings(0 * positive > 0, False, np.empty((0, 0)), np.log([_FIRST_NUGGETS[0]] * 2))
+    fresh = Settings(0 * positive > 0, False, np.empty((0, 0)), np.log([_FIRST_NUGGET] * 2))
     best = earlier if earlier and len(earlier.log_inputs) == len(positive) else fresh
     best = replace(best, log_inputs=best.log_inputs & positive)
     best = replace(best, log_outputs=best.log_outputs and can_log)
@@ -76,16 +78,19 @@ def tune(data: Data, earlier: Settings | None) -> Settings:
     toggles = [positive]
     if positive.sum() <= _FULL_METRIC_UP_TO:
         toggles = list(np.diag(positive)[positive])
-    changes: list[Callable[..., Settings]] = [
-        lambda s, n=n: replace(s, metric=fresh.metric, log_nuggets=np.log([_FIRST_NUGGETS[0], n]))
-        for n in _FIRST_NUGGETS
-    ]
+    changes = [lambda s: replace(s, metric=fresh.metric, log_nuggets=fresh.log_nuggets)]
     changes += [lambda s: replace(s, log_outputs=not s.log_outputs)] * can_log
     changes += [lambda s, t=t: replace(s, log_inputs=s.log_inputs ^ t) for t in toggles if t.any()]
     for change in changes:
         other = _Tuning(data, change(problem.settings), newest)
         problem = other if other.error < problem.error + np.log(_CLEAR_GAIN) else problem
-    return problem.solve()
+    metric = basis_for(data, replace(problem.settings, metric=fresh.metric))[0].metric
+    nuggets = np.log([_FIRST_NUGGET, _RESTART_NUGGET])
+    anew = _Tuning(
+        data, replace(problem.settings, metric=_NARROWING * metric, log_nuggets=nuggets), newest
+    )
+    rivals = [anew] * bool(anew.error < problem.error + np.log(_WITHIN_REACH))
+    return min((each.solve() for each in (problem, *rivals)), key=lambda found: found[1])[0]
 
 
 def basis_for(data: Data, settings: Settings) -> tuple[Basis, np.ndarray]:
@@ -183,32 +188,33 @@ class _Tuning:
         )
         self.error = self._objective(self._first, slopes=False)[0]
 
-    def solve(self) -> Settings:
+    def solve(self) -> tuple[Settings, float]:
+        """The best settings nearby, and their error."""
         size = self._weights @ np.linalg.norm(self._values, axis=1)
         if not self.error > np.log(_ROUNDING * size + 1e-300):
             # Close solves of a curved solver are predicted to rounding too.
             flat = self._plane @ np.linalg.lstsq(self._plane, self._values)[0]
             if self._weights @ np.linalg.norm(self._values - flat, axis=1) > _ROUNDING * size:
-                return self.settings
+                return self.settings, self.error
             # The steps of a linear solver are linear too, and very wide bumps are planes.
             width = 100 * np.abs(self._white).max() + 1e-100
-            return replace(self.settings, metric=np.eye(self._white.shape[1]) / width)
+            return replace(self.settings, metric=np.eye(self._white.shape[1]) / width), self.error
         bounds = [(np.log(_SMALLEST_NUGGET), 5.0), (-60.0, 5.0)]
         bounds += [(-2.0, 2.0)] * (len(self._first) - 2)
-        options = {"maxfun": _TUNING_STEPS, "maxiter": _TUNING_STEPS, "ftol": 1e-3}
+        options = {"maxfun": _TUNING_STEPS, "maxiter": _TUNING_STEPS, "ftol": 1e-2}
         # Nuggets change by factors of many, and so get longer steps.
         scale = np.append([4.0, 4.0], np.ones(len(self._first) - 2))
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self._objective(point * scale)
-            return value, gradient * scale
+            return _FIRST_STEP * (value - self.error), _FIRST_STEP * gradient * scale
 
         bounds = np.divide(bounds, scale[:, None]).tolist()
         found = minimize(
             objective, self._first / scale, (), "L-BFGS-B", True, bounds=bounds, options=options
         )
-        found = found.x * scale
-        return replace(self.settings, metric=self._metric(found), log_nuggets=found[:2])
+        point, error = found.x * scale, self.error + found.fun / _FIRST_STEP
+        return replace(self.settings, metric=self._metric(point), log_nuggets=point[:2]), error
 
     def _metric(self, point: np.ndarray) -> np.ndarray:
         """After the nuggets come the log of a common factor, and a change of shape."""

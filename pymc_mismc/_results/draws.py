@@ -36,6 +36,8 @@ _MATCHED_PROBABILITIES = (0.025, 0.5, 0.975)
 _FEWEST_IN_TAIL = 20
 # Remapping breaks exact relations between entries, so a tilt may first lose this much.
 _TOLERABLE_LOSS = 0.7
+# In sds. A particle beyond this keeps its weight.
+_FARTHEST_TILTED = 8.0
 # A value that holds more of the draws than this has no one rank.
 _LARGEST_ATOM = 0.1
 
@@ -91,7 +93,11 @@ def _matched(
     features = [standard[:, wrong], (standard[:, wrong] ** 2 - 1) / 2]
     if effective_size(weights) * min(_MATCHED_PROBABILITIES) >= _FEWEST_IN_TAIL:
         features += _tail_features(outcome, kept, values, columns[wrong[:_MOST_SHAPED]])
-    return _tilt(np.column_stack(features), weights)
+    table = np.column_stack(features)
+    # The tilt grows as the exponential of a square, and would make a draw of an absurd point.
+    far = (np.abs(standard[:, wrong]) > _FARTHEST_TILTED).any(axis=1)
+    table = np.where(far[:, None], 0.0, table + weights[far] @ table[far])
+    return _tilt(table, weights)
 
 
 def _remapped(outcome: Outcome, kept: Kept, draws: np.ndarray, columns: np.ndarray) -> np.ndarray:

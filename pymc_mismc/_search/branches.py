@@ -34,7 +34,8 @@ def nested_branches(
         if peak.mode is None or not is_lost(peak, blend(shares, parts), log_z):
             continue
         seeds, tried = draw(search.rng, peak.mode, _SEEDS), tried + 1
-        if branch := nested_proposal(surface, weighted_sample(seeds, np.ones(_SEEDS)), until):
+        near = weighted_sample(seeds, np.ones(_SEEDS))
+        if branch := nested_proposal(surface, near, until, blend(shares, parts), log_z):
             log_share = min(weigh(surface, branch[0]).log_mass - log_z, 0.0)
             shares.append(max(np.exp(SHARE_POWER * log_share), _SMALLEST_SHARE))
             parts.append(branch[0])

@@ -101,10 +101,17 @@ def is_lost(peak: Candidate, proposal: Proposal, log_z: float) -> bool:
     return peak.log_mass - log_z > least and _uncovered(peak, proposal, log_z) > least
 
 
+def is_thin(
+    proposal: Proposal, points: np.ndarray, heights: np.ndarray, log_z: float
+) -> np.ndarray:
+    """A mask of the points at which a draw would have a large weight."""
+    with np.errstate(invalid="ignore"):
+        return heights - proposal.log_density(points) - log_z > _LOG_UNCOVERED
+
+
 def _uncovered(candidate: Candidate, proposal: Proposal, log_z: float) -> float:
     """The log of the share of all mass that the candidate has where the proposal is too thin."""
-    with np.errstate(invalid="ignore"):
-        thin = candidate.heights - proposal.log_density(candidate.draws) - log_z > _LOG_UNCOVERED
+    thin = is_thin(proposal, candidate.draws, candidate.heights, log_z)
     return float(log_mean(np.where(thin, candidate.log_weights, -np.inf))) - log_z
 
 

@@ -7,10 +7,11 @@ Rue, Martino and Chopin's nested Laplace approximations. Draws from many such sl
 """
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_mismc._search.candidates import is_thin
 from pymc_mismc._search.conditional_fit import MOST_DRIVERS, fit_conditional
 from pymc_mismc._search.context import is_costly
 from pymc_mismc._search.fitting import Hints, Sample
@@ -47,9 +48,12 @@ class _Slices:
 
 
 def nested_proposal(
-    surface: Surface, sample: Sample, until: float
+    surface: Surface, sample: Sample, until: float, others: Proposal | None = None, log_z: float = 0
 ) -> tuple[Proposal, Hints] | None:
-    """`sample` need only be near the posterior. None if no coordinates drive."""
+    """`sample` need only be near the posterior. None if no coordinates drive.
+
+    Slices that `others` cover are left out, or the fit would drift to the piece that they have.
+    """
     search, dimension = surface.search, sample.points.shape[1]
     weights = sample.weights / sample.weights.sum()
     sds = np.sqrt(weights @ (sample.points - weights @ sample.points) ** 2) + 1e-150
@@ -74,6 +78,9 @@ def nested_proposal(
     heads = [_head(sample.points[:, drivers], weights, _WIDENING**2)]
     slices = _solve(surface, drivers, draw(search.rng, heads[0], count), known, sds, until)
     for wave in range(_WAVES):
+        if others is not None:
+            thin = is_thin(others, slices.tops, slices.log_masses - slices.log_volumes, log_z)
+            slices = replace(slices, log_masses=np.where(thin, slices.log_masses, -np.inf))
         if not np.isfinite(slices.log_masses).any():
             return None
         weights = _weights(slices, drivers, heads)

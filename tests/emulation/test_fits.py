@@ -48,9 +48,9 @@ def test_a_curve_that_is_fitted_to_rounding_is_not_taken_for_a_plane():
 def test_the_fit_has_the_gradient_of_its_predictions():
     (basis, coefficients), pulls = fit(make_data(noise=0.05)), np.array([[1.0, -2.0, 0.5]])
     point = np.array([0.3, -0.2, 0.8])
-    slope = approx_fprime(
-        point, lambda x: np.sum(basis.predict(x[None], coefficients) * pulls), 1e-5
-    )
+    # Wide bumps have huge coefficients, whose rounding would swamp a shorter step.
+    ahead, behind = (basis.predict(point + h * np.eye(3), coefficients) for h in (0.02, -0.02))
+    slope = (ahead - behind) @ pulls[0] / 0.04
     np.testing.assert_allclose(
         basis.pull_back(point[None], coefficients, pulls)[0], slope, atol=1e-3
     )

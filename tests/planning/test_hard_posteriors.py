@@ -41,8 +41,10 @@ LINEAR = {
 @pytest.mark.parametrize("name", LINEAR)
 def test_ill_conditioned_posteriors(name, path):
     model, mean, sd, log_z = linear_model(*LINEAR[name])
-    particles = 30_000 if (name, path) == ("200 sds away", "prior") else 6000
-    idata = sample(model, particles=particles, path=path)
+    # Over 250 temperatures, the evidence of a smaller batch is too skewed to average.
+    long = (name, path) == ("200 sds away", "prior")
+    sizes = {"particles": 90_000, "min_particles": 3000} if long else {"particles": 6000}
+    idata = sample(model, path=path, **sizes)
     assert_agrees(idata, "x", mean, largest_error=0.05 * sd)
     assert_agrees(idata, "log_z", log_z, largest_error=0.2)
 
