@@ -52,7 +52,7 @@ _PIECES_PER_WORKER = 4
 # A row that is quicker than this costs more to send than to solve.
 _WORTH_SENDING = 3e-5
 _MAX_LANES = 64
-# In another's executor, so many pieces are repeated: their first row, or a few if they are quick.
+# In another's executor, so many pieces are repeated, with up to so many rows each.
 _REPEATED_PIECES, _REPEATED_ROWS = 4, 4
 # Its workers may be different machines, which are allowed this many times the usual rounding.
 _BETWEEN_MACHINES = 10
@@ -93,6 +93,13 @@ class RunDispatcher(Dispatcher):
         if self._asked:
             self._pack_model()
         self._workers = self._resources.requested_workers(self._threads, self._children)
+        if isinstance(self._workers, ProcessWorkers) and self._by_solves:
+            first = next(filter(self._is_sent, self._target.boxes))
+            try:
+                self._workers.start(self._parcel(first, first))
+            except BaseException as error:
+                self.__exit__(type(error), error, None)
+                raise
         self._target.dispatcher = self
         return self
 
@@ -263,16 +270,30 @@ class RunDispatcher(Dispatcher):
             )
             for begin in range(0, count, size)
         ]
-        with closing(self._gather(box, calls)) as ended:
-            pieces = {number: self._note(box, calls[number][0], rows) for number, rows in ended}
-        if (
-            box.solver_id in self._unchecked
-            and len(calls) >= _REPEATED_PIECES
-            and self._may_repeat(box, arguments, _REPEATED_PIECES * _REPEATED_ROWS)
-        ):
-            self._unchecked.discard(box.solver_id)
-            self._check_repeats(box, [(calls[n][0], pieces[n]) for n in range(_REPEATED_PIECES)])
+        repeats, pieces = self._repeats(box, calls), dict[int, Rows]()
+        with closing(self._gather(box, calls + repeats)) as ended:
+            for number, rows in ended:
+                fresh = number < len(calls)
+                pieces[number] = self._note(box, calls[number][0], rows) if fresh else rows
+        for number, (part, _) in enumerate(repeats):
+            _check_repeat(box, pieces[number], pieces[len(calls) + number])
+            self._keep(box, part, pieces[len(calls) + number])
         return [pieces[number] for number in range(len(calls))]
+
+    def _repeats(self, box: BlackBox, calls: Sequence[Any]) -> list[tuple[list[Any], int]]:
+        """The first rows of a few pieces, to solve twice in an executor's first batch."""
+        if (
+            box.solver_id not in self._unchecked
+            or len(calls) < _REPEATED_PIECES
+            or not self._may_repeat(box, calls[0][0], _REPEATED_PIECES * _REPEATED_ROWS)
+        ):
+            return []
+        self._unchecked.discard(box.solver_id)
+        rows = min(calls[_REPEATED_PIECES - 1][1], _REPEATED_ROWS)
+        return [
+            (take_rows(box.batched, call[0], slice(rows)), rows)
+            for call in calls[:_REPEATED_PIECES]
+        ]
 
     def _piece_size(self, box: BlackBox, arguments: Sequence[Any], count: int) -> int:
         """Even a small batch is spread over all workers, unless its rows are very quick."""
@@ -292,25 +313,6 @@ class RunDispatcher(Dispatcher):
     def _gather(self, box: BlackBox, calls: Sequence[Any]) -> Generator[tuple[int, Rows]]:
         assert self._workers is not None
         return self._workers.solves(self._parcel(box, box), calls, self._heartbeat)
-
-    def _check_repeats(self, box: BlackBox, pieces: list[tuple[Sequence[Any], Rows]]) -> None:
-        """An executor's workers may share a folder, or as threads a solver's state."""
-        # A failure may have been a time-out, which is slow to repeat.
-        pieces = [piece for piece in pieces if not (piece[1].failed[0] and box.confinement)]
-        calls = []
-        for arguments, rows in pieces:
-            quick = rows.seconds < _LOCAL_PIECE_SECONDS
-            count = min(len(rows.failed), _REPEATED_ROWS if quick else 1)
-            calls.append((take_rows(box.batched, arguments, slice(count)), count))
-        for number, again in list(self._gather(box, calls)):
-            rows = pieces[number][1]
-            if not agree(rows, again, _BETWEEN_MACHINES * np.array(magnitudes(rows))):
-                raise WorkerError(
-                    f"{box.name} gave other values for the same point, so it is not thread-safe "
-                    "or not deterministic. If it works through files, give it a `workdir`. "
-                    "Otherwise use `cores`, or workers that are processes with one thread."
-                )
-            self._keep(box, calls[number][0], again)
 
     def _fail(self, error: BaseException | None) -> None:
         self._failure = self._failure or error
@@ -369,6 +371,18 @@ class RunDispatcher(Dispatcher):
             raise
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _check_repeat(box: BlackBox, rows: Rows, again: Rows) -> None:
+    """An executor's workers may share a folder, or as threads a solver's state."""
+    if box.confinement is not None and (rows.failed.any() or again.failed.any()):
+        return  # a time-out need not repeat
+    if not agree(rows, again, _BETWEEN_MACHINES * np.array(magnitudes(rows))):
+        raise WorkerError(
+            f"{box.name} gave other values for the same point, so it is not thread-safe or not "
+            "deterministic. If it works through files, give it a `workdir`. Otherwise use `cores`, "
+            "or workers that are processes with one thread."
+        )
 
 
 def _kind(box: BlackBox, arguments: Sequence[Any]) -> tuple[Any, ...]:

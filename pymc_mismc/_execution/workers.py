@@ -177,6 +177,21 @@ class ProcessWorkers(ThreadWorkers):
         super().__init__(count, None)
         self._children = children
 
+    def start(self, parcel: Parcel) -> None:
+        """Start all processes and hand them the parcel, or the first batch would begin raggedly."""
+        together = threading.Barrier(self.count)
+
+        def start_one() -> None:
+            try:
+                with self._children.borrowed() as child:
+                    list(child.results(parcel, solve_here, []))
+                    with suppress(threading.BrokenBarrierError):
+                        together.wait()
+            except Exception:
+                together.abort()  # the first real call reports it
+
+        wait([self._executor.submit(start_one) for _ in range(self.count)])
+
     def solves(
         self, parcel: Parcel, calls: Sequence[tuple[Any, ...]], heartbeat: Callable[[], None]
     ) -> Generator[tuple[int, Rows]]:

@@ -22,6 +22,8 @@ from pymc_mismc._smc.proposal import draw
 
 # With more coordinates than this, draws from the prior teach less than derivatives do.
 _MANY_COORDINATES = 12
+# Then the first batch has only so many.
+_MANY_FIRST = 28
 # So many archived solves for each coordinate replace the climbs, in so many fits that close in.
 _STOCK_PER_COORDINATE, _ARCHIVE_FITS = 8, 2
 # Under a vague prior, so many more climbs start at all scales.
@@ -45,7 +47,7 @@ def first_batch(known: Knowledge, size: int) -> Beginning | None:
     pilot, peaks = known.pilot, None
     many = pilot.target.dimension(known.start) > _MANY_COORDINATES
     for _ in range(_MOST_BATCHES):
-        points, shrunk = _from_prior(known, min(size, 32) if many else size)
+        points, shrunk = _from_prior(known, min(size, _MANY_FIRST) if many else size)
         known.batches.append(points)
         # The start goes first, so that a broken solver is reported where it is cheapest to repeat.
         known.solve({known.start: points})

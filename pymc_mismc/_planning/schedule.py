@@ -32,6 +32,8 @@ _PATIENCE = 2.5
 _BUDGET_SHARE = 0.7
 # A budget is spread over about so many rounds, of which the last three lie in the posterior.
 _BUDGET_ROUNDS = 9
+# The first batch leaves room for so many solves that check the workers.
+_REPEATS = 4
 # In solves at the start: the least for any batch, and for one that tests the finer levels too.
 _SMALLEST_BATCH, _SMALLEST_TEST = 4, 12
 
@@ -125,6 +127,7 @@ def first_size(known: Knowledge) -> int:
         )
     affordable = _BUDGET_SHARE * pilot.budget.work / _BUDGET_ROUNDS / cost
     usual = _whole_batches(known, _usual_size(known) * (1 if known.stock >= _BATCH else 2))
+    usual -= _REPEATS
     return int(np.clip(1.2 * affordable, min(1.8 * (dimension + 3) + 1, usual), usual))
 
 
