@@ -111,11 +111,12 @@ def agree(
         settled = _is_settled(prices, 1 if dear else _PATIENCE, refitted)
         if ((sound if rough else settled) and not owed) or not attempt(pace):
             break
+    unconfirmed = ""
     for _ in range(_CAREFUL_ROUNDS if widens and trials else 0):
         if (trial := _widened(search, trials, _bound(found, trials))) is None:
             break
         trials.append(trial)
-        if _prices(found, trials)[-1] < np.inf:
+        if not (unconfirmed := trial.doubt_given(_bound(found, trials))):
             # Small trials seldom meet the tails that they lack, so their prices are no match.
             trials[:-1] = [replace(each, doubt=each.doubt or _THIN) for each in trials[:-1]]
             break
@@ -128,6 +129,8 @@ def agree(
     bound = _bound(found, trials)
     best = trials[-1 - int(np.argmin(_prices(found, trials)[::-1]))]
     doubt = best.doubt_given(bound) or _OUTDATED * (driven and not nested)
+    # Of many small bridges one passes by luck, so the verdict on the larger ones stands.
+    doubt = doubt or unconfirmed * (len(best.run.stages) > 1)
     return Posterior(best.run, found, tuple(trials), bound, doubt, driven or bool(hints.drivers))
 
 
