@@ -205,8 +205,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    noisy = [name for name, system in SYSTEMS.items() if system.noise]
     parser.add_argument("measure", choices=["solves", "coverage", "size"])
-    parser.add_argument("--systems", nargs="+", choices=list(SYSTEMS), default=list(SYSTEMS))
+    parser.add_argument("--systems", nargs="+", choices=noisy, default=noisy)
     parser.add_argument("--seed", type=int, default=1, help="of the everyday systems' runs")
     parser.add_argument("--seeds", type=int, default=100, help="how many runs give the coverage")
     parser.add_argument("--sizes", nargs="+", type=int, default=[10**5, 10**6])

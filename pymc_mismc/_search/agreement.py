@@ -128,6 +128,9 @@ def agree(
         return None
     bound = _bound(found, trials)
     best = trials[-1 - int(np.argmin(_prices(found, trials)[::-1]))]
+    if best.doubt_given(bound) and corners[0] == search.target.lattice.emulated:
+        # Each real batch repeats the path, so one that failed too is not worth thousands of moves.
+        best = min(trials[-2 * _CAREFUL_ROUNDS :], key=lambda trial: trial.price)
     doubt = best.doubt_given(bound) or _OUTDATED * (driven and not nested)
     # Of many small bridges one passes by luck, so the verdict on the larger ones stands.
     doubt = doubt or unconfirmed * (len(best.run.stages) > 1)
