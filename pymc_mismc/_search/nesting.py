@@ -48,11 +48,11 @@ class _Slices:
 
 
 def nested_proposal(
-    surface: Surface, sample: Sample, until: float, others: Proposal | None = None, log_z: float = 0
+    surface: Surface, sample: Sample, until: float, fitted: Proposal | None = None, log_z: float = 0
 ) -> tuple[Proposal, Hints] | None:
     """`sample` need only be near the posterior. None if no coordinates drive.
 
-    Slices that `others` cover are left out, or the fit would drift to the piece that they have.
+    Slices that are `fitted` already are left out, or this fit would drift to the same piece.
     """
     search, dimension = surface.search, sample.points.shape[1]
     weights = sample.weights / sample.weights.sum()
@@ -78,8 +78,8 @@ def nested_proposal(
     heads = [_head(sample.points[:, drivers], weights, _WIDENING**2)]
     slices = _solve(surface, drivers, draw(search.rng, heads[0], count), known, sds, until)
     for wave in range(_WAVES):
-        if others is not None:
-            thin = is_thin(others, slices.tops, slices.log_masses - slices.log_volumes, log_z)
+        if fitted is not None:
+            thin = is_thin(fitted, slices.tops, slices.log_masses - slices.log_volumes, log_z)
             slices = replace(slices, log_masses=np.where(thin, slices.log_masses, -np.inf))
         if not np.isfinite(slices.log_masses).any():
             return None
