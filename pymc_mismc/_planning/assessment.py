@@ -13,8 +13,8 @@ from pymc_mismc._planning.populations import Population
 from pymc_mismc._smc.coupling import finite
 
 # A solve is overlooked if it lies within the first number of nats below the posterior, and the
-# emulator puts it twice as far down, and the second number more.
-_NEAR_NATS, _OVERLOOKED_NATS = 20.0, 6.0
+# emulator puts it half as far down again, and the second number more.
+_NEAR_NATS, _OVERLOOKED_NATS = 25.0, 6.0
 # A chosen point is the worst of a population, and stands for this share of it.
 _CHOSEN_MASS = 0.003
 
@@ -81,4 +81,4 @@ def count_overlooked(known: Knowledge, emulator: Emulator, population: Populatio
     real = typical - known.recall(start, points, emulator)[:, 0]
     emulated = typical - emulator.wrap(target).evaluate(emulator.index, points).log_likelihood
     near = real < _NEAR_NATS
-    return int(np.sum(emulated[near] > (real + np.maximum(real, 0) + _OVERLOOKED_NATS)[near]))
+    return int(np.sum(emulated[near] > (real + np.maximum(real, 0) / 2 + _OVERLOOKED_NATS)[near]))

@@ -40,7 +40,6 @@ class Knowledge:
     retries: bool = False
     seconds: dict[Index, float] = field(default_factory=dict)  # of one solve
     pools: dict[str, Pool] = field(default_factory=dict)
-    jittery: set[int] = field(default_factory=set)  # directions whose levels were seen to jitter
     stock: int = 0
     archived: int = 0
     waiting: list[tuple[Index, np.ndarray]] = field(default_factory=list)

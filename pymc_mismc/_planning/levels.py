@@ -92,7 +92,7 @@ def higher_start(known: Knowledge, recent: Sequence[Mapping[Index, float]]) -> I
         )
         worst = max(steps[:2])
         dear = worst * 2 ** (-rate / 2) > own * (1 - 2.0 ** -max(rate, 1)) + _NEGLIGIBLE_MISS / 2
-        if dear and direction not in known.jittery and (len(steps) < 2 or steps[-1] < worst / 3):
+        if dear and (len(steps) < 2 or steps[-1] < worst / 3):
             raised[direction] = start[direction] + 1
     return tuple(raised) if may_start_at(known, tuple(raised)) else start
 

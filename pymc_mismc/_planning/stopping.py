@@ -69,7 +69,11 @@ class Stopping:
             findings.start
         ) * findings.lattice.solve_cost(findings.start)
         share = 1.0 if self._goal.particles or small else _FIRST_WORK_SHARE
-        quotas = self._sizer.first(min(self._in_time(_FIRST_SHARE), share * left))
+        work = min(self._in_time(_FIRST_SHARE), share * left)
+        if findings.path.screen is not None and self._goal == Goal():
+            # The forecast of a fine level rests on two solves, and the run soon knows better.
+            work = findings.tally.work + findings.archived
+        quotas = self._sizer.first(work)
         if left < math.inf and (
             self._sizer.most_work(quotas) > left
             or quotas.batches[quotas.indices.index(findings.start)] < 2

@@ -112,7 +112,6 @@ def _reviewed(
     test: Assessment,
 ) -> Trained:
     convergence = tuple(judge_convergence(known, d, test) for d in range(len(known.start)))
-    known.jittery |= {direction for direction, found in enumerate(convergence) if found.ended}
     test = with_unfitted_steps(test, known, emulator, convergence)
     frozen = replace(emulator, retries=known.retries and known.corrects)
     overlooked = count_overlooked(known, emulator, population)
