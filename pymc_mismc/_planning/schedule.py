@@ -28,6 +28,8 @@ _RISE_WITHOUT_SOLVES = 5.0
 _RUN_SHARE = 0.35
 # It does once its solves have grown by this factor, and its miss has not fallen by a quarter.
 _PATIENCE = 2.5
+# A start that had to be raised at power 1 is rough, and each further batch costs more.
+_LATE_PATIENCE = 1.25
 # The loop's share of a budget. The rest corrects the emulator, and gives the errors.
 _BUDGET_SHARE = 0.7
 # A budget is spread over about so many rounds, of which the last three lie in the posterior.
@@ -52,6 +54,7 @@ class Schedule:
     misses: list[dict[Index, float]] = field(default_factory=list)
     history: list[tuple[int, float]] = field(default_factory=list)
     work: float = 0.0
+    patience: float = _PATIENCE
 
     def next_counts(self, known: Knowledge) -> dict[Index, int]:
         """Each index's part of the next batch. A budget may hurry the power, or end the loop."""
@@ -105,13 +108,18 @@ class Schedule:
         rise = max(bearable, min(1 + 2 * bearable, _USUAL_RISE), _LEAST_RISE)
         self.power = min(self.power * rise, 1.0)
 
+    def restart(self) -> None:
+        """Forget the misses of a start that has been raised."""
+        self.patience = _LATE_PATIENCE if self.history else self.patience
+        self.misses, self.history, self.ending = [], [], False
+
     def is_cheap(self, run_work: float) -> bool:
         """Whether a further batch would save less than it costs. A last test is allowed noise."""
         return run_work < _RUN_SHARE * self.work * (1 + self.ending)
 
     def has_stalled(self) -> bool:
         size = self.history[-1][0]
-        earlier = [miss for then, miss in self.history if then <= size / _PATIENCE]
+        earlier = [miss for then, miss in self.history if then <= size / self.patience]
         recent = min(miss for _, miss in self.history[-2:])
         return size >= MOST_KNOTS or bool(earlier and recent > 0.75 * earlier[-1])
 

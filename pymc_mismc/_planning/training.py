@@ -155,4 +155,4 @@ def _review_start(known: Knowledge, emulator: Emulator, schedule: Schedule) -> N
     if known.start == emulator.start and not schedule.ending:
         raise_start(known, levels.higher_start(known, schedule.misses), known.batches[-1])
     if known.start != emulator.start:
-        schedule.misses, schedule.history, schedule.ending = [], [], False
+        schedule.restart()
