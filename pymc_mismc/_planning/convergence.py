@@ -14,7 +14,11 @@ from pymc_mismc._planning.survey import FASTEST_RATE, decay
 from pymc_mismc._smc.coupling import finite
 
 # In nats. Jitter between these ends the levels. Less does the rare fine ones no harm.
-_SLIGHT_JITTER, _HARMLESS_JITTER = 1e-3, 0.15
+_SLIGHT_JITTER, _HARMLESS_JITTER = 1e-3, 0.3
+# Noise that falls by this factor in a step is the scheme's own, as an adaptive integrator's is.
+_SHRINKING = 1.7
+# Fewer solves at a level cannot tell jitter from divergence, and each further level costs more.
+_ENOUGH_POINTS = 6
 _ROUNDING = 1e-7
 # Points so far below the best one have larger steps than the posterior has.
 _NEAR_NATS = 8.0
@@ -28,16 +32,20 @@ _LEFT_BY_RICHARDSON = 0.07
 class Convergence:
     """Of the solver's own variance along one direction.
 
-    If it has `ended`, the last steps were jitter or rounding, and finer levels would add nothing.
-    A `flat` axis never changed, which may be a false calm. `next_step` is the size, in nats, of the
-    first step that is not fitted.
+    `jitter` is the size, in nats, of last steps that seem to be noise. A `flat` axis never changed,
+    which may be a false calm. `next_step` is the size of the first step that is not fitted.
     """
 
     rate: float
     regular: bool
-    ended: bool = False
+    jitter: float = 0.0
     flat: bool = False
     next_step: float = 0.0
+
+    @property
+    def ended(self) -> bool:
+        """Whether finer levels would add nothing. Irregular jitter awaits more solves."""
+        return self.regular and self.jitter > 0
 
 
 def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Convergence:
@@ -71,25 +79,26 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
         return Convergence(FASTEST_RATE, True, flat=bool(squares.max() < _ROUNDING**2))
     squares = np.maximum(squares, _ROUNDING**2)
     rate = float(np.clip(min(decay(squares), decay(squares[-2:]) + 1), LEAST_LEAD, FASTEST_RATE))
-    # Jitter must also explain what the corrections leave, and what the fit at the start misses.
-    jitter = np.sqrt(sum(_jitter(*own[-2:]) for own in of_ops))
-    if len(axis) > 3 and sum(_jitter(*own[:2]) for own in of_ops) > (2.5 * jitter) ** 2:
-        jitter = 0.0  # it shrinks with the level, as an adaptive integrator's does
     left, at_start = (np.sqrt(test.squares.get(i, [np.inf])[0]) for i in (axis[-1], known.start))
-    if _SLIGHT_JITTER < jitter < _HARMLESS_JITTER and left < 4 * jitter < 40 * at_start:
-        return Convergence(max(rate, usual), True, ended=True)
+    if jitter := _jitter(of_ops, left, at_start):
+        return Convergence(max(rate, usual), True, jitter)
     regular = rate >= cost + LEAST_LEAD and not is_slowing(-np.diff(np.log2(squares)))
     regular &= not declared or is_as_declared(rate, declared[direction])
+    if not regular and _solves_at(known, axis[-1]) < _ENOUGH_POINTS:
+        jitter = _jitter(of_ops, left, at_start, leniency=2.5)
     next_step = float(np.sqrt(squares[-1] / 2 ** (rate * untested)))
     rate = declared[direction] if regular and declared else rate
-    return Convergence(rate, bool(regular), next_step=next_step)
+    return Convergence(rate, bool(regular), jitter, next_step=next_step)
 
 
 def with_unfitted_steps(
     test: Assessment, known: Knowledge, emulator: Emulator, convergence: Sequence[Convergence]
 ) -> Assessment:
-    """A floor for the first step beyond the fits, whose few tests could be small by luck."""
-    squares = dict(test.squares)
+    """Floors for jitter and for the first unfitted step, whose few tests could be small by luck."""
+    squares = {
+        index: np.maximum(own, (known.jitter * test.scales) ** 2 / (1 + (index == known.start)))
+        for index, own in test.squares.items()
+    }
     for direction, found in enumerate(convergence):
         index = step(known.start, direction, known.depths[direction] + 1)
         if known.pilot.target.lattice.allows(index) and known.corrects:
@@ -115,12 +124,27 @@ def _output_steps(known: Knowledge, axis: list[Index]) -> list[np.ndarray]:
     return found
 
 
-def _jitter(first: np.ndarray, second: np.ndarray) -> float:
-    """The mean square that Richardson's rule leaves of the second step, if that is noise.
+def _solves_at(known: Knowledge, index: Index) -> int:
+    return max((len(own[index].inputs) for own in known.table.values() if index in own), default=0)
 
-    A scheme's error is much the same all over the posterior, and jitter is not.
+
+def _jitter(steps: list[np.ndarray], left: float, at_start: float, leniency: float = 1.0) -> float:
+    """The size of what Richardson's rule leaves of the last step if that is jitter, or else 0.
+
+    A scheme's error is much the same all over the posterior, and shrinks. Jitter does neither. It
+    must also explain what the corrections have `left`, and what the fit misses `at_start`.
     """
+    if not (steps := [own for own in steps if own.shape[1] > 1]):
+        return 0.0
+    earlier = np.sqrt(sum(_remainder(*own[:2])[1] for own in steps))
+    shared, size = np.sqrt(np.sum([_remainder(*own[-2:]) for own in steps], axis=0))
+    noisy = max(shared, earlier / _SHRINKING, left / 4) < leniency * size
+    harmless = _SLIGHT_JITTER < size < min(leniency * _HARMLESS_JITTER, 10 * at_start)
+    return float(size) if noisy and harmless else 0.0
+
+
+def _remainder(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    """The squared mean and the variance, over points, of what Richardson's rule leaves."""
     rest = second - first * np.clip(np.sum(first * second) / (np.sum(first**2) + 1e-300), 0, 0.5)
-    total, count = np.sum(rest**2), len(rest)
-    shared = np.sum(rest.sum(axis=0) ** 2) - total
-    return total / count * (count > 1 and shared < 0.5 * (count - 1) * total)
+    variance = np.sum(rest.var(axis=0, ddof=1))
+    return max(np.sum(rest.mean(axis=0) ** 2) - variance / len(rest), 0.0), variance

@@ -38,6 +38,7 @@ class Knowledge:
     foci: dict[str, Focus] = field(default_factory=dict)
     settings: dict[str, Settings] = field(default_factory=dict)
     retries: bool = False
+    jitter: float = 0.0  # in nats
     seconds: dict[Index, float] = field(default_factory=dict)  # of one solve
     pools: dict[str, Pool] = field(default_factory=dict)
     stock: int = 0

@@ -16,6 +16,8 @@ _FIRST_DEPTH, _DEEPEST, _DEEPEST_COST = 2, 8, 2.0**8
 _FIRST_STEP_SHARE = 0.25
 # In nats. A miss below this asks for no solves.
 _NEGLIGIBLE_MISS = 0.05
+# A batch's miss is noisy, and up to so many times the jitter is put down to that.
+_JITTER_SDS = 2.0
 # The start is raised on the evidence of so many batches.
 _EVIDENCE = 3
 # In nats. A smaller step is left to the run's weights, which is cheaper than a higher start.
@@ -53,10 +55,15 @@ def tested_indices(known: Knowledge) -> list[Index]:
     return list(dict.fromkeys(fitted_indices(known) + [i for i in beyond if can_solve(known, i)]))
 
 
+def beyond_jitter(known: Knowledge, misses: Mapping[Index, float], index: Index) -> float:
+    """The part of a miss that more solves, or another start, could remove."""
+    return max(misses.get(index, 0.0) - _JITTER_SDS * known.jitter, 0.0)
+
+
 def needed_share(known: Knowledge, misses: Mapping[Index, float], index: Index) -> float:
     """Multilevel Monte Carlo's rule, with the fits' misses for sds."""
     cost, start = known.pilot.target.lattice.solve_cost, known.start
-    ratio = misses.get(index, 0.0) / (misses.get(start, np.inf) + _NEGLIGIBLE_MISS)
+    ratio = beyond_jitter(known, misses, index) / (misses.get(start, np.inf) + _NEGLIGIBLE_MISS)
     return ratio * np.sqrt(cost(start) / cost(index))
 
 
@@ -88,7 +95,7 @@ def higher_start(known: Knowledge, recent: Sequence[Mapping[Index, float]]) -> I
     for direction, rate in enumerate(lattice.cost_rate):
         axis = [step(start, direction, n) for n in range(known.depths[direction] + 2)]
         own, *steps = np.median(
-            [[m.get(i, 0.0) for i in axis] for m in recent[-_EVIDENCE:]], axis=0
+            [[beyond_jitter(known, m, i) for i in axis] for m in recent[-_EVIDENCE:]], axis=0
         )
         worst = max(steps[:2])
         dear = worst * 2 ** (-rate / 2) > own * (1 - 2.0 ** -max(rate, 1)) + _NEGLIGIBLE_MISS / 2
@@ -120,7 +127,7 @@ def goes_deeper(
     """Whether the steps beyond the fitted ones are in doubt, or too large to leave to the run."""
     pilot, start, depth = known.pilot, known.start, known.depths[direction]
     last, cost = step(start, direction, depth + 1), pilot.target.lattice.solve_cost
-    if last not in test.misses or found.ended:
+    if last not in test.misses or found.jitter:
         return False
     if depth >= _DEEPEST or cost(last) > _DEEPEST_COST * cost(start):
         return False

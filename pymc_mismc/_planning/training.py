@@ -112,6 +112,7 @@ def _reviewed(
     test: Assessment,
 ) -> Trained:
     convergence = tuple(judge_convergence(known, d, test) for d in range(len(known.start)))
+    known.jitter = max(found.jitter for found in convergence)
     test = with_unfitted_steps(test, known, emulator, convergence)
     frozen = replace(emulator, retries=known.retries and known.corrects)
     overlooked = count_overlooked(known, emulator, population)
@@ -139,7 +140,11 @@ def _is_done(trained: Trained, schedule: Schedule) -> bool:
         levels.goes_deeper(known, d, c, test, wanted) for d, c in enumerate(trained.convergence)
     ]
     known.depths = [depth + more for depth, more in zip(known.depths, deeper, strict=True)]
-    good = schedule.is_cheap(sum(roots) ** 2) and not trained.overlooked
+    learnable = any(levels.beyond_jitter(known, test.misses, index) for index in fitted)
+    unsure = trained.overlooked or any(c.jitter and not c.ended for c in trained.convergence)
+    good = (
+        schedule.is_cheap(sum(roots) ** 2) or bool(known.jitter and not learnable)
+    ) and not unsure
     return not any(deeper) and (good or schedule.has_stalled())
 
 

@@ -102,7 +102,7 @@ def _collapse(outcome: Outcome) -> Iterator[Diagnostic]:
 def _growth(outcome: Outcome) -> Iterator[Diagnostic]:
     """Along an axis, the finest increments drawn should be far below the first ones."""
     findings = outcome.findings
-    if findings.lattice.finest is not None:
+    if findings.highest is not None:
         return
     offsets = np.subtract(outcome.indices, findings.start)
     standard = np.nan_to_num(outcome.ratio.totals.means / findings.scales)

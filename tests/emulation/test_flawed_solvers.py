@@ -5,7 +5,17 @@ import warnings
 import pytest
 
 import pymc_mismc as mi
-from tests.emulation.tank import FLAWS, assert_right, clean, staircase
+from tests.emulation.tank import (
+    FLAWS,
+    NOISE,
+    assert_right,
+    build,
+    clean,
+    exact,
+    hashed,
+    level,
+    staircase,
+)
 from tests.support import sample
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -40,3 +50,13 @@ def test_a_flawed_solver(name, clean_run):
         assert counter.work <= 1.3 * plain.work
     else:
         assert counter.solves <= (4 if name == "scattered" else 2) * clean_run[1].solves
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_jitter_of_a_fiftieth_of_the_noise_draws_no_solves_up_the_levels(seed):
+    def solve(index, x):
+        return level(index, x) + 0.02 * NOISE * hashed(index, x).normal(size=12)
+
+    model, counter = build(solve)
+    assert_right(sample(model, random_seed=seed), exact())
+    assert counter.work < 12_000
