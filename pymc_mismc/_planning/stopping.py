@@ -18,8 +18,6 @@ from pymc_mismc._smc.increment import Task
 _MAX_ROUNDS = 12
 # How many times its first round a run may grow, with a tolerance and without.
 _GROWTH_ASKED, _GROWTH_DEFAULT = 3000.0, 30.0
-# Costly solves do not mend a search that is in doubt, and the user has been warned of it.
-_GROWTH_IN_DOUBT = 4.0
 # The pilot times small batches poorly, so the first round takes little of a time budget.
 _FIRST_SHARE, _LATER_SHARE, _RESERVE = 0.25, 0.75, 0.12
 # A round with an emulator adds at most this share. Its error is often one outlier's, which falls
@@ -118,7 +116,7 @@ class Stopping:
             growth = _GROWTH_DEFAULT if goal.tolerance is None else _GROWTH_ASKED
             doubted = any(d.category == SearchWarning.__name__ for d in self._findings.diagnostics)
             if goal.tolerance is None and doubted and self._findings.path.screen is not None:
-                growth = _GROWTH_IN_DOUBT
+                return None  # costly solves do not mend the search, and the user has been warned
             work = growth * own[0] - sum(own)
             # More particles cannot help once the error is mostly a bias that no index may remove.
             if work < _LEAST_ADDITION * sum(own) or self._sizer.only_bias_is_left(measured):
