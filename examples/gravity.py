@@ -44,9 +44,10 @@ solve = mi.resolution_op(pull, signature="(d)->(20)")
 
 
 def build_model(y, terms=16, solver=solve):
+    """With `terms=None`, there is a term for every two cells, so the limit has infinitely many."""
     with pm.Model() as model:
         alpha = mi.Resolution("alpha", COARSEST)
-        xi = pm.Normal("xi", shape=terms)
+        xi = pm.Normal("xi", shape=terms or 2 ** (alpha - 1))
         pm.Normal("pull", solver(alpha, xi), NOISE, observed=y)
     return model
 

@@ -12,10 +12,12 @@ import common  # noqa: F401
 # isort: split
 import aquifer
 import aquifer_reference
+import cooling_plate
 import epidemic
 import gravity
 import membrane
 import numpy as np
+import subjects
 from answers import ANSWERS, LYNX_HARE_SD
 from data_files import read_arrays
 from judging import Reference
@@ -28,6 +30,10 @@ DATA_HELP = (
 )
 # 256 wells in place of 25, each noisier so that together they say about as much.
 MANY_WELLS = tuple(np.linspace(1 / 8, 7 / 8, 16))
+# So many terms stand for the limit of a growing series.
+MANY_TERMS = 1024
+# In sds: that of 4,500 effective draws.
+NUTS_ERROR = 0.015
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Problem:
 
     build: Callable
     solver: mi.ResolutionOp
-    coarsest: int
+    coarsest: int | tuple[int, ...]
     cost_rate: float
     reference: Reference
     y: np.ndarray | None = None
@@ -80,7 +86,8 @@ class Meter:
     @property
     def work(self):
         rate, coarsest = self.problem.cost_rate, self.problem.coarsest
-        return sum(n * 2 ** (rate * (i - coarsest)) for i, n in (self.solves + self.vjps).items())
+        calls = (self.solves + self.vjps).items()
+        return sum(n * 2.0 ** (rate * np.subtract(i, coarsest).sum()) for i, n in calls)
 
     def __str__(self):
         return ", ".join(
@@ -123,6 +130,26 @@ def _gravity(terms, folder, data_seed=0):
     y = gravity.simulate(terms, data_seed)[1]
     build, reference = partial(gravity.build_model, y, terms), Reference(gravity.exact(y, terms))
     return Problem(build, gravity.solve, gravity.COARSEST, 1, reference, y)
+
+
+def _gravity_growing(folder, data_seed=0):
+    y = gravity.simulate(MANY_TERMS, data_seed)[1]
+    answers = gravity.exact(y, MANY_TERMS)
+    answers["xi"] = tuple(part[: 2 ** (gravity.COARSEST - 1)] for part in answers["xi"])
+    build = partial(gravity.build_model, y, None)
+    return Problem(build, gravity.solve, gravity.COARSEST, 1, Reference(answers), y)
+
+
+def _subjects(count, centred, folder, data_seed=0):
+    y = subjects.simulate(count, data_seed)
+    build = partial(subjects.build_model, y, centred=centred)
+    return Problem(build, subjects.solve, 0, 1, Reference(subjects.by_nuts(y), NUTS_ERROR), y)
+
+
+def _cooling_plate(folder, data_seed=0):
+    y = cooling_plate.simulate(data_seed)
+    build, reference = partial(cooling_plate.build_model, y), Reference(cooling_plate.exact(y))
+    return Problem(build, cooling_plate.solve, cooling_plate.COARSEST, 1, reference, y)
 
 
 def _lynx_hare(folder, data_seed=0):
@@ -168,6 +195,10 @@ MAIN = {
 }
 PROBLEMS = MAIN | {
     "aquifer_25": lambda folder, data_seed=0: _aquifer(5, None, data_seed),
+    "gravity_growing": _gravity_growing,
+    "subjects": partial(_subjects, 12, False),
+    "subjects_centred": partial(_subjects, 12, True),
+    "cooling_plate": _cooling_plate,
     "aquifer_16_vjp": _with_vjp(MAIN["aquifer_16"]),
     "aquifer_64_vjp": _with_vjp(MAIN["aquifer_64"]),
     "aquifer_16_wide": partial(_wide_aquifer, 4),

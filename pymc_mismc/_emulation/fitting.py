@@ -110,21 +110,23 @@ def _fit_site(
             steps, guess = replace(steps, outputs=steps.outputs - ratio * earlier), ratio * before
         return guess + krige(basis, own, steps, nuggets[own], retune=True), ratio
 
-    steps, ratios = [], []
+    steps, ratios, sizes = [], [], []
     for direction, depth in enumerate(levels.depths):
-        fits, ratio = list[np.ndarray](), 0.0
+        fits, ratio, shrinking = list[np.ndarray](), 0.0, [1.0]
         for level in range(1, depth + 1):
             fit, ratio = fit_step(step(start, direction, level), fits[-1] if fits else None)
+            shrinking += [shrinking[-1] * ratio] * bool(fits)
             fits.append(fit)
         if fits:
             # The next step is left as a test, and gives only the order of convergence.
             ratio = fit_step(step(start, direction, depth + 1), fits[-1])[1] or ratio
         steps.append(tuple(fits))
+        sizes.append(tuple(shrinking))
         ratios.append(_limiting(ratio, levels.orders[direction] if levels.orders else None))
-    crossed = [(c, fit_step(c)[0]) for c in crossings(start) if any(levels.depths)]
+    crossed = tuple((c, fit_step(c)[0]) for c in crossings(start) if any(levels.depths))
     boundary = fit_boundary(basis, data.inputs, failed)
     return Site(
-        name, shapes, basis, floors, base, tuple(steps), tuple(ratios), tuple(crossed), boundary
+        name, shapes, basis, floors, base, tuple(steps), tuple(ratios), crossed, boundary, (*sizes,)
     )
 
 

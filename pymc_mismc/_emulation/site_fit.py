@@ -2,16 +2,17 @@
 
 With D_j the fitted change at the j-th step along a direction, the correction at a level is
 the sum of the steps still to come. Beyond the last fitted one they shrink by a fixed ratio, as
-in Richardson's rule. The first mixed steps of several directions are fitted too. So corrections
-vanish at the target, and the telescoping sum stays exact whatever the fits are worth. The
-emulated level is the start's fit plus the start's correction.
+in Richardson's rule. The first mixed step of several directions is fitted too, and the later ones
+are multiples of it that shrink along each direction as that axis does. So corrections vanish at
+the target, and the telescoping sum stays exact whatever the fits are worth. The emulated level is
+the start's fit plus the start's correction.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index, at_most
+from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.layout import Shape
 from pymc_mismc._emulation.basis import Basis
 from pymc_mismc._emulation.boundary import Boundary
@@ -30,6 +31,7 @@ class Site:
     ratios: tuple[float, ...]
     crossed: tuple[tuple[Index, np.ndarray], ...] = ()  # first mixed steps, by their index
     boundary: Boundary | None = None
+    sizes: tuple[tuple[float, ...], ...] = ()  # of each direction's steps, over its first
 
     def correction(self, index: Index, start: Index, top: Index | None) -> np.ndarray | None:
         """The coefficients of the steps from this index to `top`, or if that is None the limit."""
@@ -42,12 +44,22 @@ class Site:
             if steps and ratio and first <= last - len(steps):
                 tail = (ratio**first - ratio ** (last - len(steps) + 1)) / (1 - ratio)
                 terms.append(tail * steps[-1])
-        terms += [
-            change
-            for corner, change in self.crossed
-            if not at_most(corner, index) and at_most(corner, top or corner)
-        ]
+        ends = np.subtract(top or np.inf, start)
+        for corner, change in self.crossed:
+            directions = np.flatnonzero(np.subtract(corner, start))
+            whole, taken = (
+                np.prod([self._multiple(d, counts[d]) for d in directions])
+                for counts in (ends, np.minimum(np.subtract(index, start), ends))
+            )
+            terms += [(whole - taken) * change] * bool(whole != taken)
         return sum(terms[1:], terms[0]) if terms else None
+
+    def _multiple(self, direction: int, count: float) -> float:
+        """The sum of so many steps along a direction, over the first."""
+        sizes, ratio = (self.sizes[direction], self.ratios[direction]) if self.sizes else ((1,), 0)
+        beyond = max(count - len(sizes), 0)
+        fitted = sum(sizes[: int(np.clip(count, 0, len(sizes)))])
+        return fitted + sizes[-1] * ratio * (1 - ratio**beyond) / (1 - ratio)
 
     def unlogged(self, values: np.ndarray) -> np.ndarray:
         if (logs := self.floors > 0).any():
