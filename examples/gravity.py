@@ -18,6 +18,8 @@ STATIONS = np.linspace(0, 1, 20)
 DEPTH = 0.25
 NOISE = 0.05
 COARSEST = 4
+# Of a series that grows, so many weights are estimated.
+LEADING = 6
 
 
 def _sines(places, terms):
@@ -48,6 +50,8 @@ def build_model(y, terms=16, solver=solve):
     with pm.Model() as model:
         alpha = mi.Resolution("alpha", COARSEST)
         xi = pm.Normal("xi", shape=terms or 2 ** (alpha - 1))
+        if terms is None:
+            pm.Deterministic("leading", xi[:LEADING])
         pm.Normal("pull", solver(alpha, xi), NOISE, observed=y)
     return model
 

@@ -135,7 +135,7 @@ def _gravity(terms, folder, data_seed=0):
 def _gravity_growing(folder, data_seed=0):
     y = gravity.simulate(MANY_TERMS, data_seed)[1]
     answers = gravity.exact(y, MANY_TERMS)
-    answers["xi"] = tuple(part[: 2 ** (gravity.COARSEST - 1)] for part in answers["xi"])
+    answers["leading"] = tuple(part[: gravity.LEADING] for part in answers.pop("xi"))
     build = partial(gravity.build_model, y, None)
     return Problem(build, gravity.solve, gravity.COARSEST, 1, Reference(answers), y)
 

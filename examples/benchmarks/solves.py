@@ -50,7 +50,8 @@ def run_once(problem, seed, arguments, op_options, sds):
         idata, reference.exact, warned, reference_error=reference.error,
         log_z_error=reference.log_z_error,
     )  # fmt: skip
-    free = [estimates[variable.name].values for variable in model.free_RVs]
+    names = [v.name for v in model.free_RVs if v.name in estimates] or list(estimates)
+    free = [estimates[name].values for name in names]
     row = {
         "solves": meter.calls,
         "work": meter.work,

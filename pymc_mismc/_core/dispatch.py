@@ -21,6 +21,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Role = Literal["solve", "vjp", "jacobian"]
 # In a chain of costly boxes: whether one hands its outputs to another, or only takes another's.
+# Where variables grow, all other boxes count as ends, since their inputs may grow too.
 Link = Literal["", "feeds", "ends"]
 
 

@@ -111,8 +111,11 @@ class Target(Protocol):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log of ``prior * likelihood ** temperature``, and its gradient."""
 
-    def through(self, dispatcher: Dispatcher) -> "Target":
-        """A view whose solves go there, with gradients as if each emulated op had a `vjp`."""
+    def through(self, dispatcher: Dispatcher, start: Index | None = None) -> "Target":
+        """A view whose solves go there, with gradients as if each emulated op had a `vjp`.
+
+        From then on, the `POSITIONS` of a call have only the columns of any `start`.
+        """
 
     def describe(self, index: Index, position: np.ndarray) -> str:
         """One position in the user's variables, for a message."""

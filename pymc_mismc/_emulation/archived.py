@@ -31,7 +31,7 @@ def archived_at(
     target: Target, holdings: Holdings, table: Table, index: Index, points: np.ndarray
 ) -> dict[str, list[Series]]:
     """By site. The model is run without solves, to see what it would pass to each op."""
-    relay = _Matching(replaying(target, table, index).dispatcher, SiteNames(target.boxes))
+    relay = _Matching(replaying(target, table, index, index).dispatcher, SiteNames(target.boxes))
     relay.holdings, relay.found = holdings, {}
     log_likelihood_and_values(target.through(relay), index, points)
     return relay.found

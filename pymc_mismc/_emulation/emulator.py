@@ -58,11 +58,12 @@ class Emulator:
 
     def view(self, target: Target, index: Index) -> Target:
         """The target as it is at one index. The emulated level is to be evaluated at the start."""
-        return target.through(self.relay(target.dispatcher, SiteNames(target.boxes), index))
+        relay = self.relay(target.dispatcher, SiteNames(target.boxes), index)
+        return target.through(relay, self.start)
 
 
 class _EmulatedTarget:
-    """A `Target`. All that does not solve is the wrapped one's; its variables do not grow."""
+    """A `Target`. All that does not solve is the wrapped one's."""
 
     def __init__(self, inner: Target, emulator: Emulator) -> None:
         self._inner, self._emulator = inner, emulator
@@ -78,6 +79,7 @@ class _EmulatedTarget:
     def draw_prior(
         self, rng: np.random.Generator, index: Index, count: int, given: Any = None
     ) -> np.ndarray:
+        given = given and (self._real(given[0]), given[1])
         return self._inner.draw_prior(rng, self._real(index), count, given)
 
     def values(self, index: Index, positions: np.ndarray) -> dict[str, np.ndarray]:
@@ -87,19 +89,25 @@ class _EmulatedTarget:
         return self._inner.place(self._real(index), positions, values)
 
     def dimension(self, index: Index) -> int:
-        return self._inner.dimension(self._emulator.start)
+        return self._inner.dimension(self._real(index))
 
     def grows(self, coarser: Index | None = None, finer: Index | None = None) -> bool:
-        return False
+        return self._inner.grows(coarser and self._real(coarser), finer and self._real(finer))
 
     def restrict(self, positions: np.ndarray, index: Index, coarser: Index) -> np.ndarray:
-        return positions
+        return self._inner.restrict(positions, self._real(index), self._real(coarser))
 
     def gaussian(self, index: Index) -> np.ndarray:
-        return self._inner.gaussian(self._emulator.start)
+        return self._inner.gaussian(self._real(index))
+
+    def movable(self, index: Index) -> np.ndarray:
+        return self._inner.movable(self._real(index))
+
+    def describe(self, index: Index, position: np.ndarray) -> str:
+        return self._inner.describe(self._real(index), position)
 
     def variable_at(self, index: Index, column: int) -> str:
-        return self._inner.variable_at(self._emulator.start, column)
+        return self._inner.variable_at(self._real(index), column)
 
     def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
         found = self._level(index).evaluate(self._real(index), positions)

@@ -132,12 +132,14 @@ def krige(
         own = slice(-_TUNING_POINTS, None)
         values, weights = _compressed(data.outputs[own] * data.units), data.weights[own]
 
-        def error(scaled: np.ndarray) -> float:
-            inverse = _projected_inverse(kernel[own, own], scaled[own], plane[own])
+        def error(choice: tuple[np.ndarray, np.ndarray]) -> float:
+            inverse = _projected_inverse(kernel[own, own], choice[0][own], choice[1][own])
             return float(weights @ np.linalg.norm(_left_out(inverse, values), axis=1))
 
-        factors = 10.0 ** np.arange(-4, 13, 2)
-        nuggets = min((np.maximum(f * nuggets, _SMALLEST_NUGGET) for f in factors), key=error)
+        scaled = [np.maximum(f * nuggets, _SMALLEST_NUGGET) for f in 10.0 ** np.arange(-4, 13, 2)]
+        # Where a step is mostly noise, a plane would fit that too.
+        choices = [(each, plane) for each in scaled] + [(scaled[-1], plane[:, :1])]
+        nuggets, plane = min(choices, key=error)
     factor = _cholesky(kernel, nuggets)
     # Generalised least squares for the plane, as an ordinary fit that keeps the digits.
     design, values = (solve_triangular(factor, side, lower=True) for side in (plane, data.outputs))

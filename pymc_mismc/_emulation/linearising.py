@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr
 
-from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows, take_rows
+from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Rows, take_rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.layout import Shape, as_arrays, as_rows
 from pymc_mismc._emulation.sites import Relay, SiteNames, input_rows
@@ -63,7 +63,7 @@ class Linearising(Relay):
         # Differences that are certain to be needed share the batch of their point.
         along = rows if box.jacobian is None and box.vjp is None else rows[:0]
         first = np.append(np.arange(subjects), along)
-        solved = self.inner.solve(box, take_rows(box.batched, arguments, first), len(first))
+        solved = self._solve_rows(box, arguments, first)
         self.solves = max(self.solves, len(first) / subjects)
         if solved.outputs is None or solved.failed[:subjects].any():
             return
@@ -78,9 +78,7 @@ class Linearising(Relay):
         else:
             calls, jacobians, stepped = len(rows), [], table[subjects:]
             if len(along) < calls:
-                stepped = self._solved(
-                    box, take_rows(box.batched, arguments, rows), calls, table.shape[1]
-                )
+                stepped = _table(self._solve_rows(box, arguments, rows), table.shape[1])
             for subject, own in enumerate(needed):
                 rises = stepped[rows % subjects == subject] - outputs[subject]
                 # A step into a failure says nothing of the slope.
@@ -94,11 +92,13 @@ class Linearising(Relay):
             for s in range(subjects)
         )
 
-    def _solved(
-        self, box: BlackBox, arguments: Sequence[Any], count: int, width: int
-    ) -> np.ndarray:
-        rows = self.inner.solve(box, arguments, count)
-        return np.full((count, width), np.nan) if rows.outputs is None else _table(rows)
+    def _solve_rows(self, box: BlackBox, arguments: Sequence[Any], rows: np.ndarray) -> Rows:
+        positions = POSITIONS.get()
+        token = POSITIONS.set(None if positions is None else positions[rows])
+        try:
+            return self.inner.solve(box, take_rows(box.batched, arguments, rows), len(rows))
+        finally:
+            POSITIONS.reset(token)
 
     def _by_jacobian(self, box: BlackBox, bases: list[Any], outputs: np.ndarray) -> Any:
         assert box.jacobian is not None
@@ -129,7 +129,7 @@ class Linearising(Relay):
         sizes = _sizes(box, bases)
         repeated = take_rows(box.batched, bases, np.arange(subjects).repeat(width))
         cotangents = as_arrays(np.tile(np.eye(width), (subjects, 1)), shapes)
-        table = self._solved(box.vjp, [*repeated, *cotangents], outputs.size, sum(sizes))
+        table = _table(self.inner.solve(box.vjp, [*repeated, *cotangents], outputs.size), sum(sizes))
         return table[:, np.repeat(flags, sizes)].reshape(subjects, width, -1).swapaxes(1, 2)
 
 
@@ -139,9 +139,9 @@ def _sizes(box: BlackBox, bases: list[Any]) -> list[int]:
     ]
 
 
-def _table(rows: Rows) -> np.ndarray:
+def _table(rows: Rows, width: int = 0) -> np.ndarray:
     """A row for each call, which is NaN if it failed."""
-    solved = as_rows(rows.outputs or [])
+    solved = as_rows(rows.outputs) if rows.outputs else np.empty((0, width))
     table = np.full((len(rows.failed), solved.shape[1]), np.nan)
     table[~rows.failed] = solved
     return table

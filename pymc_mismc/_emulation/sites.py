@@ -40,7 +40,8 @@ class SiteNames:
     def with_inputs(self, box: BlackBox, arguments: Sequence[Any]) -> tuple[str, np.ndarray]:
         """An emulated call's site, and the rows on which its outputs are regressed.
 
-        What passes between chained ops may be a whole mesh, so they take the particles' positions.
+        What passes between chained ops may be a whole mesh, and a growing variable has no fixed
+        size. So those ops take the particles' positions.
         """
         if box in self._chained and (positions := POSITIONS.get()) is not None:
             return f"{box.link} {self._chained[box]}", positions

@@ -45,14 +45,16 @@ class Solves:
 Table = dict[str, dict[Index, Solves]]
 
 
-def recording(target: Target, table: Table, index: Index) -> Target:
+def recording(target: Target, table: Table, index: Index, start: Index) -> Target:
     """A view of the target, for this index, whose solves join the table."""
-    return target.through(_Recording(target.dispatcher, SiteNames(target.boxes), table, index))
+    relay = _Recording(target.dispatcher, SiteNames(target.boxes), table, index)
+    return target.through(relay, start)
 
 
-def replaying(target: Target, table: Table, index: Index) -> Target:
+def replaying(target: Target, table: Table, index: Index, start: Index) -> Target:
     """A view that calls no emulated solver. A point that the table lacks fails."""
-    return target.through(_Replaying(target.dispatcher, SiteNames(target.boxes), table, index))
+    relay = _Replaying(target.dispatcher, SiteNames(target.boxes), table, index)
+    return target.through(relay, start)
 
 
 class _Recording(Relay):

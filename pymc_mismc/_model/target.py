@@ -62,12 +62,15 @@ class ModelTarget:
         self._remainder = graphs.program(("late", *self._late), late)
         self.boxes = [b for b in (*self._likelihood.boxes, *self._remainder.boxes) if b.costly]
         link_chains([*self._likelihood.chains, *self._remainder.chains])
+        for box in self.boxes if self._runner.grows else ():
+            box.link = box.link or "ends"
         self.unusual_priors = [block.name for block in graphs.blocks if block.unusual]
         self.call_overhead = self._call_overhead()
         self._single = any(block.value.dtype == "float32" for block in graphs.blocks)
         # By whether emulated ops have a stand-in vjp. Views of this target share it.
         self._gradients: dict[bool, list[Program]] = {}
         self._stand_ins = False
+        self._start: Index | None = None
         self._widths: dict[tuple[Program, Index], int] = {}
         indices = [self.lattice.coarsest, self.lattice.refine(self.lattice.coarsest)]
         self._trials = {index: self._prior.trial_points(index) for index in indices}
@@ -77,9 +80,9 @@ class ModelTarget:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_graphs": None, "dispatcher": Dispatcher()}
 
-    def through(self, dispatcher: Dispatcher) -> "ModelTarget":
-        view = object.__new__(ModelTarget)
-        vars(view).update(vars(self), dispatcher=dispatcher, _stand_ins=True)
+    def through(self, dispatcher: Dispatcher, start: Index | None = None) -> "ModelTarget":
+        view, start = object.__new__(ModelTarget), start or self._start
+        vars(view).update(vars(self), dispatcher=dispatcher, _stand_ins=True, _start=start)
         return view
 
     def dimension(self, index: Index) -> int:
@@ -221,12 +224,16 @@ class ModelTarget:
             size = min(size, max(_FEWEST_ROWS, _CACHED_NUMBERS // width))
         for begin in range(0, len(positions), size):
             chunk = positions[begin : begin + size]
-            run = Run(len(chunk), self.dispatcher, positions=chunk)
+            run = self._run(index, chunk)
             try:
                 outputs = self._runner.run(program, index, self._runner.split(index, chunk), run)
             except AllFailed:
                 continue
             yield slice(begin, begin + size), run, outputs
+
+    def _run(self, index: Index, positions: np.ndarray) -> Run:
+        seen = self.restrict(positions, index, tuple(map(min, index, self._start or index)))
+        return Run(len(positions), self.dispatcher, positions=seen)
 
     def _width(self, program: Program, index: Index, positions: np.ndarray) -> int:
         """The numbers that one particle needs, which a large batch measures by one spare solve."""
@@ -240,7 +247,7 @@ class ModelTarget:
                     [drawn[np.isfinite(self.log_prior(index, drawn))], positions[:1]]
                 )
             for row in range(min(_WIDTH_TRIES, len(positions))):
-                run = Run(1, self.dispatcher, positions=positions[[row]])
+                run = self._run(index, positions[[row]])
                 try:
                     self._runner.run(
                         program, index, self._runner.split(index, positions[[row]]), run

@@ -66,7 +66,7 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     whole &= rows[-1][:, 0] >= rows[-1][whole, 0].max() - _NEAR_NATS
     # The model's steps show what changes outside the ops, and the ops' are the less noisy.
     steps = np.diff([finite(own[whole]) / test.scales for own in rows[-len(axis) :]], axis=0)
-    of_ops = _output_steps(known, axis)
+    of_ops = output_steps(known, axis)
     squares = np.mean(steps**2, axis=1).max(axis=1)
     squares += sum(np.mean(np.sum(own**2, axis=2), axis=1) for own in of_ops)
     untested = len(rows) < known.depths[direction] + 2
@@ -80,6 +80,8 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     squares = np.maximum(squares, _ROUNDING**2)
     rate = float(np.clip(min(decay(squares), decay(squares[-2:]) + 1), LEAST_LEAD, FASTEST_RATE))
     left, at_start = (np.sqrt(test.squares.get(i, [np.inf])[0]) for i in (axis[-1], known.start))
+    # New modes act as noise does, but the sum needs them all.
+    of_ops *= not known.pilot.target.grows(axis[0], axis[-1])
     if jitter := _jitter(of_ops, left, at_start):
         return Convergence(max(rate, usual), True, jitter)
     regular = rate >= cost + LEAST_LEAD and not is_slowing(-np.diff(np.log2(squares)))
@@ -94,22 +96,25 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
 def with_unfitted_steps(
     test: Assessment, known: Knowledge, emulator: Emulator, convergence: Sequence[Convergence]
 ) -> Assessment:
-    """Floors for jitter and for the first unfitted step, whose few tests could be small by luck."""
+    """Floors for what no fit removes, since its few tests could be small by luck."""
     squares = {
         index: np.maximum(own, (known.jitter * test.scales) ** 2 / (1 + (index == known.start)))
         for index, own in test.squares.items()
     }
     for direction, found in enumerate(convergence):
-        index = step(known.start, direction, known.depths[direction] + 1)
-        if known.pilot.target.lattice.allows(index) and known.corrects:
-            extrapolated = any(site.ratios[direction] for site in emulator.sites)
-            least = found.next_step * (_LEFT_BY_RICHARDSON if extrapolated else 0.5) * test.scales
-            squares[index] = np.maximum(squares.get(index, 0.0), least**2)
+        extrapolated = any(site.ratios[direction] for site in emulator.sites)
+        for below in range(known.depths[direction] + 1):
+            index = step(known.start, direction, known.depths[direction] + 1 - below)
+            unfitted = known.pilot.target.grows(step(index, direction, -1), index) or not below
+            if unfitted and known.pilot.target.lattice.allows(index) and known.corrects:
+                share = _LEFT_BY_RICHARDSON if extrapolated else 0.5
+                least = found.next_step * 2 ** (found.rate * below / 2) * share * test.scales
+                squares[index] = np.maximum(squares.get(index, 0.0), least**2)
     return replace(test, squares=squares)
 
 
-def _output_steps(known: Knowledge, axis: list[Index]) -> list[np.ndarray]:
-    """For each op, in nats, by step, point and output."""
+def output_steps(known: Knowledge, axis: list[Index]) -> list[np.ndarray]:
+    """For each op, in nats, by step, point and output, at the last index's newest points."""
     found = []
     for name, focus in known.foci.items():
         solves = [own for index in axis if (own := known.table[name].get(index))]

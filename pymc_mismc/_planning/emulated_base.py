@@ -16,9 +16,9 @@ from pymc_mismc._planning.checks import check_timing
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.findings import Base, Findings
 from pymc_mismc._planning.forecast import Forecast, remainder_margin
-from pymc_mismc._planning.ladder import highest_start
 from pymc_mismc._planning.mesh_base import mesh_base, sobol_exponent
 from pymc_mismc._planning.metering import for_mesh
+from pymc_mismc._planning.modes import MOST_DIMENSIONS
 from pymc_mismc._planning.paths import Route, route_of, typical_points
 from pymc_mismc._planning.populations import on_emulator
 from pymc_mismc._planning.settings import wanted_errors
@@ -27,8 +27,6 @@ from pymc_mismc._planning.training import Trained
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.sampler import Path, Screen
 
-# A Gauss–Newton step costs the square of this in evaluations, and a fit needs many times it.
-_MOST_DIMENSIONS = 250
 # In nats. With a larger miss, real solves could not correct the emulator by weights alone.
 _LARGEST_MISS = 1.2
 # A search on a mesh takes at least this many solves, so a smaller budget keeps a poor emulator.
@@ -51,15 +49,13 @@ def can_emulate(pilot: Pilot) -> bool:
         return False
     if any(box.per_particle and any(box.batched) and not box.emulate for box in target.boxes):
         return False
-    first = target.lattice.coarsest
-    if target.grows() or target.grows(first, tuning.start or highest_start(pilot)):
-        return False
+    first = tuning.start or target.lattice.coarsest
     points = target.draw_prior(np.random.default_rng(0), first, 16)
     points = points[np.isfinite(target.log_prior(first, points))]
     continuous = len(points) and all(
         v.dtype.kind == "f" for v in target.values(first, points).values()
     )
-    return bool(continuous) and target.dimension(first) <= _MOST_DIMENSIONS
+    return bool(continuous) and target.dimension(first) <= MOST_DIMENSIONS
 
 
 def emulator_pays(trained: Trained) -> bool:

@@ -45,7 +45,7 @@ class Beginning:
 def first_batch(known: Knowledge, size: int) -> Beginning | None:
     """None if too few points work to fit anything."""
     pilot, peaks = known.pilot, None
-    many = pilot.target.dimension(known.start) > _MANY_COORDINATES
+    many = pilot.target.dimension(known.start) > _MANY_COORDINATES or pilot.target.grows()
     for _ in range(_MOST_BATCHES):
         points, shrunk = _from_prior(known, min(size, _MANY_FIRST) if many else size)
         known.batches.append(points)
@@ -86,9 +86,8 @@ def _focus(known: Knowledge, points: np.ndarray, log_likelihoods: np.ndarray) ->
     gaps = log_likelihoods[order[0]] - log_likelihoods[order]
     gaps = gaps[gaps <= 1e3 * (1 + gaps[3])]
     best = points[order[: max(len(gaps) // 3, 2)]]
-    known.foci = focus_on(
-        replaying(known.pilot.target, known.table, known.start), known.start, best
-    )
+    view = replaying(known.pilot.target, known.table, known.start, known.start)
+    known.foci = focus_on(view, known.start, best)
     return float(np.median(gaps))
 
 

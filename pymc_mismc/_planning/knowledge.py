@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_mismc._core.index_sets import TensorProduct
-from pymc_mismc._core.lattice import Index, as_index
+from pymc_mismc._core.lattice import Index, as_index, at_most
 from pymc_mismc._emulation.archived import Pool, move_all
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.fitting import Levels, fit_emulator
@@ -27,7 +27,8 @@ class Knowledge:
 
     `depths` steps are fitted along each direction from `start`. See `Emulator` for `retries`.
     An archive has a `stock` of solves at the start, and `archived` ones have left the `pools`.
-    `waiting` points are solved along with the next batch.
+    `waiting` points are solved along with the next batch. Points have the start's coordinates, and
+    `modes` holds those that have been given a finer index's.
     """
 
     pilot: Pilot
@@ -44,6 +45,7 @@ class Knowledge:
     stock: int = 0
     archived: int = 0
     waiting: list[tuple[Index, np.ndarray]] = field(default_factory=list)
+    modes: dict[bytes, tuple[Index, np.ndarray]] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -68,6 +70,24 @@ class Knowledge:
         index_set = self.pilot.scheme.index_set
         return index_set is None or index_set.contains(index, self.start)
 
+    def grows(self, index: Index) -> bool:
+        """Whether it has modes that the start lacks, and that no fit can know."""
+        return self.pilot.target.grows(self.start, index)
+
+    def with_modes(self, index: Index, points: np.ndarray) -> np.ndarray:
+        """The points at a finer index. Each keeps its further modes, for all indices to share."""
+        if not self.grows(index):
+            return points
+        target, rows = self.pilot.target, [np.empty((0, self.pilot.target.dimension(index)))]
+        for point in points:
+            held, row = self.modes.get(point.tobytes(), (self.start, point[None]))
+            if not at_most(index, held):
+                given, held = (held, row), tuple(map(max, index, held))
+                row = target.draw_prior(self.pilot.rng, held, 1, given)
+                self.modes[point.tobytes()] = held, row
+            rows.append(target.restrict(row, held, index))
+        return np.concatenate(rows)
+
     def fit(self) -> Emulator:
         self.archived += move_all(self.pools, self.table, self.start, self.foci)
         depths = [depth * self.corrects for depth in self.depths]
@@ -80,7 +100,7 @@ class Knowledge:
 
         def solve_at(job: tuple[Index, np.ndarray]) -> tuple[np.ndarray, Tally]:
             index, points = job
-            view = recording(target, self.table, index)
+            view = recording(target, self.table, index, self.start)
             view = emulator.view(view, index) if emulator else view
             coupling = Coupling(view, index, (index,), Reference(index))
             found = coupling.quantities(coupling.evaluate(points), 0)
@@ -93,7 +113,7 @@ class Knowledge:
             jobs[index] = np.vstack([jobs[index], points]) if index in jobs else points
         # Costly solves first, so that workers end together.
         order = sorted(jobs.items(), key=lambda job: -target.lattice.solve_cost(job[0]))
-        order = [job for job in order if len(job[1])]
+        order = [(index, self.with_modes(index, own)) for index, own in order if len(own)]
         for (index, _), (rows, tally) in zip(
             order, target.dispatcher.each(solve_at, order), strict=True
         ):
@@ -107,9 +127,9 @@ class Knowledge:
         self, index: Index, points: np.ndarray, emulator: Emulator | None = None
     ) -> np.ndarray:
         """As `solve` would give, but from the table. A point that it lacks seems to fail."""
-        view = replaying(self.pilot.target, self.table, index)
+        view = replaying(self.pilot.target, self.table, index, self.start)
         view = emulator.view(view, index) if emulator else view
-        return log_likelihood_and_values(view, index, points)
+        return log_likelihood_and_values(view, index, self.with_modes(index, points))
 
     def best_points(self) -> np.ndarray:
         """The few solved positions of highest posterior density, at the start."""
@@ -120,4 +140,5 @@ class Knowledge:
 
     def recorded(self) -> Pilot:
         """A pilot whose solves at the start join the table."""
-        return replace(self.pilot, target=recording(self.pilot.target, self.table, self.start))
+        target = recording(self.pilot.target, self.table, self.start, self.start)
+        return replace(self.pilot, target=target)

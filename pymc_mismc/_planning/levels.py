@@ -57,7 +57,7 @@ def tested_indices(known: Knowledge) -> list[Index]:
 
 def beyond_jitter(known: Knowledge, misses: Mapping[Index, float], index: Index) -> float:
     """The part of a miss that more solves, or another start, could remove."""
-    return max(misses.get(index, 0.0) - _JITTER_SDS * known.jitter, 0.0)
+    return max(misses.get(index, 0.0) - _JITTER_SDS * known.jitter, 0.0) * (not known.grows(index))
 
 
 def needed_share(known: Knowledge, misses: Mapping[Index, float], index: Index) -> float:
@@ -116,6 +116,11 @@ def _beside_mixed_steps(known: Knowledge, misses: Mapping[Index, float]) -> Inde
 
 
 def may_start_at(known: Knowledge, index: Index) -> bool:
+    """Within the loop, whose points keep their coordinates."""
+    return within_reach(known, index) and not known.grows(index)
+
+
+def within_reach(known: Knowledge, index: Index) -> bool:
     pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost
     within = cost(index) <= _DEEPEST_COST and at_most(index, highest_start(pilot))
     return within and pilot.tuning.start is None and pilot.can_pay(index, 16)

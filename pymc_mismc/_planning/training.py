@@ -20,8 +20,9 @@ from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.convergence import Convergence, judge_convergence, with_unfitted_steps
 from pymc_mismc._planning.draft import Draft
 from pymc_mismc._planning.finer_levels import look_finer, raise_start
-from pymc_mismc._planning.first_batch import first_batch
+from pymc_mismc._planning.first_batch import Beginning, first_batch
 from pymc_mismc._planning.knowledge import Knowledge, Solved
+from pymc_mismc._planning.modes import begun_again, start_with_modes
 from pymc_mismc._planning.populations import (
     Population,
     on_emulator,
@@ -52,10 +53,12 @@ def train(pilot: Pilot) -> Trained | None:
     """None if the solver hardly ever works, or the emulated likelihood is zero everywhere."""
     known = Knowledge(pilot, pilot.tuning.start or pilot.target.lattice.coarsest, [])
     begin_from_archive(known)
-    known.depths, pilot = levels.first_depths(known), known.pilot
-    if (first := first_batch(known, first_size(known))) is None:
+    first = _begin(known)
+    if first is None or (start := start_with_modes(known)) is None:
         return None
-    schedule, posterior = Schedule(first.power), None
+    if start != known.start and (first := _begin(known := begun_again(known, start))) is None:
+        return None
+    pilot, schedule, posterior = known.pilot, Schedule(first.power), None
     earlier: Exploration | Posterior | None = first.peaks
     while True:
         counts = schedule.next_counts(known)
@@ -83,6 +86,11 @@ def train(pilot: Pilot) -> Trained | None:
             schedule.ending = done
         _refocus(known, emulator, populations[-1])
         _review_start(known, emulator, schedule)
+
+
+def _begin(known: Knowledge) -> Beginning | None:
+    known.depths = levels.first_depths(known)
+    return first_batch(known, first_size(known))
 
 
 def _solve(known: Knowledge, emulator: Emulator, batch: Batch, counts: dict[Index, int]) -> Solved:
@@ -129,7 +137,7 @@ def _is_done(trained: Trained, schedule: Schedule) -> bool:
     if schedule.final or known.start != trained.emulator.start:
         return False
     # At the best shares, a run's work is the squared sum of sqrt(variance * cost).
-    fitted = [index for index in levels.fitted_indices(known) if index in test.misses]
+    fitted = [i for i in levels.fitted_indices(known) if i in test.misses and not known.grows(i)]
     roots = [
         math.sqrt(
             test.variance(index, wanted) * pilot.target.lattice.increment_cost(index, known.start)

@@ -41,7 +41,11 @@ def run_screened(
     if count := int(unscreened.sum()):
         points[unscreened] = draw_reference(rng, target, reference, anchor, 1, count)[0]
         log_weight[unscreened] = 0.0
-    guess, particles = free.evaluate(points), coupling.evaluate(points)
+    guess = free.evaluate(points)
+    if target.grows(anchor, coupling.index):
+        # The modes that the free level lacks come from their prior, which cancels in the weight.
+        points = target.draw_prior(rng, coupling.index, len(points), (anchor, points))
+    particles = coupling.evaluate(points)
     density = np.logaddexp(
         np.log1p(-UNSCREENED_SHARE) + guess.log_likelihoods[0] - screen.log_z,
         np.log(UNSCREENED_SHARE) + guess.log_reference,

@@ -1,0 +1,46 @@
+"""Chooses how many of a growing variable's modes the emulator has, and so the start.
+
+No fit at the start knows the modes that finer indices add, so their effect stays in the
+increments. More modes take more solves to learn, and leave less for the run to sample.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, step
+from pymc_mismc._planning.convergence import output_steps
+from pymc_mismc._planning.knowledge import Knowledge
+from pymc_mismc._planning.levels import can_solve, within_reach
+
+# A Gauss–Newton step costs the square of this in evaluations, and a fit needs many times it.
+MOST_DIMENSIONS = 260
+# In nats. Modes that move the outputs by less are cheaper to sample than to learn.
+_SLIGHT_MODES = 0.3
+# With more left beyond the highest start, reweighting could not add those modes.
+_BEARABLE_MODES = 0.8
+_POINTS = 6
+
+
+def start_with_modes(known: Knowledge) -> Index | None:
+    """The lowest start beyond which new modes matter little. None if there is none."""
+    target, start, points = known.pilot.target, known.start, known.batches[-1][:_POINTS]
+    for direction in range(len(start)):
+        while target.grows(start, finer := step(start, direction)) and can_solve(known, finer):
+            unsolved = {i: points[np.isinf(known.recall(i, points)[:, 0])] for i in (start, finer)}
+            known.solve(unsolved)
+            steps = output_steps(known, [start, finer])
+            spread = np.sqrt(sum(own[0].var(axis=0, ddof=1).sum() for own in steps if own[0, 1:].size))
+            possible = target.dimension(finer) <= MOST_DIMENSIONS and within_reach(known, finer)
+            if spread > _BEARABLE_MODES and not possible:
+                return None
+            if spread < _SLIGHT_MODES or not possible:
+                break
+            start = finer
+    return start
+
+
+def begun_again(known: Knowledge, start: Index) -> Knowledge:
+    """At a start with more coordinates, from the best point so far."""
+    best = known.with_modes(start, known.best_points()[:1])
+    return Knowledge(replace(known.pilot, starts=best), start, [])
