@@ -80,10 +80,7 @@ def _pulled_back(
         value if flag else np.broadcast_to(value, (count, *np.shape(value)))
         for value, flag in zip(arguments[arrays:], batched[arrays:], strict=True)
     ])  # fmt: skip
-    if (logs := site.floors > 0).any():
-        values = site.unlogged(site.features.predict(inputs, coefficients))
-        cotangents = cotangents * np.where(logs, values, 1.0)
-    gradients = site.features.pull_back(inputs, coefficients, cotangents)
+    gradients = site.features.pull_back(inputs, coefficients, cotangents, site.floors > 0)
     parts = iter(
         as_arrays(gradients, [a.shape[1:] for a, flag in zip(own, flags, strict=True) if flag])
     )

@@ -13,6 +13,8 @@ import numpy as np
 
 # Bumps are made for this many numbers at a time, which stay in the processor's cache.
 _CHUNK_NUMBERS = 2**17
+# An output that is fitted in logs stays a number.
+LARGEST_LOG = 300.0
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,22 @@ class Basis:
         return values
 
     def pull_back(
-        self, inputs: np.ndarray, coefficients: np.ndarray, cotangents: np.ndarray
+        self, inputs: np.ndarray, coefficients: np.ndarray, cotangents: np.ndarray, logs: np.ndarray
     ) -> np.ndarray:
-        """The gradient of the predictions times the cotangents, exact within the radius."""
-        white, terms = self.whiten(inputs), self.plane_terms
-        placed = self.place(white)
+        """The gradient of the outputs times the cotangents, exact within the radius.
+
+        The outputs are the predictions, or where `logs` holds their exponentials.
+        """
+        white, terms, cotangents = self.whiten(inputs), self.plane_terms, cotangents.copy()
+        placed, planes = self.place(white), coefficients[0] + white @ coefficients[1:terms]
         towards = np.empty_like(placed)
         for rows in self._chunks(len(inputs)):
-            pulls = self._steepness(placed[rows]) * (cotangents[rows] @ coefficients[terms:].T)
+            heights = self._bumps(placed[rows])
+            if logs.any():
+                values = planes[rows] + heights @ coefficients[terms:]
+                cotangents[rows] *= np.exp(np.minimum(values, LARGEST_LOG) * logs)
+            pulls = cotangents[rows] @ coefficients[terms:].T
+            pulls *= self._steepness(heights)
             towards[rows] = pulls @ self.knots - pulls.sum(axis=1, keepdims=True) * placed[rows]
         inside = np.linalg.norm(white, axis=1, keepdims=True) <= self.radius
         slopes = cotangents @ coefficients[1:terms].T + inside * (towards @ self.metric.T)
@@ -67,9 +77,9 @@ class Basis:
     def _bumps(self, placed: np.ndarray) -> np.ndarray:
         return _bumps_from(placed, self._right)
 
-    def _steepness(self, placed: np.ndarray) -> np.ndarray:
+    def _steepness(self, heights: np.ndarray) -> np.ndarray:
         """Each bump's gradient, over the offset to its knot."""
-        return 2 * self._bumps(placed) ** 2
+        return 2 * heights * heights
 
     def _chunks(self, count: int) -> list[slice]:
         size = max(_CHUNK_NUMBERS // max(len(self.knots), 1), 128)

@@ -65,6 +65,17 @@ class _Watching(Relay):
         )
 
 
+class _Counting(Relay):
+    count = 1
+
+    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
+        if self.names.of(box, arguments) is not None:
+            self.count = count
+        elif not box.costly:
+            return self.inner.solve(box, arguments, count)
+        return Rows(None, np.ones(count, bool), 0.0)
+
+
 def log_likelihood_and_values(target: Target, index: Index, points: np.ndarray) -> np.ndarray:
     """A row for each point. Nothing is counted, so the target should take no solves."""
     coupling = Coupling(target, index, (index,), Reference(index))
@@ -113,6 +124,13 @@ def inputs_of(target: Target, index: Index, points: np.ndarray) -> dict[str, np.
         })  # fmt: skip
     names = [n for n in pieces[0] if len({p[n].shape[1:] if n in p else () for p in pieces}) == 1]
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
+
+
+def calls_per_point(target: Target, index: Index, point: np.ndarray) -> int:
+    """How many subjects the first emulated op broadcasts over. Nothing is solved."""
+    counting = _Counting(target.dispatcher, SiteNames(target.boxes))
+    target.through(counting).evaluate(index, point[None])
+    return counting.count
 
 
 def _watched(

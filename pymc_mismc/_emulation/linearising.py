@@ -129,7 +129,9 @@ class Linearising(Relay):
         sizes = _sizes(box, bases)
         repeated = take_rows(box.batched, bases, np.arange(subjects).repeat(width))
         cotangents = as_arrays(np.tile(np.eye(width), (subjects, 1)), shapes)
-        table = _table(self.inner.solve(box.vjp, [*repeated, *cotangents], outputs.size), sum(sizes))
+        table = _table(
+            self.inner.solve(box.vjp, [*repeated, *cotangents], outputs.size), sum(sizes)
+        )
         return table[:, np.repeat(flags, sizes)].reshape(subjects, width, -1).swapaxes(1, 2)
 
 

@@ -12,5 +12,5 @@ class Features(Basis):
     def _bumps(self, placed: np.ndarray) -> np.ndarray:
         return np.exp((1 - 1 / super()._bumps(placed)) / 2)
 
-    def _steepness(self, placed: np.ndarray) -> np.ndarray:
-        return self._bumps(placed)
+    def _steepness(self, heights: np.ndarray) -> np.ndarray:
+        return heights

@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.layout import Shape
-from pymc_mismc._emulation.basis import Basis
+from pymc_mismc._emulation.basis import LARGEST_LOG, Basis
 from pymc_mismc._emulation.boundary import Boundary
 
 
@@ -63,5 +63,5 @@ class Site:
 
     def unlogged(self, values: np.ndarray) -> np.ndarray:
         if (logs := self.floors > 0).any():
-            values[:, logs] = np.exp(np.minimum(values[:, logs], 300.0))
+            values[:, logs] = np.exp(np.minimum(values[:, logs], LARGEST_LOG))
         return values

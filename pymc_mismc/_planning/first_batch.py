@@ -45,7 +45,7 @@ class Beginning:
 def first_batch(known: Knowledge, size: int) -> Beginning | None:
     """None if too few points work to fit anything."""
     pilot, peaks = known.pilot, None
-    many = pilot.target.dimension(known.start) > _MANY_COORDINATES or pilot.target.grows()
+    many = known.dimension > _MANY_COORDINATES or pilot.target.grows()
     for _ in range(_MOST_BATCHES):
         points, shrunk = _from_prior(known, min(size, _MANY_FIRST) if many else size)
         known.batches.append(points)

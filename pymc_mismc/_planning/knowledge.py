@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from pymc_mismc._core.lattice import Index, as_index, at_most
 from pymc_mismc._emulation.archived import Pool, move_all
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.fitting import Levels, fit_emulator
-from pymc_mismc._emulation.focus import Focus, log_likelihood_and_values
+from pymc_mismc._emulation.focus import Focus, calls_per_point, log_likelihood_and_values
 from pymc_mismc._emulation.kriging import Settings
 from pymc_mismc._emulation.table import Table, recording, replaying
 from pymc_mismc._planning.context import Pilot
@@ -50,6 +51,18 @@ class Knowledge:
     @property
     def size(self) -> int:
         return sum(map(len, self.batches))
+
+    @cached_property
+    def subjects(self) -> int:
+        """A point of a hierarchy takes a solve for each, and all of them train one fit."""
+        target = self.pilot.target
+        point = target.draw_prior(np.random.default_rng(0), self.start, 1)[0]
+        return calls_per_point(target, self.start, point)
+
+    @property
+    def dimension(self) -> int:
+        """The coordinates for each subject, which is about what a fit has to cover."""
+        return -(-self.pilot.target.dimension(self.start) // self.subjects)
 
     @property
     def corrects(self) -> bool:

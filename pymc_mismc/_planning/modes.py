@@ -30,7 +30,9 @@ def start_with_modes(known: Knowledge) -> Index | None:
             unsolved = {i: points[np.isinf(known.recall(i, points)[:, 0])] for i in (start, finer)}
             known.solve(unsolved)
             steps = output_steps(known, [start, finer])
-            spread = np.sqrt(sum(own[0].var(axis=0, ddof=1).sum() for own in steps if own[0, 1:].size))
+            spread = np.sqrt(
+                sum(own[0].var(axis=0, ddof=1).sum() for own in steps if own[0, 1:].size)
+            )
             possible = target.dimension(finer) <= MOST_DIMENSIONS and within_reach(known, finer)
             if spread > _BEARABLE_MODES and not possible:
                 return None

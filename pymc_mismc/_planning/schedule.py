@@ -79,7 +79,8 @@ class Schedule:
         wanted = counts_of(max(_usual_size(known), int(_BATCH_GROWTH * known.size * testing)))
         solves = _whole_batches(known, sum(wanted.values()))
         # Finer levels can take all of a batch, and then the start gets a further one.
-        solves += pilot.tuning.batch_size * (sum(counts_of(_SMALLEST_TEST).values()) > solves)
+        fewest = max(_SMALLEST_TEST // known.subjects, _SMALLEST_BATCH)
+        solves += _whole_batches(known, 1) * (sum(counts_of(fewest).values()) > solves)
         allowed = left if self.final else last if testing else each
         for size in range(solves, _SMALLEST_BATCH - 1, -1):
             counts = counts_of(size)
@@ -127,7 +128,7 @@ class Schedule:
 def first_size(known: Knowledge) -> int:
     """The size of the first batch. A budget that is too small is refused before any solve."""
     pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost(known.start)
-    dimension = pilot.target.dimension(known.start)
+    dimension = known.dimension
     if pilot.budget.work < (least := (4 * dimension + 50) * cost):
         raise LimitError(
             f"`max_work` is too small for any answer: this model needs about {1.25 * least:,.0f} "
@@ -135,7 +136,7 @@ def first_size(known: Knowledge) -> int:
         )
     affordable = _BUDGET_SHARE * pilot.budget.work / _BUDGET_ROUNDS / cost
     usual = _whole_batches(known, _usual_size(known) * (1 if known.stock >= _BATCH else 2))
-    usual -= _REPEATS
+    usual = max(usual - _REPEATS, _SMALLEST_TEST)
     return int(np.clip(1.2 * affordable, min(1.8 * (dimension + 3) + 1, usual), usual))
 
 
@@ -144,11 +145,11 @@ def _work(known: Knowledge, counts: dict[Index, int]) -> float:
     return sum(count * cost(index) for index, count in counts.items())
 
 
-def _whole_batches(known: Knowledge, solves: int) -> int:
+def _whole_batches(known: Knowledge, points: int) -> int:
     """The nearest number that leaves no worker idle."""
-    size = int(known.pilot.tuning.batch_size)
-    return size * max(math.floor(solves / size + 0.5), 1)
+    size = -(-int(known.pilot.tuning.batch_size) // known.subjects)
+    return size * max(math.floor(points / size + 0.5), 1)
 
 
 def _usual_size(known: Knowledge) -> int:
-    return max(_BATCH, 2 * known.pilot.target.dimension(known.start))
+    return max(max(_BATCH, 2 * known.dimension) // known.subjects, _SMALLEST_BATCH)

@@ -253,7 +253,8 @@ class Sizer:
             roughness = min(
                 forecast.variances[forecast.indices.index(self._findings.base), 0], _ROUGHEST
             )
-            plenty = max(plenty, int(_PLENTIFUL * (1 + roughness)))
+            most = _MOST_EMULATED / self._findings.passes(self._findings.base)
+            plenty = max(plenty, int(min(_PLENTIFUL * (1 + roughness), most)))
         if self._below:
             in_time = affordable[0] / 2 if goal.max_seconds else np.inf
             plenty = max(plenty, int(min(self._emulated_particles(), in_time)))

@@ -52,7 +52,9 @@ def test_the_fit_has_the_gradient_of_its_predictions():
     ahead, behind = (basis.predict(point + h * np.eye(3), coefficients) for h in (0.02, -0.02))
     slope = (ahead - behind) @ pulls[0] / 0.04
     np.testing.assert_allclose(
-        basis.pull_back(point[None], coefficients, pulls)[0], slope, atol=1e-3
+        basis.pull_back(point[None], coefficients, pulls, np.zeros(pulls.shape[1], bool))[0],
+        slope,
+        atol=1e-3,
     )
 
 
