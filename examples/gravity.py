@@ -10,7 +10,7 @@ import argparse
 import numpy as np
 import pymc as pm
 from data_files import read_arrays
-from scipy import stats
+from scipy import fft, stats
 
 import pymc_mismc as mi
 
@@ -34,7 +34,11 @@ def _kernel(places):
 def pull(index, xi):
     """The vertical pull at each station."""
     middles = (np.arange(2**index) + 0.5) / 2**index
-    return _kernel(middles) @ (_sines(middles, len(xi)) @ xi) / 2**index
+    if len(xi) >= 2**index:
+        return _kernel(middles) @ (_sines(middles, len(xi)) @ xi) / 2**index
+    # The same sum by a fast sine transform, which a long series needs.
+    density = fft.dst(xi / np.arange(1, len(xi) + 1), 3, 2**index) / 2
+    return _kernel(middles) @ density / 2**index
 
 
 def pull_vjp(index, xi, cotangent):

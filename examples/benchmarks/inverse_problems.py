@@ -201,6 +201,7 @@ PROBLEMS = MAIN | {
     "cooling_plate": _cooling_plate,
     "aquifer_16_vjp": _with_vjp(MAIN["aquifer_16"]),
     "aquifer_64_vjp": _with_vjp(MAIN["aquifer_64"]),
+    "aquifer_256_vjp": _with_vjp(partial(_aquifer, 16)),
     "aquifer_16_wide": partial(_wide_aquifer, 4),
     "aquifer_64_wide": partial(_wide_aquifer, 8),
 }

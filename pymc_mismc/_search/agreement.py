@@ -128,13 +128,29 @@ def agree(
         return None
     bound = _bound(found, trials)
     best = trials[-1 - int(np.argmin(_prices(found, trials)[::-1]))]
-    if best.doubt_given(bound) and corners[0] == search.target.lattice.emulated:
-        # Each real batch repeats the path, so one that failed too is not worth thousands of moves.
-        best = min(trials[-2 * _CAREFUL_ROUNDS :], key=lambda trial: trial.price)
+    if corners[0] == search.target.lattice.emulated and not rough:
+        best = _for_screening(search, trials, best, bound)
     doubt = best.doubt_given(bound) or _OUTDATED * (driven and not nested)
     # Of many small bridges one passes by luck, so the verdict on the larger ones stands.
     doubt = doubt or unconfirmed * (len(best.run.stages) > 1)
     return Posterior(best.run, found, tuple(trials), bound, doubt, driven or bool(hints.drivers))
+
+
+def _for_screening(search: Search, trials: list[Trial], best: Trial, bound: float) -> Trial:
+    """Each batch of real solves repeats the emulator's path, and inherits its weights.
+
+    So a path that failed is not worth thousands of moves. But a few moves are worth their time
+    where no fit is widened, since one large weight would spoil a whole batch.
+    """
+    if best.doubt_given(bound):
+        return min(trials[-2 * _CAREFUL_ROUNDS :], key=lambda trial: trial.price)
+    coupling = best.run.coupling
+    if len(coupling.head) <= _WIDENED_UP_TO or best.run.stages[1:] or best.price < _GOOD_PRICE:
+        return best
+    if search.used < _IMPROVING_SHARE and (run := try_proposal(search, coupling, Pace.CAREFUL, 1)):
+        bridged = examine(search, run, Pace.CAREFUL)
+        return best if bridged.doubt_given(bound) else bridged
+    return best
 
 
 def _widened(search: Search, trials: list[Trial], bound: float) -> Trial | None:
