@@ -198,6 +198,7 @@ PROBLEMS = MAIN | {
     "gravity_growing": _gravity_growing,
     "subjects": partial(_subjects, 12, False),
     "subjects_centred": partial(_subjects, 12, True),
+    "subjects_120": partial(_subjects, 120, False),
     "cooling_plate": _cooling_plate,
     "aquifer_16_vjp": _with_vjp(MAIN["aquifer_16"]),
     "aquifer_64_vjp": _with_vjp(MAIN["aquifer_64"]),

@@ -14,7 +14,7 @@ from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.layout import as_arrays, as_rows, shapes_of
 from pymc_mismc._core.target import Target
-from pymc_mismc._emulation.sites import Relay, SiteNames
+from pymc_mismc._emulation.sites import Relay, SiteNames, input_rows
 from pymc_mismc._smc.coupling import Coupling, finite
 from pymc_mismc._smc.reference import Reference
 
@@ -66,11 +66,11 @@ class _Watching(Relay):
 
 
 class _Counting(Relay):
-    count = 1
+    shape = (1, 1)
 
     def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
         if self.names.of(box, arguments) is not None:
-            self.count = count
+            self.shape = count, input_rows(box.batched, arguments).shape[1]
         elif not box.costly:
             return self.inner.solve(box, arguments, count)
         return Rows(None, np.ones(count, bool), 0.0)
@@ -126,11 +126,11 @@ def inputs_of(target: Target, index: Index, points: np.ndarray) -> dict[str, np.
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
 
 
-def calls_per_point(target: Target, index: Index, point: np.ndarray) -> int:
-    """How many subjects the first emulated op broadcasts over. Nothing is solved."""
+def first_call(target: Target, index: Index, point: np.ndarray) -> tuple[int, int]:
+    """How many subjects the first emulated op has, and how many inputs each. Nothing is solved."""
     counting = _Counting(target.dispatcher, SiteNames(target.boxes))
     target.through(counting).evaluate(index, point[None])
-    return counting.count
+    return counting.shape
 
 
 def _watched(

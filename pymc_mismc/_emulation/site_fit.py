@@ -46,7 +46,7 @@ class Site:
                 terms.append(tail * steps[-1])
         ends = np.subtract(top or np.inf, start)
         for corner, change in self.crossed:
-            directions = np.flatnonzero(np.subtract(corner, start))
+            directions = np.flatnonzero(np.subtract(corner, start)).tolist()
             whole, taken = (
                 np.prod([self._multiple(d, counts[d]) for d in directions])
                 for counts in (ends, np.minimum(np.subtract(index, start), ends))

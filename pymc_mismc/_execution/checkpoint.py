@@ -132,11 +132,11 @@ class Checkpoint(NoCheckpoint):
     def load_findings(self, planned: Findings | None) -> Findings | None:
         stored = read_record(self._folder / "pilot.npz")
         if stored and planned and not np.array_equal(stored.centre, planned.centre):
-            raise self._refusal(["it has another plan"])
+            raise _refusal(self._folder, ["it has another plan"])
         return stored
 
     def save_findings(self, findings: Findings) -> None:
-        start = self._real(findings.start)
+        start = findings.start
         probe = make_probe(self._target, findings.probes[:POSTERIOR_POINTS], start)
         write_record(self._folder / "probe.npz", probe)
         self._probe_above(findings, [self._target.lattice.refine(start)])
@@ -157,7 +157,7 @@ class Checkpoint(NoCheckpoint):
         if stored["start"] != findings.start or not np.array_equal(
             stored["centre"], findings.centre
         ):
-            raise self._refusal(["its pilot came out differently"])
+            raise _refusal(self._folder, ["its pilot came out differently"])
         return stored["round"]
 
     def save_round(self, number: int, findings: Findings, entry: Round) -> None:
@@ -194,17 +194,13 @@ class Checkpoint(NoCheckpoint):
 
     def _probe_above(self, findings: Findings, indices: Iterable[Index]) -> None:
         """Record how the model behaves at each index, before any work there is stored."""
-        path, start = self._folder / "finer-probes.npz", self._real(findings.start)
+        path, start = self._folder / "finer-probes.npz", findings.start
         probes = list(read_record(path) or [])
-        new = set(map(self._real, indices)) - {start, *(probe["index"] for probe in probes)}
+        new = set(indices) - {findings.base, start, *(probe["index"] for probe in probes)}
         if new:
             # Points beyond the first few have not been probed at the start.
             points = findings.probes[::-1]
             write_record(path, probes + finer_probes(self._target, points, start, sorted(new)))
-
-    def _real(self, index: Index) -> Index:
-        """The model has no level below its coarsest, though a run may put one there."""
-        return tuple(map(max, index, self._target.lattice.coarsest))
 
     def _check(self) -> bool:
         """Refuse a folder that is not this run's, and say whether it has begun."""
@@ -225,12 +221,9 @@ class Checkpoint(NoCheckpoint):
         for probe in filter(None, [run, read_record(self._folder / "probe.npz"), *finer]):
             changes = changes or changed_behaviour(self._target, probe)
         if changes:
-            raise self._refusal(changes)
+            raise _refusal(self._folder, changes)
         self.entropy = run["entropy"]
         return True
-
-    def _refusal(self, changes: list[str]) -> CheckpointError:
-        return _refusal(self._folder, changes)
 
 
 @dataclass(frozen=True)

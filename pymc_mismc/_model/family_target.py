@@ -55,7 +55,7 @@ class FamilyTarget:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "dispatcher": Dispatcher()}
 
-    def through(self, dispatcher: Dispatcher) -> "FamilyTarget":
+    def through(self, dispatcher: Dispatcher, start: Index | None = None) -> "FamilyTarget":
         view = object.__new__(FamilyTarget)
         vars(view).update(vars(self), dispatcher=dispatcher)
         return view

@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
 from pymc_mismc._core.errors import ModelError
-from pymc_mismc._core.lattice import at_most
+from pymc_mismc._core.lattice import Index, at_most
 from pymc_mismc._model.pointwise import Pointwise, Question
 from pymc_mismc._model.runner import Shape, flatten, leading
 from pymc_mismc._model.target import ModelTarget
@@ -35,7 +35,7 @@ class Member(ModelTarget):
         self._laws = Pointwise(model, question, names)
         self._renamed: dict[BlackBox, BlackBox] = {}
 
-    def through(self, dispatcher: Dispatcher) -> "Member":
+    def through(self, dispatcher: Dispatcher, start: Index | None = None) -> "Member":
         """The same member, solving through `dispatcher`."""
         bound = object.__new__(Member)
         vars(bound).update(vars(self), dispatcher=_Renaming(self, dispatcher))

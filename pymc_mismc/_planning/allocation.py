@@ -61,6 +61,7 @@ class Batching:
 
 def task_rows(target: Target, index: Index, start: Index) -> int:
     """How many particles one task may hold at once."""
+    index = tuple(map(max, index, start))  # an emulated level has the start's coordinates
     corners = 2 ** sum(a > b for a, b in zip(index, start, strict=True))
     values = sum(quantity.size for quantity in target.quantities)
     numbers = 4 * target.dimension(index) + 3 * values + 3 * corners * target.carried_size

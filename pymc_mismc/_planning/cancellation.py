@@ -24,7 +24,8 @@ def with_cancellation(pilot: Pilot, route: Route, centre: np.ndarray, scales: np
     if route.trial.coupling.index != start or finer == start:
         return route
     can_pair = not route.path.moves and target.gaussian(finer).sum() > target.gaussian(start).sum()
-    can_recentre = isinstance(reference.fitted, LowRankGaussian) and target.movable(finer).any()
+    movable = isinstance(reference.fitted, LowRankGaussian) and target.movable(finer).any()
+    can_recentre = bool(movable and target.differentiable())
     if not can_pair and not can_recentre:
         return route
     # Both trials get the same particles, so that luck does not decide between them.

@@ -55,12 +55,12 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     points = np.concatenate([batch[:_POINTS] for batch in known.batches[-4:]])
     axis = [step(known.start, direction, n) for n in range(known.depths[direction] + 2)]
     rows = [known.recall(index, points) for index in axis if index in known.seconds]
-    while (
-        not (whole := np.isfinite([own[:, 0] for own in rows[-1 - _STEPS :]]).all(axis=0)).any()
-        and rows[1:]
-    ):
+    # New modes are noise, so only a long stretch shows their rate. But the sum needs them all.
+    last = slice(-1 - _STEPS * (2 if (grows := known.grows(axis[-1])) else 1), None)
+    while rows[1:] and not np.isfinite([own[:, 0] for own in rows[last]]).all(axis=0).any():
         rows.pop()
-    axis, usual = axis[: len(rows)][-1 - _STEPS :], cost + 3 * LEAST_LEAD
+    whole = np.isfinite([own[:, 0] for own in rows[last]]).all(axis=0)
+    axis, usual = axis[: len(rows)][last], cost + 3 * LEAST_LEAD
     if len(axis) < 2:
         return Convergence(declared[direction] if declared else usual, False)
     whole &= rows[-1][:, 0] >= rows[-1][whole, 0].max() - _NEAR_NATS
@@ -78,13 +78,13 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     if squares[-1] < _ROUNDING**2:
         return Convergence(FASTEST_RATE, True, flat=bool(squares.max() < _ROUNDING**2))
     squares = np.maximum(squares, _ROUNDING**2)
-    rate = float(np.clip(min(decay(squares), decay(squares[-2:]) + 1), LEAST_LEAD, FASTEST_RATE))
+    rate = decay(squares) if grows else min(decay(squares), decay(squares[-2:]) + 1)
+    rate = float(np.clip(rate, LEAST_LEAD, FASTEST_RATE))
     left, at_start = (np.sqrt(test.squares.get(i, [np.inf])[0]) for i in (axis[-1], known.start))
-    # New modes act as noise does, but the sum needs them all.
-    of_ops *= not known.pilot.target.grows(axis[0], axis[-1])
+    of_ops = [] if grows else of_ops
     if jitter := _jitter(of_ops, left, at_start):
         return Convergence(max(rate, usual), True, jitter)
-    regular = rate >= cost + LEAST_LEAD and not is_slowing(-np.diff(np.log2(squares)))
+    regular = rate >= cost + LEAST_LEAD and (grows or not is_slowing(-np.diff(np.log2(squares))))
     regular &= not declared or is_as_declared(rate, declared[direction])
     if not regular and _solves_at(known, axis[-1]) < _ENOUGH_POINTS:
         jitter = _jitter(of_ops, left, at_start, leniency=2.5)

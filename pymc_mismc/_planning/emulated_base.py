@@ -16,6 +16,7 @@ from pymc_mismc._planning.checks import check_timing
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.findings import Base, Findings
 from pymc_mismc._planning.forecast import Forecast, remainder_margin
+from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._planning.mesh_base import mesh_base, sobol_exponent
 from pymc_mismc._planning.metering import for_mesh
 from pymc_mismc._planning.modes import MOST_DIMENSIONS
@@ -55,7 +56,7 @@ def can_emulate(pilot: Pilot) -> bool:
     continuous = len(points) and all(
         v.dtype.kind == "f" for v in target.values(first, points).values()
     )
-    return bool(continuous) and target.dimension(first) <= MOST_DIMENSIONS
+    return bool(continuous) and Knowledge(pilot, first, []).dimension <= MOST_DIMENSIONS
 
 
 def emulator_pays(trained: Trained) -> bool:

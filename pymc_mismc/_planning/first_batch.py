@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._emulation.focus import focus_on
-from pymc_mismc._emulation.table import replaying
 from pymc_mismc._planning.finer_levels import look_finer
 from pymc_mismc._planning.gauss_newton import find_peaks
 from pymc_mismc._planning.knowledge import Knowledge
@@ -85,9 +84,7 @@ def _focus(known: Knowledge, points: np.ndarray, log_likelihoods: np.ndarray) ->
     order = np.argsort(-log_likelihoods)[: np.isfinite(log_likelihoods).sum()]
     gaps = log_likelihoods[order[0]] - log_likelihoods[order]
     gaps = gaps[gaps <= 1e3 * (1 + gaps[3])]
-    best = points[order[: max(len(gaps) // 3, 2)]]
-    view = replaying(known.pilot.target, known.table, known.start, known.start)
-    known.foci = focus_on(view, known.start, best)
+    known.refocus(points[order[: max(len(gaps) // 3, 2)]])
     return float(np.median(gaps))
 
 

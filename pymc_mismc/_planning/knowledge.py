@@ -11,7 +11,7 @@ from pymc_mismc._core.lattice import Index, as_index, at_most
 from pymc_mismc._emulation.archived import Pool, move_all
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.fitting import Levels, fit_emulator
-from pymc_mismc._emulation.focus import Focus, calls_per_point, log_likelihood_and_values
+from pymc_mismc._emulation.focus import Focus, first_call, focus_on, log_likelihood_and_values
 from pymc_mismc._emulation.kriging import Settings
 from pymc_mismc._emulation.table import Table, recording, replaying
 from pymc_mismc._planning.context import Pilot
@@ -53,16 +53,21 @@ class Knowledge:
         return sum(map(len, self.batches))
 
     @cached_property
-    def subjects(self) -> int:
-        """A point of a hierarchy takes a solve for each, and all of them train one fit."""
+    def _call(self) -> tuple[int, int]:
         target = self.pilot.target
         point = target.draw_prior(np.random.default_rng(0), self.start, 1)[0]
-        return calls_per_point(target, self.start, point)
+        return first_call(target, self.start, point)
+
+    @property
+    def subjects(self) -> int:
+        """A point of a hierarchy takes a solve for each, and all of them train one fit."""
+        return self._call[0]
 
     @property
     def dimension(self) -> int:
-        """The coordinates for each subject, which is about what a fit has to cover."""
-        return -(-self.pilot.target.dimension(self.start) // self.subjects)
+        """About how many coordinates a fit has to cover: all, or those of one subject."""
+        whole = self.pilot.target.dimension(self.start)
+        return min(max(-(-whole // self.subjects), self._call[1]), whole)
 
     @property
     def corrects(self) -> bool:
@@ -143,6 +148,11 @@ class Knowledge:
         view = replaying(self.pilot.target, self.table, index, self.start)
         view = emulator.view(view, index) if emulator else view
         return log_likelihood_and_values(view, index, self.with_modes(index, points))
+
+    def refocus(self, points: np.ndarray) -> None:
+        """Focus the next fit on some points that have been solved at the start."""
+        view = replaying(self.pilot.target, self.table, self.start, self.start)
+        self.foci = focus_on(view, self.start, points)
 
     def best_points(self) -> np.ndarray:
         """The few solved positions of highest posterior density, at the start."""

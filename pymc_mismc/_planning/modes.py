@@ -14,21 +14,30 @@ from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._planning.levels import can_solve, within_reach
 
 # A Gauss–Newton step costs the square of this in evaluations, and a fit needs many times it.
-MOST_DIMENSIONS = 260
+MOST_DIMENSIONS = 250
 # In nats. Modes that move the outputs by less are cheaper to sample than to learn.
 _SLIGHT_MODES = 0.3
 # With more left beyond the highest start, reweighting could not add those modes.
 _BEARABLE_MODES = 0.8
-_POINTS = 6
+# More points measure their effect better, and each takes a solve at every level.
+_POINTS = 8
+# A point lies in the posterior within so many nats of the best, and one more for each coordinate.
+_NEAR_NATS = 4.0
 
 
 def start_with_modes(known: Knowledge) -> Index | None:
     """The lowest start beyond which new modes matter little. None if there is none."""
-    target, start, points = known.pilot.target, known.start, known.batches[-1][:_POINTS]
+    target, start, points = known.pilot.target, known.start, known.batches[-1]
+    if not target.grows(start):
+        return start
+    # The best points alone would make the outputs seem to matter more than they do.
+    heights = known.recall(start, points)[:, 0]
+    points = points[heights > heights.max() - _NEAR_NATS - points.shape[1]]
+    known.refocus(points)
     for direction in range(len(start)):
         while target.grows(start, finer := step(start, direction)) and can_solve(known, finer):
-            unsolved = {i: points[np.isinf(known.recall(i, points)[:, 0])] for i in (start, finer)}
-            known.solve(unsolved)
+            few = points[:_POINTS]
+            known.solve({i: few[np.isinf(known.recall(i, few)[:, 0])] for i in (start, finer)})
             steps = output_steps(known, [start, finer])
             spread = np.sqrt(
                 sum(own[0].var(axis=0, ddof=1).sum() for own in steps if own[0, 1:].size)

@@ -34,6 +34,8 @@ _LATE_PATIENCE = 1.25
 _BUDGET_SHARE = 0.7
 # A budget is spread over about so many rounds, of which the last three lie in the posterior.
 _BUDGET_ROUNDS = 9
+# New modes are noise, whose rate takes so many times more solves at each level to judge.
+_FOR_NEW_MODES = 4
 # The first batch leaves room for so many solves that check the workers.
 _REPEATS = 4
 # In solves at the start: the least for any batch, and for one that tests the finer levels too.
@@ -71,6 +73,7 @@ class Schedule:
         indices = levels.tested_indices(known) if testing else levels.fitted_indices(known)
         # A small budget keeps its finer solves for the posterior, and has one at each level.
         indices, least = indices[: None if testing or room > 2 else 1], testing + (room > 10)
+        least *= _FOR_NEW_MODES if room > 10 and pilot.target.grows(known.start) else 1
         counts_of = partial(levels.counts_for, known, indices, (self.misses or [{}])[-1], least)
         self.final = left < 1.6 * max(last, _work(known, counts_of(_SMALLEST_BATCH)))
         self.ending |= self.final

@@ -29,7 +29,10 @@ def given_starts(surface: Surface) -> np.ndarray:
             # A variable that grows is given at the coarsest index.
             values[name][tuple(slice(size) for size in (1, *given.shape))] = given
         points.append(target.place(index, centre, values))
-    return np.concatenate(points + [surface.search.starts] * (surface.search.starts is not None))
+    # Further starts are of no use at an index where a variable has grown.
+    if (further := surface.search.starts) is not None and further.shape[1] == centre.shape[1]:
+        points.append(further)
+    return np.concatenate(points)
 
 
 def scattered_starts(surface: Surface, count: int) -> np.ndarray:

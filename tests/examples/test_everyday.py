@@ -9,7 +9,7 @@ import pytest
 
 import pymc_mismc as mi
 from tests.emulation.problems import Counted
-from tests.support import ROOT, estimate, sample
+from tests.support import ROOT, assert_agrees, estimate, sample
 
 
 @pytest.fixture
@@ -35,3 +35,13 @@ def test_the_thin_conductors_tail_is_not_cut_off(benchmark_module):
     assert abs(mean - 1.0569) < 4 * np.hypot(mcse, 3e-4) < 0.012
     assert abs(quantile - 0.731) < 4 * np.hypot(error, 1e-3) < 0.08
     assert solver.solves < 1500
+
+
+def test_a_plate_that_is_refined_in_three_directions(benchmark_module):
+    plate = benchmark_module("cooling_plate")
+    y, solver = plate.simulate(), Counted(plate.temperatures)
+    idata = sample(plate.build_model(y, mi.resolution_op(solver, signature=plate.solve.signature)))
+    truth = plate.exact(y)
+    assert_agrees(idata, "logs", truth["logs"][0], largest_error=truth["logs"][1] / 40)
+    assert_agrees(idata, "log_z", truth["log_z"], largest_error=0.05)
+    assert solver.solves < 8000
