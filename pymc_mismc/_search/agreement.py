@@ -32,8 +32,6 @@ _PATIENT_UP_TO, _LEARNABLE_UP_TO = 48, 200
 _REMEMBERED_TRIALS = 4
 # A cheap density in up to so many dimensions ends with a widened fit.
 _WIDENED_UP_TO = 16
-# In evaluations for each effective particle. A dearer bridge would take minutes of an emulator.
-_DEAREST_BRIDGE = 100.0
 _OUTDATED, _THIN = "its proposal was fitted at another level", "its proposal lacks tails"
 # The nested fit knows tails that a refit's particles never reach, and keeps this share.
 _BROAD_SHARE = 0.2
@@ -149,10 +147,12 @@ def _for_screening(search: Search, trials: list[Trial], best: Trial, bound: floa
     coupling = best.run.coupling
     if len(coupling.head) <= _WIDENED_UP_TO or best.run.stages[1:] or best.price < _GOOD_PRICE:
         return best
-    if search.used < _IMPROVING_SHARE and (run := try_proposal(search, coupling, Pace.CAREFUL, 1)):
-        bridged = examine(search, run, Pace.CAREFUL)
-        return best if bridged.doubt_given(bound) or bridged.price > _DEAREST_BRIDGE else bridged
-    return best
+    bridges = [trial for trial in trials if trial.run.stages[1:] and not trial.doubt_given(bound)]
+    if not bridges and search.used < _IMPROVING_SHARE:
+        run = try_proposal(search, coupling, Pace.CAREFUL, _LAST_SHARE)
+        bridges = [examine(search, run, Pace.CAREFUL)] if run else []
+    sound = (trial for trial in bridges if not trial.doubt_given(bound))
+    return min(sound, key=lambda trial: trial.price, default=best)
 
 
 def _widened(search: Search, trials: list[Trial], bound: float) -> Trial | None:

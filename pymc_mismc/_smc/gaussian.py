@@ -84,8 +84,9 @@ def fit_to_particles(
 
 def _outstanding(rows: np.ndarray) -> np.ndarray:
     """The few principal directions that noise alone would not give, in no particular scale."""
-    values, vectors = np.linalg.eigh(rows @ rows.T)
     count, dimension = rows.shape
-    typical = np.median(values[-min(count, dimension) :])
-    most = min(count // 16, int(np.sum(values > _OUTSTANDING * typical)))
-    return vectors[:, count - most :].T @ rows
+    # Many rows give way to as few as there are columns, with the same principal directions.
+    rows = np.linalg.qr(rows, "r") if count > dimension else rows
+    values, vectors = np.linalg.eigh(rows @ rows.T)
+    most = min(count // 16, int(np.sum(values > _OUTSTANDING * np.median(values))))
+    return vectors[:, len(rows) - most :].T @ rows
