@@ -2,6 +2,7 @@
 
 import os
 import time
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -57,22 +58,12 @@ def peek(
     check_count(chains, "chains")
     labels = model_labels(source)
     stored = read_finished(checkpoint, model_identity(lattice_of(source), labels))
-    findings, rounds, increments = stored.findings, stored.rounds, dict(stored.increments)
-    known = findings or stored.draft
-    has_base = findings is not None and any(task.index == findings.base for task in increments)
-    if known is None or not (has_base or findings is None or findings.path.screen):
+    known = stored.findings
+    has_base = known is not None and any(task.index == known.base for task in stored.increments)
+    whole = stored if has_base else _with_emulated_round(stored, source)
+    if whole is None or whole.findings is None:
         raise _nothing_yet(checkpoint)
-    if findings is None or not has_base:
-        assert isinstance(source, pm.Model)
-        target = ModelTarget(source, quantities=known.quantities)
-        if findings is None and stored.draft is not None:
-            findings = findings_from(stored.draft, target, seeded((stored.entropy, 5)))
-        if findings is None:
-            raise _nothing_yet(checkpoint)
-        rounds = [*rounds, emulated_round(target, findings, stored.entropy)]
-        increments |= {
-            t: run_task(target, findings.path, findings.centre, t) for t in rounds[-1].tasks
-        }
+    findings, rounds, increments = whole.findings, whole.rounds, whole.increments
     randomized = stored.settings["allocation"] != "fixed"
     expected = expected_by([finished_part(entry, increments) for entry in rounds])
     outcome = gather(findings, expected, list(increments.values()), None, randomized)
@@ -85,6 +76,25 @@ def peek(
     result = lay_out(outcome, kept, labels, diagnostics, attributes, stored.entropy, shape)
     emit(diagnostics, stacklevel=2)
     return result
+
+
+def _with_emulated_round(stored: Finished, model: Any) -> Finished | None:
+    """None if there is no emulator to sample."""
+    if stored.draft is not None:
+        target = ModelTarget(model, quantities=stored.draft.quantities)
+        findings = findings_from(stored.draft, target, seeded((stored.entropy, 5)))
+    elif (findings := stored.findings) is not None and findings.path.screen:
+        target = ModelTarget(model, quantities=findings.quantities)
+    if findings is None or not findings.path.screen:
+        return None
+    added = emulated_round(target, findings, stored.entropy)
+    increments = {t: run_task(target, findings.path, findings.centre, t) for t in added.tasks}
+    return replace(
+        stored,
+        findings=findings,
+        rounds=[*stored.rounds, added],
+        increments=stored.increments | increments,
+    )
 
 
 def _unfinished(stored: Finished, outcome: Outcome, rounds: list[Round]) -> list[Diagnostic]:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pymc_mismc._archive import storage
-from pymc_mismc._archive.solves import Kind, Series, op_index, series_of, width
+from pymc_mismc._archive.solves import Kind, Series, op_index, series_of
 from pymc_mismc._core.dispatch import BlackBox, Call, Rows
-from pymc_mismc._core.layout import as_rows
+from pymc_mismc._core.layout import as_rows, width
 
 
 class Holdings:

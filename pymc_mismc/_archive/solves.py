@@ -1,6 +1,5 @@
 """Solves as an archive holds them: rows of numbers, grouped by op, index and shapes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from pymc_mismc._core.dispatch import BlackBox, Role, Rows
 from pymc_mismc._core.lattice import Index
-from pymc_mismc._core.layout import Shape, as_arrays, as_rows, shapes_of
+from pymc_mismc._core.layout import Shape, as_arrays, as_rows, shapes_of, width, with_failures
 
 
 @dataclass(frozen=True)
@@ -51,9 +50,7 @@ def series_of(op: str, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> S
     ]
     types = tuple(array.dtype.name for array in arrays)
     kind = Kind(op, box.role, op_index(arguments), False, shapes_of(arrays), types, ())
-    outputs = np.full((count, width(shapes_of(results))), np.nan)
-    if results:
-        outputs[~rows.failed] = as_rows(results)
+    outputs = with_failures(results, rows.failed)
     inputs = as_rows(arrays) if arrays else np.empty((count, 0))
     return Series(replace(kind, output_shapes=shapes_of(results)), inputs, outputs, rows.failed)
 
@@ -78,7 +75,3 @@ def joined(parts: Sequence[Series]) -> Series:
 
 def op_index(arguments: Sequence[Any]) -> Index:
     return tuple(np.ravel(arguments[0]).tolist())
-
-
-def width(shapes: Sequence[Shape]) -> int:
-    return sum(map(math.prod, shapes))

@@ -16,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mismc._archive.solves import Kind, Series, width
+from pymc_mismc._archive.solves import Kind, Series
+from pymc_mismc._core.layout import width
 
 FORMAT_VERSION = 1
 

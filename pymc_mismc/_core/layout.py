@@ -19,5 +19,19 @@ def as_arrays(rows: np.ndarray, shapes: Sequence[Shape]) -> list[np.ndarray]:
     return [part.reshape(len(rows), *shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
+def with_failures(
+    outputs: Sequence[np.ndarray] | None, failed: np.ndarray, columns: int = 0
+) -> np.ndarray:
+    """A row for each call, which is NaN if it failed. If all did, it has so many `columns`."""
+    table = np.full((len(failed), width(shapes_of(outputs)) if outputs else columns), np.nan)
+    if outputs:
+        table[~failed] = as_rows(outputs)
+    return table
+
+
+def width(shapes: Sequence[Shape]) -> int:
+    return sum(map(math.prod, shapes))
+
+
 def shapes_of(arrays: Sequence[np.ndarray]) -> tuple[Shape, ...]:
     return tuple(array.shape[1:] for array in arrays)

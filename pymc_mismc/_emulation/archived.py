@@ -14,6 +14,7 @@ from pymc_mismc._core.layout import as_arrays
 from pymc_mismc._core.target import Target
 from pymc_mismc._emulation.fitting import most_knots
 from pymc_mismc._emulation.focus import Focus, log_likelihood_and_values
+from pymc_mismc._emulation.kriging import NEAR
 from pymc_mismc._emulation.sites import Relay, SiteNames
 from pymc_mismc._emulation.table import Solves, Table, keys_of, replaying
 
@@ -21,8 +22,8 @@ from pymc_mismc._emulation.table import Solves, Table, keys_of, replaying
 _FIRST_SOLVES = 1000
 # They are spread over so many of the archive's, which lie in no particular order.
 _CANDIDATES = 10_000
-# Each later fit takes up to so many more, of at most this remoteness.
-_LATER_SOLVES, _NEAR = 100, 4.0
+# Each later fit takes up to so many more, of those that it counts in full.
+_LATER_SOLVES = 100
 # Archived solves leave the rest of a fit's knots to fresh ones.
 _SHARE_OF_KNOTS = 0.7
 
@@ -84,7 +85,7 @@ class Pool:
                     series.inputs[rows[:_CANDIDATES]], min(_FIRST_SOLVES, 3 * room // 4)
                 )
             elif focus is not None and len(focus.centre) == series.outputs.shape[1]:
-                near = _remoteness(focus, series.outputs)[rows] < _NEAR
+                near = _remoteness(focus, series.outputs)[rows] < NEAR
                 chosen = np.flatnonzero(near)[: min(_LATER_SOLVES, room)]
             else:
                 continue

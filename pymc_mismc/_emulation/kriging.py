@@ -19,7 +19,7 @@ _TUNING_STEPS = 16
 # With more inputs, a full metric would fit noise, and each input gets one width.
 _FULL_METRIC_UP_TO = 12
 # Solves up to this remoteness count in full, and nuggets grow as this power of it.
-_NEAR, _NUGGET_POWER = 4.0, 1.5
+NEAR, _NUGGET_POWER = 4.0, 1.5
 _FIRST_NUGGET = 1e-6
 # Once a fit has become a plane, no slope leads back. So tuning begins again from narrower default
 # bumps and this remote nugget, unless these miss by so many times more.
@@ -47,7 +47,7 @@ class Data:
 
     @property
     def weights(self) -> np.ndarray:
-        return 1 / (1 + self.remoteness / _NEAR)
+        return 1 / (1 + self.remoteness / NEAR)
 
     def take(self, rows: np.ndarray | slice) -> "Data":
         return Data(self.inputs[rows], self.outputs[rows], self.units, self.remoteness[rows])
@@ -249,7 +249,7 @@ class _Tuning:
 
 
 def _nugget_terms(remoteness: np.ndarray) -> np.ndarray:
-    return np.array([np.ones(len(remoteness)), (remoteness / _NEAR) ** _NUGGET_POWER])
+    return np.array([np.ones(len(remoteness)), (remoteness / NEAR) ** _NUGGET_POWER])
 
 
 def _floors(values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.linalg import qr
 
 from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Rows, take_rows
 from pymc_mismc._core.errors import ModelError
-from pymc_mismc._core.layout import Shape, as_arrays, as_rows
+from pymc_mismc._core.layout import Shape, as_arrays, with_failures
 from pymc_mismc._emulation.sites import Relay, SiteNames, input_rows
 
 # A change of the inputs that the others span to within this share needs no solve of its own.
@@ -141,12 +141,8 @@ def _sizes(box: BlackBox, bases: list[Any]) -> list[int]:
     ]
 
 
-def _table(rows: Rows, width: int = 0) -> np.ndarray:
-    """A row for each call, which is NaN if it failed."""
-    solved = as_rows(rows.outputs) if rows.outputs else np.empty((0, width))
-    table = np.full((len(rows.failed), solved.shape[1]), np.nan)
-    table[~rows.failed] = solved
-    return table
+def _table(rows: Rows, columns: int = 0) -> np.ndarray:
+    return with_failures(rows.outputs, rows.failed, columns)
 
 
 def _independent(changes: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The table of solves: what each emulated op gave, by index and input, whatever it was for."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
@@ -10,7 +9,7 @@ import numpy as np
 
 from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
 from pymc_mismc._core.lattice import Index
-from pymc_mismc._core.layout import Shape, as_arrays, as_rows, shapes_of
+from pymc_mismc._core.layout import Shape, as_arrays, as_rows, shapes_of, width
 from pymc_mismc._core.target import Target
 from pymc_mismc._emulation.sites import Relay, SiteNames
 
@@ -38,7 +37,7 @@ class Solves:
 
     def outputs_at(self, keys: Sequence[bytes]) -> np.ndarray:
         """NaN where it failed or was not solved."""
-        absent = np.full(sum(map(math.prod, self.shapes)), np.nan)
+        absent = np.full(width(self.shapes), np.nan)
         return np.reshape([self.outputs.get(key, absent) for key in keys], (len(keys), len(absent)))
 
 

@@ -14,6 +14,7 @@ from pymc_mismc._core.dispatch import BlackBox
 from pymc_mismc._core.errors import ServerError, WorkerError
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
+from pymc_mismc._execution.closeness import NOISE_MARGIN, NOISE_REPEATS
 from pymc_mismc._isolation.children import Abandoned
 from pymc_mismc._smc.coupling import Tally
 
@@ -23,8 +24,6 @@ _POINTS, _FURTHER_SERIES = 3, 3
 _ROUNDING, _PRINTING = 1e-4, 1e-3
 # An output that cancels to zero has the rounding of the largest, times this.
 _CANCELLED = 1e-4
-# A wider margin, or more repeats, refuses a noisy solver less often, and hides larger changes.
-_NOISE_MARGIN, _NOISE_REPEATS = 30, 4
 # Of a budget of work, the first solves take at most this share.
 _BUDGET_SHARE = 0.04
 
@@ -55,7 +54,7 @@ def check_archives(target: Target, holdings: Holdings, work: float) -> Tally:
                 holdings.forget_failures(probe.box.solver_id)
         elif _differs(probe.archived, [fresh]):
             disputed.append((probe, fresh))
-    again = solve_all([probe for probe, _ in disputed] * _NOISE_REPEATS)
+    again = solve_all([probe for probe, _ in disputed] * NOISE_REPEATS)
     for number, (probe, fresh) in enumerate(disputed):
         if difference := _differs(probe.archived, [fresh, *again[number :: len(disputed)]]):
             raise _changed(probe, difference)
@@ -107,7 +106,7 @@ def _differs(archived: Series, repeats: list[Series]) -> str:
     sizes = np.abs(old.filled(0)).max(axis=0)
     share = _PRINTING if archived.kind.added else _ROUNDING
     allowed = share * (sizes + _CANCELLED * sizes.max(initial=0))
-    allowed += _NOISE_MARGIN * fresh.ptp(axis=0).max(axis=0).filled(0)
+    allowed += NOISE_MARGIN * fresh.ptp(axis=0).max(axis=0).filled(0)
     gaps = np.abs(fresh - old).min(axis=0).filled(0)
     if (gaps <= allowed).all():
         return ""

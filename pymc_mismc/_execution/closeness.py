@@ -8,6 +8,9 @@ from pymc_mismc._core.dispatch import Rows
 
 # What two machines, or two iterative solves, may differ by, as a share of an output's size.
 _ROUNDING, _SINGLE_ROUNDING = 1e-5, 1e-3
+# A solver has changed if it differs by so many times its own scatter in so many repeats. More of
+# either refuses a noisy solver less often, and hides larger changes.
+NOISE_MARGIN, NOISE_REPEATS = 30, 5
 
 
 def magnitudes(rows: Rows) -> list[float]:

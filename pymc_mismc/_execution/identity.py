@@ -12,14 +12,13 @@ import numpy as np
 
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
+from pymc_mismc._execution.closeness import NOISE_MARGIN, NOISE_REPEATS
 from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.reference import Reference
 
 # Each point costs a solve at every resumption, and may show a change that the others miss.
 _POINTS, POSTERIOR_POINTS = 2, 3
 _PRIOR_DRAWS = 24
-# A wider margin, or more repeats, refuses a noisy solver less often, and hides larger changes.
-_NOISE_MARGIN, _NOISE_REPEATS = 30, 5
 # A log density that moves by less than this moves no estimate, and needs no repeats.
 _RELATIVE = 1e-8
 _ABSOLUTE = {"prior": 1e-12, "likelihood": 1e-6, "Deterministics or priors": 1e-12}
@@ -86,7 +85,7 @@ def changed_behaviour(target: Target, probe: Mapping[str, Any]) -> list[str]:
         return ["the free variables have other shapes"]
     present = make_probe(target, points, index)["behaviour"]
     scatter = {part: np.zeros(np.shape(values)) for part, values in present.items()}
-    for repeat in range(_NOISE_REPEATS + 1):
+    for repeat in range(NOISE_REPEATS + 1):
         if repeat:
             for part, again in make_probe(target, points, index)["behaviour"].items():
                 with np.errstate(invalid="ignore"):
@@ -99,7 +98,7 @@ def changed_behaviour(target: Target, probe: Mapping[str, Any]) -> list[str]:
                 values,
                 stored[part],
                 _RELATIVE,
-                _ABSOLUTE[part] + _NOISE_MARGIN * scatter[part],
+                _ABSOLUTE[part] + NOISE_MARGIN * scatter[part],
                 equal_nan=True,
             ).all()
         ]

@@ -14,11 +14,12 @@ import numpy as np
 from pymc_mismc._core.dispatch import Dispatcher
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Index, at_most, box, step
+from pymc_mismc._core.layout import Shape
 from pymc_mismc._core.target import Evaluation, Quantity, quantity_columns
 from pymc_mismc._model.member import Member, check_agreement
 from pymc_mismc._model.members import Members
 from pymc_mismc._model.quantities import LARGEST_UNASKED, changing_shape
-from pymc_mismc._model.runner import Shape, flatten, leading
+from pymc_mismc._model.runner import flatten, leading
 
 # A family of no more members than this is built whole, and so may have any sizes.
 _FEW_MEMBERS = 8

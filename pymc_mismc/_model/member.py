@@ -10,8 +10,9 @@ import pymc as pm
 from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Index, at_most
+from pymc_mismc._core.layout import Shape
 from pymc_mismc._model.pointwise import Pointwise, Question
-from pymc_mismc._model.runner import Shape, flatten, leading
+from pymc_mismc._model.runner import flatten, leading
 from pymc_mismc._model.target import ModelTarget
 
 _CHECKED_DRAWS = 8

@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pymc_mismc._core.layout import Shape
+
 Core = tuple[str, ...]
-Shape = tuple[int, ...]
 
 _CORE = r"\((?:\w+(?:,\w+)*,?)?\)"
 _SIGNATURE = re.compile(rf"((?:{_CORE}(?:,{_CORE})*)?)->({_CORE}(?:,{_CORE})*)")

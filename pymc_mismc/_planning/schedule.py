@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -79,17 +80,9 @@ class Schedule:
         self.ending |= self.final
         while indices[1:] and _work(known, counts_of(_SMALLEST_BATCH)) > left:
             indices.remove(max(indices[1:], key=cost))
-        wanted = counts_of(max(_usual_size(known), int(_BATCH_GROWTH * known.size * testing)))
-        solves = _whole_batches(known, sum(wanted.values()))
-        # Finer levels can take all of a batch, and then the start gets a further one.
-        fewest = max(_SMALLEST_TEST // known.subjects, _SMALLEST_BATCH)
-        solves += _whole_batches(known, 1) * (sum(counts_of(fewest).values()) > solves)
         allowed = left if self.final else last if testing else each
-        for size in range(solves, _SMALLEST_BATCH - 1, -1):
-            counts = counts_of(size)
-            if _work(known, counts) <= allowed and sum(counts.values()) <= solves:
-                break
-        return counts
+        grown = int(_BATCH_GROWTH * known.size * testing)
+        return _filled(known, counts_of, max(_usual_size(known), grown), allowed)
 
     @property
     def may_skip(self) -> bool:
@@ -141,6 +134,21 @@ def first_size(known: Knowledge) -> int:
     usual = _whole_batches(known, _usual_size(known) * (1 if known.stock >= _BATCH else 2))
     usual = max(usual - _REPEATS, _SMALLEST_TEST)
     return int(np.clip(1.2 * affordable, min(1.8 * (dimension + 3) + 1, usual), usual))
+
+
+def _filled(
+    known: Knowledge, counts_of: Callable[[int], dict[Index, int]], size: int, work: float
+) -> dict[Index, int]:
+    """Counts for about so many points at the start, that fill whole batches within the work."""
+    solves = _whole_batches(known, sum(counts_of(size).values()))
+    # Finer levels can take all of a batch, and then the start gets a further one.
+    fewest = max(_SMALLEST_TEST // known.subjects, _SMALLEST_BATCH)
+    solves += _whole_batches(known, 1) * (sum(counts_of(fewest).values()) > solves)
+    for points in range(solves, _SMALLEST_BATCH - 1, -1):
+        counts = counts_of(points)
+        if _work(known, counts) <= work and sum(counts.values()) <= solves:
+            break
+    return counts
 
 
 def _work(known: Knowledge, counts: dict[Index, int]) -> float:

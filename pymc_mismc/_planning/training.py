@@ -50,13 +50,9 @@ class Trained:
 
 
 def train(pilot: Pilot) -> Trained | None:
-    """None if the solver hardly ever works, or the emulated likelihood is zero everywhere."""
-    known = Knowledge(pilot, pilot.tuning.start or pilot.target.lattice.coarsest, [])
-    begin_from_archive(known)
-    first = _begin(known)
-    if first is None or (start := start_with_modes(known)) is None:
-        return None
-    if start != known.start and (first := _begin(known := begun_again(known, start))) is None:
+    """None if the solver hardly ever works, or no emulator could hold the posterior."""
+    known, first = _begin(pilot)
+    if first is None:
         return None
     pilot, schedule, posterior = known.pilot, Schedule(first.power), None
     earlier: Exploration | Posterior | None = first.peaks
@@ -78,7 +74,7 @@ def train(pilot: Pilot) -> Trained | None:
         solved = _solve(known, emulator, batch, counts)
         test = assess(known, emulator, populations[-1], batch, solved)
         schedule.note(known, counts, test)
-        pilot.keep_draft(_draft(known, emulator, populations[-1], test))
+        pilot.keep_draft(_draft(free, emulator, populations[-1], test))
         if populations[-1].power == 1:
             trained = _reviewed(known, emulator, populations[-1], posterior, test)
             if schedule.ending & (done := _is_done(trained, schedule)) or schedule.final:
@@ -88,9 +84,21 @@ def train(pilot: Pilot) -> Trained | None:
         _review_start(known, emulator, schedule)
 
 
-def _begin(known: Knowledge) -> Beginning | None:
-    known.depths = levels.first_depths(known)
-    return first_batch(known, first_size(known))
+def _begin(pilot: Pilot) -> tuple[Knowledge, Beginning | None]:
+    """The first solves. They are made again if the emulator needs a finer index's modes."""
+
+    def solve_first() -> Beginning | None:
+        known.depths = levels.first_depths(known)
+        return first_batch(known, first_size(known))
+
+    known = Knowledge(pilot, pilot.tuning.start or pilot.target.lattice.coarsest, [])
+    begin_from_archive(known)
+    if (first := solve_first()) is None or (start := start_with_modes(known)) is None:
+        return known, None
+    if start != known.start:
+        known = begun_again(known, start)
+        first = solve_first()
+    return known, first
 
 
 def _solve(known: Knowledge, emulator: Emulator, batch: Batch, counts: dict[Index, int]) -> Solved:
@@ -106,10 +114,10 @@ def _solve(known: Knowledge, emulator: Emulator, batch: Batch, counts: dict[Inde
     return solved
 
 
-def _draft(known: Knowledge, emulator: Emulator, population: Population, test: Assessment) -> Draft:
-    pilot, miss = known.pilot, math.hypot(*test.misses.values())
-    quantities, starts = pilot.target.quantities, known.best_points()
-    return Draft(emulator, quantities, population.power, miss, starts, pilot.tally)
+def _draft(free: Pilot, emulator: Emulator, population: Population, test: Assessment) -> Draft:
+    assert free.starts is not None
+    miss = math.hypot(*test.misses.values())
+    return Draft(emulator, free.target.quantities, population.power, miss, free.starts, free.tally)
 
 
 def _reviewed(
