@@ -110,23 +110,32 @@ def _fit_site(
             steps, guess = replace(steps, outputs=steps.outputs - ratio * earlier), ratio * before
         return guess + krige(basis, own, steps, nuggets[own], retune=True), ratio
 
-    steps, ratios, sizes = [], [], []
+    steps, ratios, measured = [], [], []
     for direction, depth in enumerate(levels.depths):
-        fits, ratio, shrinking = list[np.ndarray](), 0.0, [1.0]
+        fits, ratio, shrinking = list[np.ndarray](), 0.0, list[float]()
         for level in range(1, depth + 1):
             fit, ratio = fit_step(step(start, direction, level), fits[-1] if fits else None)
-            shrinking += [shrinking[-1] * ratio] * bool(fits)
+            shrinking += [ratio] * bool(fits)
             fits.append(fit)
         if fits:
             # The next step is left as a test, and gives only the order of convergence.
             ratio = fit_step(step(start, direction, depth + 1), fits[-1])[1] or ratio
         steps.append(tuple(fits))
-        sizes.append(tuple(shrinking))
+        measured.append(shrinking or [0.0])
         ratios.append(_limiting(ratio, levels.orders[direction] if levels.orders else None))
     crossed = tuple((c, fit_step(c)[0]) for c in crossings(start) if any(levels.depths))
+
+    def later_sizes(corner: Index, change: np.ndarray, direction: int) -> tuple[float, ...]:
+        """The axis stands in for a next step that has not been solved."""
+        first, *rest = measured[direction]
+        if corner[direction] > start[direction] and (after := step(corner, direction)) in outputs:
+            first = fit_step(after, change)[1]
+        return tuple(np.cumprod([first, *rest]).tolist())
+
+    sizes = tuple(tuple(later_sizes(*own, d) for d in range(len(start))) for own in crossed)
     boundary = fit_boundary(basis, data.inputs, failed)
     return Site(
-        name, shapes, basis, floors, base, tuple(steps), tuple(ratios), crossed, boundary, (*sizes,)
+        name, shapes, basis, floors, base, tuple(steps), tuple(ratios), crossed, boundary, sizes
     )
 
 

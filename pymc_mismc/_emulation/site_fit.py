@@ -3,7 +3,7 @@
 With D_j the fitted change at the j-th step along a direction, the correction at a level is
 the sum of the steps still to come. Beyond the last fitted one they shrink by a fixed ratio, as
 in Richardson's rule. The first mixed step of several directions is fitted too, and the later ones
-are multiples of it that shrink along each direction as that axis does. So corrections vanish at
+are multiples of it: the next as measured, and the rest shrinking as that axis does. So corrections vanish at
 the target, and the telescoping sum stays exact whatever the fits are worth. The emulated level is
 the start's fit plus the start's correction.
 """
@@ -31,7 +31,8 @@ class Site:
     ratios: tuple[float, ...]
     crossed: tuple[tuple[Index, np.ndarray], ...] = ()  # first mixed steps, by their index
     boundary: Boundary | None = None
-    sizes: tuple[tuple[float, ...], ...] = ()  # of each direction's steps, over its first
+    # For each of `crossed` and each direction, the later steps' sizes over that one's.
+    sizes: tuple[tuple[tuple[float, ...], ...], ...] = ()
 
     def correction(self, index: Index, start: Index, top: Index | None) -> np.ndarray | None:
         """The coefficients of the steps from this index to `top`, or if that is None the limit."""
@@ -45,18 +46,19 @@ class Site:
                 tail = (ratio**first - ratio ** (last - len(steps) + 1)) / (1 - ratio)
                 terms.append(tail * steps[-1])
         ends = np.subtract(top or np.inf, start)
-        for corner, change in self.crossed:
+        for number, (corner, change) in enumerate(self.crossed):
             directions = np.flatnonzero(np.subtract(corner, start)).tolist()
             whole, taken = (
-                np.prod([self._multiple(d, counts[d]) for d in directions])
+                np.prod([self._multiple(number, d, counts[d]) for d in directions])
                 for counts in (ends, np.minimum(np.subtract(index, start), ends))
             )
             terms += [(whole - taken) * change] * bool(whole != taken)
         return sum(terms[1:], terms[0]) if terms else None
 
-    def _multiple(self, direction: int, count: float) -> float:
-        """The sum of so many steps along a direction, over the first."""
-        sizes, ratio = (self.sizes[direction], self.ratios[direction]) if self.sizes else ((1,), 0)
+    def _multiple(self, number: int, direction: int, count: float) -> float:
+        """The sum of so many mixed steps along a direction, over the first."""
+        sizes = (1.0, *(self.sizes[number][direction] if self.sizes else (0.0,)))
+        ratio = self.ratios[direction]
         beyond = max(count - len(sizes), 0)
         fitted = sum(sizes[: int(np.clip(count, 0, len(sizes)))])
         return fitted + sizes[-1] * ratio * (1 - ratio**beyond) / (1 - ratio)

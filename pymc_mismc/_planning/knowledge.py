@@ -60,14 +60,14 @@ class Knowledge:
 
     @property
     def subjects(self) -> int:
-        """A point of a hierarchy takes a solve for each, and all of them train one fit."""
-        return self._call[0]
+        """The calls of a point that have parameters of their own. All of them train one fit."""
+        calls, inputs = self._call
+        return int(np.clip(self.pilot.target.dimension(self.start) // inputs, 1, calls))
 
     @property
     def dimension(self) -> int:
         """About how many coordinates a fit has to cover: all, or those of one subject."""
-        whole = self.pilot.target.dimension(self.start)
-        return min(max(-(-whole // self.subjects), self._call[1]), whole)
+        return -(-self.pilot.target.dimension(self.start) // self.subjects)
 
     @property
     def corrects(self) -> bool:

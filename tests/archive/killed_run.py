@@ -19,10 +19,12 @@ if __name__ == "__main__":
     @mi.resolution_op(signature="()->()", archive=folder / "solves.db")
     def solve(index, x):
         time.sleep(0.1)
-        with (folder / "calls.log").open("a") as log:
-            log.write(f"{float(x)!r}\n")
-        if len((folder / "calls.log").read_text().split()) == last:
-            time.sleep(1)
+        # Lines of one width let each call tell its own number, even beside other workers.
+        with (folder / "calls.log").open("ab", buffering=0) as log:
+            width = log.write(f"{float(x)!r:30}\n".encode())
+            number = log.tell() // width
+        if number == last:
+            time.sleep(3)
             os.kill(run, signal.SIGKILL)
             time.sleep(600)
         return x + 4.0**-index

@@ -141,7 +141,8 @@ def test_corrections_remove_every_mixed_step_of_errors_that_multiply(top):
 
     axes = tuple((difference(tuple(unit)),) for unit in np.eye(3, dtype=int))
     crossed = tuple((c, difference(c)) for c in box(start, (1, 1, 1)) if sum(c) > 1)
-    site = Site("", (), None, np.zeros(1), None, axes, ratios, crossed, None, ((1.0,),) * 3)
+    sizes = (tuple((ratio,) for ratio in ratios),) * len(crossed)
+    site = Site("", (), None, np.zeros(1), None, axes, ratios, crossed, None, sizes)
     for index in box(start, (3, 2, 2)):
         corrected = solver(index) + site.correction(index, start, top).item()
         assert corrected == pytest.approx(solver(top or [np.inf] * 3))
