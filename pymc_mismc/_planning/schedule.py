@@ -2,6 +2,7 @@
 
 import math
 import time
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -144,11 +145,12 @@ def _filled(
     # Finer levels can take all of a batch, and then the start gets a further one.
     fewest = max(_SMALLEST_TEST // known.subjects, _SMALLEST_BATCH)
     solves += _whole_batches(known, 1) * (sum(counts_of(fewest).values()) > solves)
-    for points in range(solves, _SMALLEST_BATCH - 1, -1):
+
+    def too_many(points: int) -> bool:
         counts = counts_of(points)
-        if _work(known, counts) <= work and sum(counts.values()) <= solves:
-            break
-    return counts
+        return _work(known, counts) > work or sum(counts.values()) > solves
+
+    return counts_of(bisect_left(range(solves + 1), True, _SMALLEST_BATCH + 1, key=too_many) - 1)
 
 
 def _work(known: Knowledge, counts: dict[Index, int]) -> float:

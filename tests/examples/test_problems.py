@@ -131,7 +131,8 @@ def test_robbins_monro_finds_the_exact_maximum():
 )
 def test_scripts_run_without_warnings(command, tmp_path):
     script = [sys.executable, ROOT / "examples" / command[0], *command[1:]]
-    ended = subprocess.run(script, cwd=tmp_path, capture_output=True, text=True, check=True)
+    ended = subprocess.run(script, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert ended.returncode == 0, ended.stderr
     assert (
         "mcse" in ended.stdout
         and "pymc_mismc" not in ended.stderr
