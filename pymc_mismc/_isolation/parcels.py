@@ -21,6 +21,8 @@ _HELD_PARCELS = 16
 _thread = threading.local()
 # The payloads that have reached this process ahead of any call, by key.
 DELIVERED: dict[str, bytes] = {}
+# Pickling a PyTensor node changes it, so threads take turns.
+_pickling = threading.RLock()
 _CACHED_FUNCTION = type(functools.cache(len))
 
 
@@ -51,7 +53,8 @@ class Parcel:
     @functools.cached_property
     def payload(self) -> bytes:
         try:
-            _Pickler(buffer := io.BytesIO()).dump(self.content)
+            with _pickling:
+                _Pickler(buffer := io.BytesIO()).dump(self.content)
             return buffer.getvalue()
         except Exception as error:
             raise WorkerError(
