@@ -3,9 +3,9 @@
 With D_j the fitted change at the j-th step along a direction, the correction at a level is
 the sum of the steps still to come. Beyond the last fitted one they shrink by a fixed ratio, as
 in Richardson's rule. The first mixed step of several directions is fitted too, and the later ones
-are multiples of it: the next as measured, and the rest shrinking as that axis does. So corrections vanish at
-the target, and the telescoping sum stays exact whatever the fits are worth. The emulated level is
-the start's fit plus the start's correction.
+are multiples of it: the next as measured, and the rest shrinking as that axis does. So
+corrections vanish at the target, and the telescoping sum stays exact whatever the fits are worth.
+The emulated level is the start's fit plus the start's correction.
 """
 
 from dataclasses import dataclass
