@@ -36,6 +36,9 @@ from pymc_mismc._planning.settings import wanted_errors
 from pymc_mismc._search.agreement import Posterior
 from pymc_mismc._search.exploration import Exploration
 
+# More draws say better which outputs matter, and each takes a pass for every output.
+_FOCUS_POINTS = 32
+
 
 @dataclass(frozen=True)
 class Trained:
@@ -68,7 +71,8 @@ def train(pilot: Pilot) -> Trained | None:
             return None
         if schedule.may_skip and is_covered(known, emulator, populations[-1]):
             schedule.skip()
-            _refocus(known, emulator, populations[-1])
+            # No fresh solve is near yet, and a far one would make every output seem to matter.
+            _refocus(known, emulator, populations[-1].positions[:_FOCUS_POINTS])
             continue
         batch = choose_batch(known, emulator, populations, counts[known.start])
         solved = _solve(known, emulator, batch, counts)
@@ -80,7 +84,8 @@ def train(pilot: Pilot) -> Trained | None:
             if schedule.ending & (done := _is_done(trained, schedule)) or schedule.final:
                 return trained
             schedule.ending = done
-        _refocus(known, emulator, populations[-1])
+        near = np.vstack([populations[-1].positions[:_FOCUS_POINTS], known.best_points()])
+        _refocus(known, emulator, near)
         _review_start(known, emulator, schedule)
 
 
@@ -164,9 +169,8 @@ def _is_done(trained: Trained, schedule: Schedule) -> bool:
     return not any(deeper) and (good or schedule.has_stalled())
 
 
-def _refocus(known: Knowledge, emulator: Emulator, population: Population) -> None:
-    """Focus the next fit on the population and on the best solves."""
-    points = np.vstack([population.positions[:32], known.best_points()])
+def _refocus(known: Knowledge, emulator: Emulator, points: np.ndarray) -> None:
+    """Focus the next fit on the emulator's outputs at these points."""
     free = emulator.view(known.pilot.target, emulator.index)
     alive = np.isfinite(free.evaluate(emulator.start, points).log_likelihood)
     known.foci |= focus_on(free, emulator.start, points[alive])

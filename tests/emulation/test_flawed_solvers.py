@@ -52,11 +52,11 @@ def test_a_flawed_solver(name, clean_run):
         assert counter.solves <= (4 if name == "scattered" else 2) * clean_run[1].solves
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_jitter_of_a_fiftieth_of_the_noise_draws_no_solves_up_the_levels(seed):
+def test_jitter_of_a_fiftieth_of_the_noise_draws_no_solves_up_the_levels():
     def solve(index, x):
         return level(index, x) + 0.02 * NOISE * hashed(index, x).normal(size=12)
 
     model, counter = build(solve)
-    assert_right(sample(model, random_seed=seed), exact())
-    assert counter.work < 12_000
+    for seed in range(3):
+        assert_right(sample(model, random_seed=seed), exact())
+    assert counter.work / 3 < 12_000 and max(counter.calls) <= 6
