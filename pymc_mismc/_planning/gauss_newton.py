@@ -12,69 +12,69 @@ import numpy as np
 
 from pymc_mismc._emulation.linearising import Linearising
 from pymc_mismc._emulation.sites import SiteNames
+from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.curvature import stretched
-from pymc_mismc._search.newton import STEP, Quadratics, from_stencil, stencil
+from pymc_mismc._search.newton import STEP, Newton, Quadratics, from_stencil, stencil
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.gaussian import LowRankGaussian
 
-_MOST_STEPS = 40
+_MOST_STEPS = 60
 # In nats. A peak that is known this well is good enough to train around.
 _SETTLED = 0.3
-# Damping grows by this factor after a step that loses.
-_DAMPING_FACTOR = 5.0
 # The share of a budget that climbs may take.
 _CLIMBING_SHARE = 0.3
 
+Peak = tuple[LowRankGaussian, float]
 
-def find_peaks(surface: Surface, starts: np.ndarray) -> list[tuple[LowRankGaussian, float]]:
+
+def find_peaks(surface: Surface, starts: np.ndarray) -> list[Peak]:
     """Laplace's Gaussian at each distinct peak, and the log density there."""
-    peaks: list[tuple[LowRankGaussian, float]] = []
+    search, peaks = surface.search, list[Peak]()
+    price = (2 * starts.shape[1] + 8) * search.target.lattice.solve_cost(surface.index)
+    until = _CLIMBING_SHARE - price / search.budget.work
     for start in starts[np.sort(np.unique(starts, axis=0, return_index=True)[1])]:
-        peaks += filter(None, [_climb(surface, start, peaks)])
+        if search.used > until:
+            break
+        model = _Tangents(surface, peaks)
+        (point,), (height,) = ascend(model, start[None], _MOST_STEPS, until)
+        if np.isfinite(height) and not model.merged:
+            _, widths, axes = np.linalg.svd(model.bases[0] / surface.prior.scale)
+            peaks.append((stretched(replace(surface.prior, mean=point), axes, widths), height))
     return peaks
 
 
-def _climb(
-    surface: Surface, point: np.ndarray, known: Sequence[tuple[LowRankGaussian, float]]
-) -> tuple[LowRankGaussian, float] | None:
-    search, prior = surface.search, surface.prior
-    price = (
-        (2 * len(point) + 8) * search.target.lattice.solve_cost(surface.index) / search.budget.work
-    )
-    if search.used + price > _CLIMBING_SHARE:
-        return None
-    height, model = _tangent_model(surface, point, basis := np.diag(prior.scale) / 10)
-    if not np.isfinite(height):
-        return None
-    damping, reach = 0.0, 1.0
-    for _ in range(_MOST_STEPS):
-        (basis,), _, (slope,) = model.steps(basis[None])
-        # No direction is taken to be wider than the prior, which also makes damping a diagonal.
-        turn, widths, axes = np.linalg.svd(basis / prior.scale)
-        pulls, widths = turn.T @ slope / np.maximum(widths, 1e-300), np.clip(widths, 1e-13, 1.5)
-        basis = widths[:, None] * axes * prior.scale
-        if np.sum((pulls * widths) ** 2) / 2 < _SETTLED:
-            break
-        gain, reached = 0.0, -np.inf
-        for attempt in range(6):
-            while np.abs(move := pulls / (widths**-2.0 + damping) @ axes).max() > reach:
-                damping = max(2 * damping, widths.max() ** -2.0)
-            tried = point + move * prior.scale
-            if any(np.sum(peak.standardise(tried) ** 2) < 2 * len(point) for peak, _ in known):
-                return None
-            # A first attempt mostly gains, so its derivatives are solved for in the same batch.
-            if not attempt or surface.heights(tried[None])[0] > height:
-                reached, model = _tangent_model(surface, tried, basis)
-            if (gain := reached - height) > 0:
-                point, height = tried, reached
-                damping, reach = damping / _DAMPING_FACTOR**2, max(reach, 2 * np.abs(move).max())
-                break
-            reach = np.abs(move).max() / _DAMPING_FACTOR**0.5
-        behind = max((top for _, top in known), default=-np.inf) - height
-        if not gain > max(_SETTLED / 10, behind / 100) or search.used + price > _CLIMBING_SHARE:
-            break
-    return stretched(replace(prior, mean=point), axes, widths), float(height)
+class _Tangents(Newton):
+    """For one start, which has `merged` once it aims at a `known` peak."""
+
+    def __init__(self, surface: Surface, known: Sequence[Peak]) -> None:
+        super().__init__(surface, np.diag(surface.prior.scale)[None] / 10)
+        self._known, self._height, self.merged, self._rejected = known, -np.inf, False, False
+
+    def heights(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        distances = (np.sum(peak.standardise(points) ** 2) for peak, _ in self._known)
+        self.merged |= any(distance < 2 * points.size for distance in distances)
+        if self.merged:
+            return np.full(1, np.nan)
+        # A first attempt mostly gains, so its derivatives are solved for in the same batch.
+        if self._rejected and (heights := self.surface.heights(points))[0] <= self._height:
+            return heights
+        height, self._found = _tangent_model(self.surface, points[0], self.bases[0])
+        self._rejected = height <= self._height
+        return np.array([height])
+
+    def arrive(self, rows: np.ndarray, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        self.learn(rows, heights, self._found)
+        # No direction is taken to be wider than the prior.
+        scale = self.surface.prior.scale
+        turn, widths, axes = np.linalg.svd(self.bases[0] / scale)
+        kept = np.clip(widths, 1e-13, 1.5)
+        self.bases[0] = kept[:, None] * axes * scale
+        self.slopes[0] = self.slopes[0] @ turn * kept / np.maximum(widths, 1e-300)
+        gain, self._height = heights - self._height, heights[0]
+        behind = max((top for _, top in self._known), default=-np.inf) - heights[0]
+        unsettled = np.sum(self.slopes**2) / 2 > _SETTLED
+        return unsettled & (gain > max(_SETTLED / 10, behind / 100))
 
 
 def _tangent_model(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mismc._search.ascent import ascend
+from pymc_mismc._search.secant import Secant
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.gaussian import LowRankGaussian
 
@@ -112,6 +113,5 @@ def centred_on_mass(surface: Surface, gaussian: LowRankGaussian) -> LowRankGauss
         surface.search.rng.standard_normal((_MEAN_PAIRS, gaussian.dimension))
     )
     smoothed: Any = _Smoothed(surface, np.vstack([offsets, -offsets]))
-    return replace(
-        gaussian, mean=ascend(smoothed, gaussian.mean[None], [gaussian], _MEAN_STEPS, 1.0)[0][0]
-    )
+    (mean,), _ = ascend(Secant(smoothed, [gaussian], 1), gaussian.mean[None], _MEAN_STEPS, 1.0)
+    return replace(gaussian, mean=mean)

@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.candidates import is_thin
 from pymc_mismc._search.conditional_fit import MOST_DRIVERS, fit_conditional
 from pymc_mismc._search.context import is_costly
 from pymc_mismc._search.fitting import Hints, Sample
-from pymc_mismc._search.newton import maximise, quadratics
+from pymc_mismc._search.newton import Newton, quadratics
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._search.whitening import DENSE_UP_TO
 from pymc_mismc._smc.mixture import fit_ellipsoid, single_component, widened
@@ -43,7 +44,7 @@ _MOST_NUMBERS, _MOST_SOLVES = 4e8, 3e4
 class _Slices:
     tops: np.ndarray
     bases: np.ndarray
-    log_volumes: np.ndarray
+    heights: np.ndarray
     log_masses: np.ndarray
 
 
@@ -79,7 +80,7 @@ def nested_proposal(
     slices = _solve(surface, drivers, draw(search.rng, heads[0], count), known, sds, until)
     for wave in range(_WAVES):
         if fitted is not None:
-            thin = is_thin(fitted, slices.tops, slices.log_masses - slices.log_volumes, log_z)
+            thin = is_thin(fitted, slices.tops, slices.heights, log_z)
             slices = replace(slices, log_masses=np.where(thin, slices.log_masses, -np.inf))
         if not np.isfinite(slices.log_masses).any():
             return None
@@ -165,11 +166,11 @@ def _solve(
     nearest = np.where(np.isfinite(known.log_masses), distances, np.inf).argmin(axis=1)
     starts = known.tops[nearest]
     starts[:, drivers] = values
-    tops, heights, bases, changes = maximise(
-        surface, starts, known.bases[nearest], _NEWTON_STEPS, until
-    )
-    log_volumes = known.log_volumes[nearest] + changes
-    return _Slices(tops, bases, log_volumes, heights + log_volumes)
+    model = Newton(surface, known.bases[nearest])
+    # As many trials may be rejected as are accepted.
+    tops, heights = ascend(model, starts, 2 * _NEWTON_STEPS, until, first_reach=np.inf)
+    log_volumes = np.linalg.slogdet(np.delete(model.bases / sds, drivers, axis=2))[1]
+    return _Slices(tops, model.bases, heights, heights + log_volumes)
 
 
 def _weights(slices: _Slices, drivers: list[int], heads: list[Proposal]) -> np.ndarray:

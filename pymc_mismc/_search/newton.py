@@ -1,4 +1,4 @@
-"""Newton's method for many points at once, each within the span of its own basis."""
+"""Curvature that is measured at every step, for each point within the span of its own basis."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,6 @@ from pymc_mismc._search.surface import Surface
 
 # In the basis's units, which become sds as the method converges.
 STEP = 1e-2
-_FRACTIONS = np.array([1.0, 0.3, 0.05])
 # A flat direction is lengthened by at most this factor in one step.
 _LARGEST_WIDENING = 30.0
 # A point is done once its gain is this near to the promised one, in nats.
@@ -23,15 +22,15 @@ class Quadratics:
     slopes: np.ndarray
     curvatures: np.ndarray
 
-    def steps(self, bases: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The bases that whiten them, the log of that change of volume, and the slopes there.
+    def whitened(self, bases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bases that whiten them, and the slopes there.
 
         An upward curvature is flipped, so that a step leads away from a saddle.
         """
         values, vectors = np.linalg.eigh(self.curvatures)
         widths = np.maximum(np.abs(values), _LARGEST_WIDENING**-2) ** -0.5
         turn = vectors.swapaxes(1, 2) * widths[..., None]
-        return turn @ bases, np.log(widths).sum(axis=1), (turn @ self.slopes[..., None])[..., 0]
+        return turn @ bases, (turn @ self.slopes[..., None])[..., 0]
 
 
 def stencil(basis: np.ndarray) -> np.ndarray:
@@ -81,24 +80,38 @@ def _finite(slopes: np.ndarray, curvatures: np.ndarray) -> Quadratics:
     return Quadratics(slopes, curvatures)
 
 
-def maximise(
-    surface: Surface, points: np.ndarray, bases: np.ndarray, steps: int, until: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The tops, their heights, the bases that whiten them, and the log change of their volume."""
-    points, bases, heights = points.copy(), bases.copy(), surface.heights(points)
-    log_volumes, active = np.zeros(len(points)), np.flatnonzero(np.isfinite(heights))
-    for step in range(steps):
-        if not len(active) or (step and surface.search.used > until):
-            break
-        bases[active], change, slopes = quadratics(surface, points[active], bases[active]).steps(
-            bases[active]
-        )
-        log_volumes[active] += change
-        tried = points[active, None] + _FRACTIONS[:, None] * (slopes[:, None] @ bases[active])
-        reached = surface.heights(tried.reshape(-1, points.shape[1])).reshape(len(active), -1)
-        gains, promised = reached - heights[active, None], np.sum(slopes**2, axis=1) / 2
-        better = gains.max(axis=1) > 0
-        points[active[better]] = tried[better, gains[better].argmax(axis=1)]
-        heights[active[better]] = reached[better].max(axis=1)
-        active = active[better & (np.abs(gains[:, 0] - promised) > _AS_PROMISED)]
-    return points, heights, bases, log_volumes
+class Newton:
+    """A `LocalModel` whose `bases` whiten the last curvature. Steps are damped as by Levenberg."""
+
+    def __init__(self, surface: Surface, bases: np.ndarray) -> None:
+        self.surface, self.bases = surface, bases.copy()
+        self.slopes, self.tops = np.zeros(bases.shape[:2]), np.full(len(bases), -np.inf)
+
+    def heights(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self.surface.heights(points)
+
+    def arrive(self, rows: np.ndarray, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        if (going := np.abs(heights - self.tops[rows]) > _AS_PROMISED).any():
+            own = rows[going]
+            self.learn(own, heights[going], quadratics(self.surface, points[going], self.bases[own]))
+        return going
+
+    def learn(self, rows: np.ndarray, heights: np.ndarray, found: Quadratics) -> None:
+        self.bases[rows], self.slopes[rows] = found.whitened(self.bases[rows])
+        self.tops[rows] = heights + np.sum(self.slopes[rows] ** 2, axis=1) / 2
+
+    def propose(self, rows: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        bases, slopes, scale = self.bases[rows], self.slopes[rows], self.surface.prior.scale
+        steps = np.array([*map(_damped, bases / scale, slopes, limits)])
+        return (steps[:, None] @ bases)[:, 0], np.sum(steps * slopes, axis=1)
+
+
+def _damped(basis: np.ndarray, slope: np.ndarray, limit: float) -> np.ndarray:
+    """Newton's step, with its widest directions shortened first, until it is within the limit."""
+    if not np.abs(slope @ basis).max() > limit:
+        return slope
+    turn, widths, _ = np.linalg.svd(basis, full_matrices=False)
+    step, damping = slope, widths[0] ** -2.0
+    while np.abs(step @ basis).max() > limit:
+        step, damping = turn @ (slope @ turn / (1 + damping * widths**2)), 2 * damping
+    return step

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.candidates import Candidate, weigh, with_tails
 from pymc_mismc._search.curvature import centred_on_mass, laplace
+from pymc_mismc._search.secant import Secant
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.gaussian import LowRankGaussian
 
@@ -47,9 +48,8 @@ def climb(surface: Surface, starts: np.ndarray | Sequence[LowRankGaussian], know
     for leg in range(_LEGS):
         if not metrics:
             break
-        points, heights = ascend(
-            surface, np.array([m.mean for m in metrics]), metrics, steps, _CLIMBING_SHARE
-        )
+        model, means = Secant(surface, metrics, len(metrics)), np.array([m.mean for m in metrics])
+        points, heights = ascend(model, means, steps, _CLIMBING_SHARE)
         last = leg == _LEGS - 1 or surface.search.used > _CLIMBING_SHARE
         going: list[LowRankGaussian] = []
         reached: list[float] = []

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.context import is_costly
 from pymc_mismc._search.peaks import Peaks, beyond_valleys, climb
+from pymc_mismc._search.secant import Secant
 from pymc_mismc._search.surface import Surface
 
 # Basins shrink with the dimension, so starts grow as its square, up to so many coordinates in all.
@@ -40,7 +41,7 @@ def with_swarm(surface: Surface, peaks: Peaks) -> Peaks:
         return peaks
     starts = search.target.draw_prior(search.rng, surface.index, count)
     starts[::2] = prior.mean + _PULL * (starts[::2] - prior.mean)
-    points, heights = ascend(surface, starts, [prior], _STEPS, _SWARM_SHARE)
+    points, heights = ascend(Secant(surface, [prior], count), starts, _STEPS, _SWARM_SHARE)
     rows = np.argsort(-heights)[: np.isfinite(heights).sum()]
     for _ in range(_WAVES):
         known, rows = (
