@@ -8,9 +8,8 @@ import numpy as np
 from pymc_mismc._core.lattice import Index, step
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._planning.assessment import Assessment
+from pymc_mismc._planning.decay import LEAST_LEAD, expected_rate, fit_decay
 from pymc_mismc._planning.knowledge import Knowledge
-from pymc_mismc._planning.rates import LEAST_LEAD, is_as_declared, is_slowing
-from pymc_mismc._planning.survey import FASTEST_RATE, decay
 from pymc_mismc._smc.coupling import finite
 
 # In nats. Jitter between these ends the levels. Less does the rare fine ones no harm.
@@ -50,47 +49,53 @@ class Convergence:
 
 def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Convergence:
     """From the table's uncorrected solves, along the axis from the start."""
-    lattice = known.pilot.target.lattice
-    cost, declared = lattice.cost_rate[direction], lattice.variance_rate
+    lattice, tested = (
+        known.pilot.target.lattice,
+        step(known.start, direction, known.depths[direction] + 1),
+    )
+    # New modes are noise, so only a long stretch shows their rate. But the sum needs them all.
+    noisy = known.grows(tested)
+    axis, squares, of_ops = _last_steps(known, direction, test, _STEPS * (1 + noisy))
+    fit = fit_decay(lattice, direction, squares, len(squares), _ROUNDING, noisy)
+    rate = max(fit.rate, LEAST_LEAD)
+    if not len(squares) or squares[-1] <= _ROUNDING**2:
+        return Convergence(rate, fit.regular, flat=fit.regular and squares.max() <= _ROUNDING**2)
+    found = Convergence(
+        rate,
+        fit.regular,
+        next_step=float(np.sqrt(squares[-1] / 2 ** (rate * (axis[-1] != tested)))),
+    )
+    if len(squares) > 1 and not noisy:
+        left, at_start = (
+            np.sqrt(test.squares.get(i, [np.inf])[0]) for i in (axis[-1], known.start)
+        )
+        if jitter := _jitter(of_ops, left, at_start):
+            return Convergence(max(rate, expected_rate(lattice, direction)), True, jitter)
+        if not fit.regular and _solves_at(known, axis[-1]) < _ENOUGH_POINTS:
+            return replace(found, jitter=_jitter(of_ops, left, at_start, leniency=2.5))
+    declared = fit.regular and lattice.variance_rate
+    return replace(found, rate=declared[direction]) if declared else found
+
+
+def _last_steps(
+    known: Knowledge, direction: int, test: Assessment, count: int
+) -> tuple[list[Index], np.ndarray, list[np.ndarray]]:
+    """The indices of up to `count` steps, their mean squares, and each op's own steps."""
     points = np.concatenate([batch[:_POINTS] for batch in known.batches[-4:]])
     axis = [step(known.start, direction, n) for n in range(known.depths[direction] + 2)]
     rows = [known.recall(index, points) for index in axis if index in known.seconds]
-    # New modes are noise, so only a long stretch shows their rate. But the sum needs them all.
-    last = slice(-1 - _STEPS * (2 if (grows := known.grows(axis[-1])) else 1), None)
+    last = slice(-1 - count, None)
     while rows[1:] and not np.isfinite([own[:, 0] for own in rows[last]]).all(axis=0).any():
         rows.pop()
-    whole = np.isfinite([own[:, 0] for own in rows[last]]).all(axis=0)
-    axis, usual = axis[: len(rows)][last], cost + 3 * LEAST_LEAD
+    axis, rows = axis[: len(rows)][last], rows[last]
     if len(axis) < 2:
-        return Convergence(declared[direction] if declared else usual, False)
+        return axis, np.empty(0), []
+    whole = np.isfinite([own[:, 0] for own in rows]).all(axis=0)
     whole &= rows[-1][:, 0] >= rows[-1][whole, 0].max() - _NEAR_NATS
     # The model's steps show what changes outside the ops, and the ops' are the less noisy.
-    steps = np.diff([finite(own[whole]) / test.scales for own in rows[-len(axis) :]], axis=0)
-    of_ops = output_steps(known, axis)
-    squares = np.mean(steps**2, axis=1).max(axis=1)
-    squares += sum(np.mean(np.sum(own**2, axis=2), axis=1) for own in of_ops)
-    untested = len(rows) < known.depths[direction] + 2
-    if len(axis) < 3:
-        rate = declared[direction] if declared else usual
-        return Convergence(
-            rate, False, next_step=float(np.sqrt(squares[-1] / 2 ** (rate * untested)))
-        )
-    if squares[-1] < _ROUNDING**2:
-        return Convergence(FASTEST_RATE, True, flat=bool(squares.max() < _ROUNDING**2))
-    squares = np.maximum(squares, _ROUNDING**2)
-    rate = decay(squares) if grows else min(decay(squares), decay(squares[-2:]) + 1)
-    rate = float(np.clip(rate, LEAST_LEAD, FASTEST_RATE))
-    left, at_start = (np.sqrt(test.squares.get(i, [np.inf])[0]) for i in (axis[-1], known.start))
-    of_ops = [] if grows else of_ops
-    if jitter := _jitter(of_ops, left, at_start):
-        return Convergence(max(rate, usual), True, jitter)
-    regular = rate >= cost + LEAST_LEAD and (grows or not is_slowing(-np.diff(np.log2(squares))))
-    regular &= not declared or is_as_declared(rate, declared[direction])
-    if not regular and _solves_at(known, axis[-1]) < _ENOUGH_POINTS:
-        jitter = _jitter(of_ops, left, at_start, leniency=2.5)
-    next_step = float(np.sqrt(squares[-1] / 2 ** (rate * untested)))
-    rate = declared[direction] if regular and declared else rate
-    return Convergence(rate, bool(regular), jitter, next_step=next_step)
+    steps = np.diff([finite(own[whole]) / test.scales for own in rows], axis=0)
+    of_ops, squares = output_steps(known, axis), np.mean(steps**2, axis=1).max(axis=1)
+    return axis, squares + sum(np.mean(np.sum(own**2, axis=2), axis=1) for own in of_ops), of_ops
 
 
 def with_unfitted_steps(

@@ -15,7 +15,7 @@ from pymc_mismc._emulation.sites import is_emulated
 from pymc_mismc._planning.checks import check_timing
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.findings import Base, Findings
-from pymc_mismc._planning.forecast import Forecast, remainder_margin
+from pymc_mismc._planning.forecast import Forecast, Slopes, remainder_margin
 from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._planning.mesh_base import mesh_base, sobol_exponent
 from pymc_mismc._planning.metering import for_mesh
@@ -23,7 +23,6 @@ from pymc_mismc._planning.modes import MOST_DIMENSIONS
 from pymc_mismc._planning.paths import Route, route_of, typical_points
 from pymc_mismc._planning.populations import on_emulator
 from pymc_mismc._planning.settings import wanted_errors
-from pymc_mismc._planning.survey import Slopes
 from pymc_mismc._planning.training import Trained
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.sampler import Path, Screen

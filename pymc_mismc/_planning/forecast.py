@@ -15,6 +15,12 @@ from pymc_mismc._smc.coupling import finite
 
 
 @dataclass(frozen=True)
+class Slopes:
+    variance: Rates
+    bias: Rates
+
+
+@dataclass(frozen=True)
 class Forecast:
     """Measured at `indices`, the first of which is the start, and geometric beyond them.
 

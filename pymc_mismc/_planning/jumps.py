@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_mismc._core.lattice import Index, at_most, step
 from pymc_mismc._planning.context import Pilot
-from pymc_mismc._planning.ladder import highest_start
+from pymc_mismc._planning.ladder import DEAREST_MOVE, highest_start
 from pymc_mismc._planning.paths import Route
 from pymc_mismc._planning.survey import Survey
 from pymc_mismc._smc.coupling import finite
@@ -17,8 +17,8 @@ from pymc_mismc._smc.coupling import finite
 _LARGE, _OUTGROWN = 0.7, 2.0
 # An iterative solver's own noise, up to so many times rounding, is no jump.
 _NOISE = 100
-# Beyond the survey only two particles are solved, up to this many times the start's cost.
-_SCOUTS, _FURTHEST_COST, _FURTHEST_LEVELS = 2, 2.0**8, 12
+# Beyond the survey only two particles are solved, at up to so many further levels.
+_SCOUTS, _FURTHEST_LEVELS = 2, 12
 
 
 def late_jump(
@@ -47,7 +47,7 @@ def _scout(
     index = survey.axis(direction, 0)[-1]
     for _ in range(_FURTHEST_LEVELS):
         index = step(index, direction)
-        if cost(index) > _FURTHEST_COST * cost(survey.start) or not at_most(index, ceiling):
+        if cost(index) > DEAREST_MOVE * cost(survey.start) or not at_most(index, ceiling):
             break
         scouts.measure([index])
         if index in scouts.samples and _size(scouts.samples[index] / scales) > _NOISE * rounding:

@@ -8,10 +8,10 @@ from pymc_mismc._core.lattice import Index, at_most, box, crossings, step
 from pymc_mismc._planning.assessment import Assessment
 from pymc_mismc._planning.convergence import Convergence
 from pymc_mismc._planning.knowledge import Knowledge
-from pymc_mismc._planning.ladder import highest_start
+from pymc_mismc._planning.ladder import DEAREST_MOVE, highest_start
 
-# Steps are fitted to this depth at first, and at most to this depth or cost.
-_FIRST_DEPTH, _DEEPEST, _DEEPEST_COST = 2, 8, 2.0**8
+# Steps are fitted to this depth at first, and at most to the second.
+_FIRST_DEPTH, _DEEPEST = 2, 8
 # The share of a batch that is solved one level up, unless that level's fit needs more.
 _FIRST_STEP_SHARE = 0.25
 # In nats. A miss below this asks for no solves.
@@ -122,7 +122,7 @@ def may_start_at(known: Knowledge, index: Index) -> bool:
 
 def within_reach(known: Knowledge, index: Index) -> bool:
     pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost
-    within = cost(index) <= _DEEPEST_COST and at_most(index, highest_start(pilot))
+    within = cost(index) <= DEAREST_MOVE and at_most(index, highest_start(pilot))
     return within and pilot.tuning.start is None and pilot.can_pay(index, 16)
 
 
@@ -134,7 +134,7 @@ def goes_deeper(
     last, cost = step(start, direction, depth + 1), pilot.target.lattice.solve_cost
     if last not in test.misses or found.jitter:
         return False
-    if depth >= _DEEPEST or cost(last) > _DEEPEST_COST * cost(start):
+    if depth >= _DEEPEST or cost(last) > DEAREST_MOVE * cost(start):
         return False
     if found.flat or not found.regular:
         return can_solve(known, step(last, direction))

@@ -2,13 +2,13 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
 from pymc_mismc._core.errors import ConvergenceWarning
-from pymc_mismc._core.lattice import Index, step
+from pymc_mismc._core.lattice import Index, Lattice, step
 from pymc_mismc._planning.cancellation import with_cancellation
 from pymc_mismc._planning.checks import (
     check_precision,
@@ -18,20 +18,31 @@ from pymc_mismc._planning.checks import (
 )
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.findings import Base
-from pymc_mismc._planning.forecast import Forecast
+from pymc_mismc._planning.forecast import Forecast, Slopes
 from pymc_mismc._planning.jumps import late_jump
-from pymc_mismc._planning.ladder import climb
+from pymc_mismc._planning.ladder import (
+    DEAREST_MOVE,
+    first_ladder,
+    past_failure,
+    past_gap,
+    past_unseen_mode,
+    past_upset,
+)
 from pymc_mismc._planning.paths import Route, choose_route
 from pymc_mismc._planning.rates import choose_rates
-from pymc_mismc._planning.survey import Slopes, Survey
+from pymc_mismc._planning.survey import Survey
+from pymc_mismc._search.posterior import polish
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.increment import Task, run_task
 from pymc_mismc._smc.particles import log_mean, scaled
 from pymc_mismc._smc.reference import SOBOL_UNIT
 from pymc_mismc._smc.sampler import Path
 
-# After a late jump the pilot begins again there: so often, and at up to so many times the cost.
-_RESTARTS, _DEAREST_RESTART = 2, 2.0**8
+# So often a start that seemed settled is given up for a higher one, and searched again.
+_SETBACKS = 4
+# After this share of a budget an upset is not followed, and is left as a doubt.
+_LAST_CLIMB = 0.55
+_UNFOLLOWED = "a finer solver moved part of the posterior, and no budget was left to follow"
 _SCRAMBLINGS = 10
 # Sobol points are never relied on to beat this exponent of their number.
 _BEST_SOBOL = 1.9
@@ -57,7 +68,7 @@ class _Measured:
 
 def mesh_base(pilot: Pilot, lowest: Index, rates: Slopes | None = None) -> Base:
     """It lies at `lowest` or above. Corrected levels hide their `rates`, which are then given."""
-    measured, diagnostics = _measure_past_jumps(pilot, lowest)
+    measured, diagnostics = _settle_start(pilot, lowest)
     route, survey, scales = measured.route, measured.survey, measured.scales
     if rates is None:
         rates, doubts = choose_rates(pilot, survey, route.path.reference, scales, measured.rounding)
@@ -77,23 +88,43 @@ def mesh_base(pilot: Pilot, lowest: Index, rates: Slopes | None = None) -> Base:
     )
 
 
-def _measure_past_jumps(pilot: Pilot, lowest: Index) -> tuple[_Measured, list[Diagnostic]]:
-    lattice = pilot.target.lattice
-    for _ in range(1 + _RESTARTS):
-        found = _measure(pilot, choose_route(pilot, climb(pilot, lowest)))
-        jump = late_jump(pilot, found.route, found.survey, found.scales, found.rounding)
-        if jump is None:
+def _settle_start(pilot: Pilot, lowest: Index) -> tuple[_Measured, list[Diagnostic]]:
+    """Raise the level until no test objects to it. The cheaper tests go first."""
+    ladder, lattice = first_ladder(pilot, lowest), pilot.target.lattice
+    index, home, setbacks = ladder.first, None, 0
+    while True:
+        if not ladder.climb_to(index):
+            index = past_failure(ladder, index)
+            continue
+        if finer := past_gap(ladder):
+            index = finer
+            continue
+        setbacks, patient = setbacks + 1, setbacks < _SETBACKS
+        if patient and (finer := past_unseen_mode(ladder)):
+            ladder = ladder.afresh(index := finer)
+            continue
+        polished = None if pilot.tuning.from_prior else polish(pilot, ladder.used, ladder.start)
+        if patient and polished and (finer := past_upset(pilot, polished)):
+            if pilot.used <= _LAST_CLIMB:
+                ladder.rungs[-1], index = polished, finer
+                continue
+            polished = replace(polished, doubt=polished.doubt or _UNFOLLOWED)
+        found, home = _measure(pilot, choose_route(pilot, ladder, polished)), home or ladder.start
+        if not (jump := late_jump(pilot, found.route, found.survey, found.scales, found.rounding)):
             return found, []
-        lowest = step(*jump, -1)
-        if lattice.solve_cost(lowest) > _DEAREST_RESTART * lattice.solve_cost(found.survey.start):
-            break
-    assert jump is not None
+        index = step(*jump, -1)
+        if not patient or lattice.solve_cost(index) > DEAREST_MOVE * lattice.solve_cost(home):
+            return found, [_abrupt_change(lattice, jump[0])]
+        ladder = ladder.afresh(index)
+
+
+def _abrupt_change(lattice: Lattice, index: Index) -> Diagnostic:
     message = (
         f"The increments do not shrink: the model changes abruptly at index "
-        f"{lattice.label(jump[0])}. Check the solver there, and raise `coarsest` if it is right. "
+        f"{lattice.label(index)}. Check the solver there, and raise `coarsest` if it is right. "
         "If it is unstable at that combination of levels, let one direction refine them together."
     )
-    return found, [diagnostic(ConvergenceWarning, message)]
+    return diagnostic(ConvergenceWarning, message)
 
 
 def _measure(pilot: Pilot, route: Route) -> _Measured:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.context import Pilot
-from pymc_mismc._planning.ladder import Ladder, polish_ladder
+from pymc_mismc._planning.ladder import Ladder
 from pymc_mismc._planning.metering import too_little_work
 from pymc_mismc._search.agreement import Posterior, confirmed
 from pymc_mismc._search.posterior import nothing_found
@@ -35,11 +35,9 @@ class Route:
         return replace(self, path=replace(self.path, reference=reference))
 
 
-def choose_route(pilot: Pilot, ladder: Ladder) -> Route:
+def choose_route(pilot: Pilot, ladder: Ladder, found: Posterior | None) -> Route:
+    """From the polished posterior, if one was `found`."""
     tuning = pilot.tuning
-    found = None if tuning.from_prior else polish_ladder(pilot, ladder)
-    if found is not None and found.run.coupling.reference.anchor != ladder.start:
-        ladder = Ladder(found.index, (found,))
     prior = Reference(ladder.start)
     if found is None:
         found = replace(ladder.rungs[-1], run=_tune(pilot, ladder, prior), doubt="")

@@ -4,33 +4,21 @@ The same particles serve at every index, so each index costs one new solve a par
 the ratios between indices are far more precise than the values.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pymc_mismc._core.lattice import Index, Rates, at_most, box, corners, step
+from pymc_mismc._core.lattice import Index, at_most, box, corners, step
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.paths import Route
 from pymc_mismc._smc.coupling import Coupling, Tally, finite
 from pymc_mismc._smc.reference import mirror_fine_modes
 
 _PARTICLES = 40
-_DEPTH = 3
+# The steps along each axis that give its rates.
+DEPTH = 3
 # The whole box between the start and the pilot's last level is measured if it is this small.
 _LARGEST_BOX = 40
 # The evidence of a poor sample counts as at least this share of the envelope's.
 _LEAST_EVIDENCE = 0.01
-# Without room for a slope, the variance is taken to fall this much faster than the cost grows.
-_USUAL_LEAD = 1.5
-# A mean shows its own rate only if its square is this share of the mean square.
-_CLEAR_MEAN = 1 / 8
-FASTEST_RATE = 8.0
-
-
-@dataclass(frozen=True)
-class Slopes:
-    variance: Rates
-    bias: Rates
 
 
 class Survey:
@@ -43,7 +31,7 @@ class Survey:
         self._reference, self._home = route.path.reference, route.trial.coupling.index
         self.start = self._reference.anchor
         self._beside = finer = pilot.target.lattice.refine(self._home)
-        self._grows = pilot.target.grows(self.start, finer)
+        self.grows = pilot.target.grows(self.start, finer)
         self._particles = route.trial.subsample(pilot.rng, pilot.at_most(count, self._home))
         self._envelope = self._particles.log_likelihoods.max(axis=0)
         # The first corner of the pilot's run is the one closest to the limit.
@@ -67,14 +55,14 @@ class Survey:
         self.measure(near + [index for axis in axes for index in axis])
 
     def axis(self, direction: int, extra: int) -> list[Index]:
-        depth = self._home[direction] - self.start[direction] + _DEPTH + extra
+        depth = self._home[direction] - self.start[direction] + DEPTH + extra
         indices = [step(self.start, direction, levels) for levels in range(1, depth + 1)]
         return list(filter(self._can_afford, indices))
 
     def measure(self, indices: list[Index]) -> None:
         pilot = self._pilot
         new = [i for i in dict.fromkeys(indices) if i not in self.samples and self._can_afford(i)]
-        if not self._grows:
+        if not self.grows:
             needed = dict.fromkeys(c for index in new for c in corners(index, self.start)[0])
             unsolved = [corner for corner in needed if corner not in self._terms]
             # Costly solves first, so that workers end together.
@@ -86,39 +74,13 @@ class Survey:
                 pilot.tally.add(tally)
         for index in new:
             found, signs = corners(index, self.start)
-            if self._grows:
+            if self.grows:
                 terms = self._solve_together(index, found)
             else:
                 terms = np.array([self._terms[corner] for corner in found])
             self.unpaired[index] = sample = np.tensordot(signs, terms, 1)
             paired = self._reference.antithetic
             self.samples[index] = (sample[::2] + sample[1::2]) / 2 if paired else sample
-
-    def slopes(self, scales: np.ndarray, extra: list[int], noise: float) -> Slopes:
-        """Each direction's rates, from the last indices along its axis."""
-        variance, bias = [], []
-        for direction, more in enumerate(extra):
-            last = self.axis(direction, more)[-_DEPTH - min(more, 1) :]
-            samples = [finite(self.samples[index]) / scales for index in last]
-            squares = np.array([np.mean(sample**2, axis=0).sum() for sample in samples])
-            means = np.array([np.sum(sample.mean(axis=0) ** 2) for sample in samples])
-            if len(last) < 2:
-                # The limits or `finest` leave too little room for a slope, or for it to matter.
-                variance.append(self._pilot.target.lattice.cost_rate[direction] + _USUAL_LEAD)
-            elif squares[-1] <= noise**2:
-                variance.append(FASTEST_RATE)
-            else:
-                variance.append(min(decay(np.maximum(squares, noise**2)), FASTEST_RATE))
-            clear = len(last) > 1 and np.all(means > np.maximum(_CLEAR_MEAN * squares, noise**2))
-            slowest = variance[-1] / 2
-            bias.append(min(max(decay(means) / 2, slowest), 2 * slowest) if clear else slowest)
-        return Slopes(tuple(variance), tuple(bias))
-
-    def local_rates(self, direction: int, extra: int, scales: np.ndarray) -> np.ndarray:
-        """The variance's rate at each step along an axis; empty if noise would hide their trend."""
-        axis = [] if self._grows else self.axis(direction, extra)
-        squares = [np.mean((finite(self.samples[i]) / scales) ** 2, axis=0).sum() for i in axis]
-        return -np.diff(np.log2(np.maximum(squares, 1e-300)))
 
     def _can_afford(self, index: Index) -> bool:
         cost = self._pilot.target.lattice.solve_cost
@@ -154,8 +116,3 @@ class Survey:
             columns = np.column_stack([np.ones(len(values)), finite(values - self.centre)])
             terms.append(weights[:, None] * columns)
         return np.array(terms)
-
-
-def decay(values: np.ndarray) -> float:
-    """The rate at which positive values fall, in halvings a step."""
-    return float(-np.polyfit(np.arange(len(values)), np.log2(values), 1)[0])

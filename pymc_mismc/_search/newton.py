@@ -93,7 +93,9 @@ class Newton:
     def arrive(self, rows: np.ndarray, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
         if (going := np.abs(heights - self.tops[rows]) > _AS_PROMISED).any():
             own = rows[going]
-            self.learn(own, heights[going], quadratics(self.surface, points[going], self.bases[own]))
+            self.learn(
+                own, heights[going], quadratics(self.surface, points[going], self.bases[own])
+            )
         return going
 
     def learn(self, rows: np.ndarray, heights: np.ndarray, found: Quadratics) -> None:

@@ -17,29 +17,18 @@ from pymc_mismc._search.context import Search
 from pymc_mismc._search.exploration import Exploration, carry_over, explore
 from pymc_mismc._search.fitting import Hints, fit_proposal
 
-# Where the solver fails everywhere, finer ones are tried: so many, up to this much dearer.
-_LEVELS_TRIED_ON_FAILURE, _DEAREST_RETRY = 6, 2.0**8
 # The independent points that a rough posterior is taken to be worth.
 _RUNG_SIZE = 150
 
 
-def find_posterior(search: Search, first: Index) -> Posterior:
-    """A rough posterior from scratch, at the first index from `first` on that has one."""
-    lattice, last = search.target.lattice, first
-    for index in dict.fromkeys(
-        lattice.refine(first, n) for n in range(_LEVELS_TRIED_ON_FAILURE + 1)
-    ):
-        too_dear = lattice.solve_cost(index) > _DEAREST_RETRY * lattice.solve_cost(first)
-        if too_dear or not search.can_afford(index):
-            break
-        search.announce(f"finding the posterior at index {lattice.label(index)}")
-        found, last = explore(search, index), index
-        if found and (posterior := agree(search, found, found.proposal(), (index,), rough=True)):
-            return posterior
-    raise nothing_found(search, first, last)
+def find_posterior(search: Search, index: Index) -> Posterior | None:
+    """A rough posterior from scratch. None if the likelihood was zero wherever it was tried."""
+    search.announce(f"finding the posterior at index {search.target.lattice.label(index)}")
+    found = explore(search, index)
+    return agree(search, found, found.proposal(), (index,), rough=True) if found else None
 
 
-def follow(search: Search, coarser: Posterior, index: Index) -> Posterior:
+def follow(search: Search, coarser: Posterior, index: Index) -> Posterior | None:
     """A rough posterior at a finer index, from the peaks and the fit at a coarser one."""
     if coarser.proposal is None or search.target.grows(coarser.index, index):
         return find_posterior(search, index)
