@@ -59,7 +59,8 @@ def running(
 
 def run(request: Request) -> Any:
     began = time.perf_counter()
-    target, holdings = _compiled(request)
+    target, early_calls = _compiled(request)
+    holdings = Holdings(target.boxes, early_calls)
     wanted_errors(request.goal, target.quantities)
     request = replace(request, initvals=fitted_to(target, request.initvals))
     check_pointwise_densities(request.model, target, request.idata_kwargs)
@@ -76,6 +77,8 @@ def run(request: Request) -> Any:
             store,
         ):
             dispatcher.journal = store.journal
+            for box, _, rows in early_calls:
+                dispatcher.count(box, rows)
             goal, work = request.goal, _usable_work(request, target, dispatcher)
             checks = _open_archives(target, holdings, store, progress, work)
             budget = Budget(began, goal.max_seconds or math.inf, work - checks.work)
@@ -123,7 +126,7 @@ def run(request: Request) -> Any:
             }
             request = replace(request, scheme=scheme, entropy=store.entropy)
             result = make_result(
-                request, dispatcher, outcome, labels, diagnostics, attributes, began, checks
+                request, dispatcher, outcome, labels, diagnostics, attributes, began
             )
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {store.what_is_saved()}", file=sys.stderr)
@@ -133,13 +136,14 @@ def run(request: Request) -> Any:
     return result
 
 
-def _compiled(request: Request) -> tuple[Target, Holdings]:
+def _compiled(request: Request) -> tuple[Target, list[Call]]:
+    """With the solves that compiling took."""
     token = EARLY_CALLS.set(calls := list[Call]())
     try:
         target = make_target(request.model, request.var_names, request.compile_kwargs)
     finally:
         EARLY_CALLS.reset(token)
-    return target, Holdings(target.boxes, calls)
+    return target, calls
 
 
 def _open_archives(

@@ -18,7 +18,6 @@ from pymc_mismc._results.diagnostics import diagnose
 from pymc_mismc._results.draws import posterior_draws
 from pymc_mismc._results.groups import build_result
 from pymc_mismc._results.outcome import Kept, Outcome, kept_rows
-from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import seeded
 
 
@@ -30,11 +29,11 @@ def make_result(
     diagnostics: list[Diagnostic],
     attributes: dict[str, Any],
     began: float,
-    checks: Tally,
 ) -> Any:
-    """Adds the result's own diagnostics to the list. `checks` took solves beside pilot and run."""
+    """Adds the result's own diagnostics to the list."""
     kept, options, scheme = kept_rows(outcome), request.idata_kwargs, request.scheme
-    diagnostics += diagnose(outcome, kept, scheme.limits if scheme.randomized else None, checks)
+    limits = scheme.limits if scheme.randomized else None
+    diagnostics += diagnose(outcome, kept, limits, dispatcher.calls)
     labels = replace(
         labels,
         coords={**labels.coords, **options.get("coords", {})},

@@ -43,6 +43,7 @@ from pymc_mismc._isolation.children import Abandoned
 from pymc_mismc._isolation.guests import end_visit
 from pymc_mismc._isolation.parcels import Parcel
 from pymc_mismc._planning.findings import Findings
+from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment, Task, run_task
 
 # Longer pieces cost less to handle; shorter ones balance the load, and lose less to a kill.
@@ -82,6 +83,13 @@ class RunDispatcher(Dispatcher):
         self._turns, self._gate = threading.RLock(), Gate()
         self._unchecked = {box.solver_id for box in target.boxes if resources.executor is not None}
         self._spare_work = math.inf
+        self.calls, self._counting = Tally(), threading.Lock()
+
+    def count(self, box: BlackBox, rows: Rows) -> None:
+        """`calls` has each call of a per-particle solver, even one that no plan knows of."""
+        with self._counting:
+            if box.per_particle and box.role == "solve":
+                self.calls.add(Tally(len(rows.failed), int(rows.failed.sum())))
 
     def limit_repeats(self, work: float) -> None:
         """Checks of the workers repeat few solves, and only such as fit within this work."""
@@ -331,6 +339,7 @@ class RunDispatcher(Dispatcher):
         return rows
 
     def _keep(self, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> None:
+        self.count(box, rows)
         if self._holdings is not None:
             self._holdings.keep(box, arguments, rows)
 

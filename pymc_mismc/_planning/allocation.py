@@ -153,6 +153,11 @@ class Allocator:
         rare = np.minimum(effort * np.sqrt(self._rare_variance / rare_cost), batching.smallest)
         particles = np.maximum(np.maximum(plain, rare), self._least)
         if self._screened:
+            # Those solves are part of the price of emulated particles, beyond the ones due anyway.
+            price = _REAL_PER_ROOT_PARTICLE * batching.cost[1] / 2
+            worth = (effort**2 * self._variance[0] / price) ** (2 / 3)
+            covered = (particles[1] / _REAL_PER_ROOT_PARTICLE) ** 2
+            particles[0] = min(particles[0], max(worth, covered, self._least[0]))
             vigilant = _REAL_PER_ROOT_PARTICLE * math.sqrt(particles[0])
             particles[1] = max(particles[1], min(vigilant, self._work / 3 / batching.cost[1]))
             if self._work < math.inf:

@@ -33,11 +33,11 @@ _HEAVY_TAIL_INDEX, _TAIL_SHARES, _LARGEST_FEW, _UNALIKE = 0.65, (0.1, 0.03), 10,
 
 
 def diagnose(
-    outcome: Outcome, kept: Kept, limits: Limits | None, others: Tally
+    outcome: Outcome, kept: Kept, limits: Limits | None, made: Tally
 ) -> list[Diagnostic]:
     """`limits` are given if they, rather than an index set, decided which indices were left out.
 
-    `others` are the solves that belong to neither the pilot nor the run.
+    `made` has the solver's calls in this process and its workers, if they were counted.
     """
     checks = [
         _evidence(outcome),
@@ -46,7 +46,7 @@ def diagnose(
         _rare_index(outcome),
         _few_effective(outcome),
         _tails(outcome, kept),
-        _failures(outcome, others),
+        _failures(outcome, made),
         _truncation(outcome, limits),
     ]
     with np.errstate(all="ignore"):
@@ -195,10 +195,10 @@ def _heavy(distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return heavy
 
 
-def _failures(outcome: Outcome, others: Tally) -> Iterator[Diagnostic]:
+def _failures(outcome: Outcome, made: Tally) -> Iterator[Diagnostic]:
     """All failures are counted, but only one at a plausible point is an example, and a reason."""
     run, total = outcome.tally(), Tally()
-    for part in (run, outcome.findings.tally, others):
+    for part in (run, outcome.findings.tally):
         total.add(part)
     if not (example := run.example or outcome.findings.tally.example):
         return
@@ -211,10 +211,12 @@ def _failures(outcome: Outcome, others: Tally) -> Iterator[Diagnostic]:
             "The failures are scattered: the next finer resolution works at the same points, and "
             "stood in. Where that failed too, the likelihood is zero."
         )
+    # The tallies lack spare and repeated solves, and `made` lacks those before a checkpoint.
+    failures, calls = max(total.failures, made.failures), max(total.calls, made.calls)
     yield diagnostic(
         errors.SolverFailureWarning,
-        f"The solver failed, or the log-likelihood was NaN or -inf, in {total.failures:,} of "
-        f"{total.calls:,} calls, such as at {example}. {effect}",
+        f"The solver failed, or the log-likelihood was NaN or -inf, in {failures:,} of "
+        f"{calls:,} calls, such as at {example}. {effect}",
     )
 
 

@@ -104,7 +104,7 @@ def test_the_floor_divides_the_means():
 
 
 @pytest.mark.parametrize("emulate", [True, False])
-def test_the_warning_of_failures_counts_every_call(emulate):
+def test_the_warning_of_failures_counts_every_call(emulate, tmp_path):
     outcomes = []
 
     def solve(index, x):
@@ -114,8 +114,7 @@ def test_the_warning_of_failures_counts_every_call(emulate):
         return x + 4.0**-index
 
     with pytest.warns(mi.SolverFailureWarning) as warned:
-        sample(solved_by(solve, emulate=emulate), particles=3000)
+        sample(solved_by(solve, emulate=emulate), particles=3000, checkpoint=tmp_path / "run")
     counts = re.search(r"in ([\d,]+) of ([\d,]+) calls", str(warned[0].message)).groups()
     failures, calls = (int(count.replace(",", "")) for count in counts)
-    # A batch of over 256 takes a spare solve to measure its arrays.
-    assert failures == sum(outcomes) and 0 <= len(outcomes) - calls <= (not emulate)
+    assert (failures, calls) == (sum(outcomes), len(outcomes))
