@@ -94,10 +94,10 @@ def higher_start(known: Knowledge, recent: Sequence[Mapping[Index, float]]) -> I
     raised = list(_beside_mixed_steps(known, recent[-1]))
     for direction, rate in enumerate(lattice.cost_rate):
         axis = [step(start, direction, n) for n in range(known.depths[direction] + 2)]
-        own, *steps = np.median(
-            [[beyond_jitter(known, m, i) for i in axis] for m in recent[-_EVIDENCE:]], axis=0
-        )
-        worst = max(steps[:2])
+        table = np.array([[beyond_jitter(known, m, i) for i in axis] for m in recent[-_EVIDENCE:]])
+        own, *steps = np.median(table, axis=0)
+        # A step that was fitted well once lacks solves, and is not rough.
+        worst = table[:, 1:3].min(axis=0).max(initial=0.0)
         dear = worst * 2 ** (-rate / 2) > own * (1 - 2.0 ** -max(rate, 1)) + _NEGLIGIBLE_MISS / 2
         if dear and (len(steps) < 2 or steps[-1] < worst / 3):
             raised[direction] = start[direction] + 1
