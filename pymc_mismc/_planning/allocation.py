@@ -21,6 +21,9 @@ from pymc_mismc._smc.reference import SOBOL_UNIT
 
 # The standard error rests on at least this many batches wherever it has much weight.
 START_BATCHES, OTHER_BATCHES = 32, 12
+# The largest of many noisy errors would prolong a run. So it has up to so many batches, while each
+# keeps so many particles, and so many times the smallest number.
+_MOST_BATCHES, _ROOMY_BATCH, _ROOMY_MULTIPLE = 128, 32, 8
 _MEAN_BATCHES = 1.44  # sizes are powers of two, so counts run up to twice the least
 _TASK_ROWS = SOBOL_UNIT * 2**11
 _TASK_NUMBERS = 2**22
@@ -49,7 +52,9 @@ class Batching:
 
     def sizes(self, particles: np.ndarray) -> np.ndarray:
         natural = np.minimum(particles / self.replicates, self.largest)
-        plain = self.smallest * np.maximum(np.floor(natural / self.smallest), 1)
+        roomy = max(_ROOMY_BATCH, _ROOMY_MULTIPLE * self.smallest)
+        plain = np.minimum(natural, np.maximum(particles / _MOST_BATCHES, roomy))
+        plain = self.smallest * np.maximum(np.floor(plain / self.smallest), 1)
         nets = SOBOL_UNIT * 2 ** np.floor(np.log2(np.maximum(natural / SOBOL_UNIT, 1)))
         fits = self.sobol & (natural >= SOBOL_UNIT) & (nets >= self.smallest)
         return np.where(fits, nets, plain).astype(int)
