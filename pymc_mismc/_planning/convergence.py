@@ -71,7 +71,7 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
         )
         if jitter := _jitter(of_ops, left, at_start):
             return Convergence(max(rate, expected_rate(lattice, direction)), True, jitter)
-        if not fit.regular and _solves_at(known, axis[-1]) < _ENOUGH_POINTS:
+        if not fit.regular and known.solves_at(axis[-1]) < _ENOUGH_POINTS:
             return replace(found, jitter=_jitter(of_ops, left, at_start, leniency=2.5))
     declared = fit.regular and lattice.variance_rate
     return replace(found, rate=declared[direction]) if declared else found
@@ -132,10 +132,6 @@ def output_steps(known: Knowledge, axis: list[Index]) -> list[np.ndarray]:
             if (whole := near & (np.abs(steps) < 1e100).all(axis=(0, 2))).any():
                 found.append(steps[:, whole])
     return found
-
-
-def _solves_at(known: Knowledge, index: Index) -> int:
-    return max((len(own[index].inputs) for own in known.table.values() if index in own), default=0)
 
 
 def _jitter(steps: list[np.ndarray], left: float, at_start: float, leniency: float = 1.0) -> float:

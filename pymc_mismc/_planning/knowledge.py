@@ -83,6 +83,10 @@ class Knowledge:
         corner = as_index(index_set.finest, "finest", lattice.directions)
         return tuple(map(min, corner, lattice.finest or corner))
 
+    def solves_at(self, index: Index) -> int:
+        tables = self.table.values()
+        return max((len(own[index].inputs) for own in tables if index in own), default=0)
+
     def visits(self, index: Index) -> bool:
         """Whether the run may. Other indices are solved only to estimate the bias."""
         index_set = self.pilot.scheme.index_set

@@ -18,8 +18,9 @@ _FIRST_STEP_SHARE = 0.25
 _NEGLIGIBLE_MISS = 0.05
 # A batch's miss is noisy, and up to so many times the jitter is put down to that.
 _JITTER_SDS = 2.0
-# The start is raised on the evidence of so many batches.
-_EVIDENCE = 3
+# The start is raised on the evidence of so many batches. A step with fewer solves for each term of
+# a plane may miss for want of them, and is not yet called rough.
+_EVIDENCE, _SOLVES_PER_TERM = 3, 6
 # In nats. A smaller step is left to the run's weights, which is cheaper than a higher start.
 _LARGEST_MIXED_STEP = 0.4
 
@@ -94,10 +95,12 @@ def higher_start(known: Knowledge, recent: Sequence[Mapping[Index, float]]) -> I
     raised = list(_beside_mixed_steps(known, recent[-1]))
     for direction, rate in enumerate(lattice.cost_rate):
         axis = [step(start, direction, n) for n in range(known.depths[direction] + 2)]
-        table = np.array([[beyond_jitter(known, m, i) for i in axis] for m in recent[-_EVIDENCE:]])
-        own, *steps = np.median(table, axis=0)
-        # A step that was fitted well once lacks solves, and is not rough.
-        worst = table[:, 1:3].min(axis=0).max(initial=0.0)
+        if known.solves_at(axis[1]) < _SOLVES_PER_TERM * (known.dimension + 1):
+            continue
+        own, *steps = np.median(
+            [[beyond_jitter(known, m, i) for i in axis] for m in recent[-_EVIDENCE:]], axis=0
+        )
+        worst = max(steps[:2])
         dear = worst * 2 ** (-rate / 2) > own * (1 - 2.0 ** -max(rate, 1)) + _NEGLIGIBLE_MISS / 2
         if dear and (len(steps) < 2 or steps[-1] < worst / 3):
             raised[direction] = start[direction] + 1
