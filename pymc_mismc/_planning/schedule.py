@@ -28,7 +28,10 @@ _LEAST_RISE, _USUAL_RISE = 1.25, 1.6
 _RISE_WITHOUT_SOLVES = 5.0
 # The loop may end once the run would cost less than this share of what the loop has.
 _RUN_SHARE = 0.35
-# It does once its solves have grown by this factor, and its miss has not fallen by a quarter.
+# A test that foretells a run so many times dearer than the last did has met something new, such as
+# a mode, which one more batch will mostly teach.
+_SURPRISE = 10.0
+# The loop ends once its solves have grown by this factor, and its miss has hardly fallen.
 _PATIENCE = 2.5
 # A start that had to be raised at power 1 is rough, and each further batch costs more.
 _LATE_PATIENCE = 1.25
@@ -49,7 +52,8 @@ class Schedule:
     """An `ending` round may be the last, and a `final` one must be.
 
     `misses` has those of each batch since the start last moved, and `history` the number of
-    solves and the total miss of each batch at power 1. `work` is that of the batches.
+    solves and the total miss of each batch at power 1. `work` is that of all batches, `batch_work`
+    that of the last, and `run_work` what the last test foretold of the run.
     """
 
     power: float
@@ -58,6 +62,8 @@ class Schedule:
     misses: list[dict[Index, float]] = field(default_factory=list)
     history: list[tuple[int, float]] = field(default_factory=list)
     work: float = 0.0
+    batch_work: float = 0.0
+    run_work: float = math.inf
     patience: float = _PATIENCE
 
     def next_counts(self, known: Knowledge) -> dict[Index, int]:
@@ -97,7 +103,8 @@ class Schedule:
 
     def note(self, known: Knowledge, counts: dict[Index, int], test: Assessment) -> None:
         """Record a batch and its test, and raise the power as far as that allows."""
-        self.work += _work(known, counts)
+        self.batch_work = _work(known, counts)
+        self.work += self.batch_work
         # At a low power, a miss counts for as much less.
         self.misses.append({index: self.power * miss for index, miss in test.misses.items()})
         miss = math.hypot(*self.misses[-1].values())
@@ -113,6 +120,9 @@ class Schedule:
 
     def is_cheap(self, run_work: float) -> bool:
         """Whether a further batch would save less than it costs. A last test is allowed noise."""
+        earlier, self.run_work = self.run_work, run_work
+        if run_work > max(_SURPRISE * earlier, self.batch_work):
+            return False
         return run_work < _RUN_SHARE * self.work * (1 + self.ending)
 
     def has_stalled(self) -> bool:
