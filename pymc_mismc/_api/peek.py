@@ -83,9 +83,9 @@ def _with_emulated_round(stored: Finished, model: Any) -> Finished | None:
     if stored.draft is not None:
         target = ModelTarget(model, quantities=stored.draft.quantities)
         findings = findings_from(stored.draft, target, seeded((stored.entropy, 5)))
-    elif (findings := stored.findings) is not None and findings.path.screen:
+    elif (findings := stored.findings) is not None and findings.path.emulator:
         target = ModelTarget(model, quantities=findings.quantities)
-    if findings is None or not findings.path.screen:
+    if findings is None or not findings.path.emulator:
         return None
     added = emulated_round(target, findings, stored.entropy)
     increments = {t: run_task(target, findings.path, findings.centre, t) for t in added.tasks}
@@ -100,7 +100,7 @@ def _with_emulated_round(stored: Finished, model: Any) -> Finished | None:
 def _unfinished(stored: Finished, outcome: Outcome, rounds: list[Round]) -> list[Diagnostic]:
     findings: Findings = outcome.findings
     planned = {task.index for entry in rounds[:1] for task in entry.tasks}
-    if findings.path.screen and findings.start not in outcome.indices:
+    if findings.path.emulator and findings.start not in outcome.indices:
         state = (
             findings.emulation if stored.findings else f"is in training, and {findings.emulation}"
         )
@@ -109,7 +109,7 @@ def _unfinished(stored: Finished, outcome: Outcome, rounds: list[Round]) -> list
             f"emulator {state}. The errors are a guess from that, and a mode may still be missing. "
             "Look again later, or resume the run."
         )
-    elif not findings.path.screen and (absent := sorted(planned - set(outcome.indices))):
+    elif not findings.path.emulator and (absent := sorted(planned - set(outcome.indices))):
         message = (
             f"No task has finished at index {findings.lattice.label(absent[0])}, so the estimates "
             "lack a correction that their errors leave out. Look again later, or resume the run."

@@ -208,7 +208,7 @@ def _run_rounds(
         began = time.perf_counter()
         done = {task: store.load_increment(task) for task in entry.tasks}
         missing = [task for task, increment in done.items() if increment is None]
-        if findings.path.screen is None:
+        if findings.path.emulator is None:
             # Corrections alone are no answer to look at, so one task of the start goes first.
             first = next((task for task in missing if task.index == findings.base), None)
             missing.sort(key=lambda task: task is not first)

@@ -15,8 +15,8 @@ _GROUP = "emulator"
 
 
 def store_emulator(result: Any, findings: Findings) -> None:
-    if findings.path.screen is not None:
-        add_record(result, _GROUP, records.dumps(findings.path.screen.level))
+    if findings.path.emulator is not None:
+        add_record(result, _GROUP, records.dumps(findings.path.emulator))
 
 
 def stored_stand_in(idata: Any, source: Any) -> Callable[[Dispatcher], Dispatcher] | None:

@@ -108,6 +108,8 @@ EARLY_CALLS: ContextVar[list[Call] | None] = ContextVar("early_calls", default=N
 class Dispatcher:
     """Decides where work happens. This one does it here and now."""
 
+    undivided = 1  # a batch of up to so many particles reaches it in one call
+
     def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
         rows = box(arguments, count)
         if (calls := EARLY_CALLS.get()) is not None:

@@ -9,13 +9,13 @@ import numpy as np
 from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
 from pymc_mismc._core.layout import as_arrays, as_rows, shapes_of
 from pymc_mismc._emulation.site_fit import Site
-from pymc_mismc._emulation.sites import Relay, SiteNames, input_rows
+from pymc_mismc._emulation.sites import Relay, SiteNames, answer_vjp, input_rows
 
 Fits = Mapping[str, tuple[Site, np.ndarray]]
 
 
 class Correcting(Relay):
-    """`fits` has coefficients by site. A `vjp` is left as it is, since corrections are flat."""
+    """`fits` has coefficients by site. A `vjp` gains the slope of corrections that are added."""
 
     def __init__(self, inner: Dispatcher, names: SiteNames, fits: Fits) -> None:
         super().__init__(inner, names)
@@ -39,10 +39,16 @@ class Correcting(Relay):
 
     def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
         rows = self.inner.solve(box, arguments, count)
-        fit = self.fit_for(box, arguments) if box.role == "solve" else None
-        if fit is None or rows.outputs is None or shapes_of(rows.outputs) != fit[0].shapes:
+        fit = self.fit_for(box, arguments) if box.role != "jacobian" else None
+        if fit is None or rows.outputs is None:
             return rows
         site, coefficients, inputs = fit
+        if box.role == "vjp" and not site.floors.any() and site.name[0].isdigit():
+            slopes = _pulled_back(site, coefficients, box, arguments)
+            pairs = zip(rows.outputs, slopes, strict=True)
+            return replace(rows, outputs=[own + added[~rows.failed] for own, added in pairs])
+        if box.role == "vjp" or shapes_of(rows.outputs) != site.shapes:
+            return rows
         change = site.unlogged(site.features.predict(inputs[~rows.failed], coefficients))
         outputs = as_rows(rows.outputs)
         outputs = np.where(site.floors > 0, outputs * change, outputs + change)
@@ -59,7 +65,9 @@ class Emulating(Correcting):
             return Rows(None, np.ones(count, bool), 0.0)
         site, coefficients, inputs = fit
         if box.role == "vjp":
-            return _pulled_back(site, coefficients, inputs, box.batched, arguments)
+            return Rows(
+                _pulled_back(site, coefficients, box, arguments), np.zeros(count, bool), 0.0
+            )
         failed = site.boundary.fails(inputs) if site.boundary else np.zeros(count, bool)
         if failed.all():
             return Rows(None, failed, 0.0)
@@ -68,24 +76,9 @@ class Emulating(Correcting):
 
 
 def _pulled_back(
-    site: Site,
-    coefficients: np.ndarray,
-    inputs: np.ndarray,
-    batched: Sequence[bool],
-    arguments: Sequence[Any],
-) -> Rows:
-    arrays, count = len(arguments) - len(site.shapes), len(inputs)
-    own, flags = arguments[1:arrays], batched[1:arrays]
-    cotangents = as_rows([
-        value if flag else np.broadcast_to(value, (count, *np.shape(value)))
-        for value, flag in zip(arguments[arrays:], batched[arrays:], strict=True)
-    ])  # fmt: skip
-    gradients = site.features.pull_back(inputs, coefficients, cotangents, site.floors > 0)
-    parts = iter(
-        as_arrays(gradients, [a.shape[1:] for a, flag in zip(own, flags, strict=True) if flag])
-    )
-    outputs = [
-        next(parts) if flag else np.zeros((count, *np.shape(a)))
-        for a, flag in zip(own, flags, strict=True)
-    ]
-    return Rows(outputs, np.zeros(count, bool), 0.0)
+    site: Site, coefficients: np.ndarray, box: BlackBox, arguments: Sequence[Any]
+) -> list[np.ndarray]:
+    def pull_back(inputs: np.ndarray, cotangents: np.ndarray) -> np.ndarray:
+        return site.features.pull_back(inputs, coefficients, cotangents, site.floors > 0)
+
+    return answer_vjp(box.batched, arguments, len(site.shapes), pull_back)

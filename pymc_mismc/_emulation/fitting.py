@@ -38,6 +38,7 @@ class Levels:
     top: Index | None
     depths: Sequence[int]
     orders: Rates | None
+    additive: bool = False  # whether the outputs stay out of logs
 
 
 def fit_emulator(
@@ -88,7 +89,7 @@ def _fit_site(
     rows = rows[_within_reach(data.take(rows))]
     rows = np.sort(rows[np.argsort(finer[rows], kind="stable")[-most_knots(size) :]])
     known = data.take(rows)
-    settings[name] = tuned = tune(known, settings.get(name))
+    settings[name] = tuned = tune(known, settings.get(name), not levels.additive)
     (basis, floors), nuggets = basis_for(known, tuned), tuned.nuggets(known.remoteness)
     units = known.units * np.where(floors > 0, np.abs(focus.centre), 1.0)
     known = replace(known, outputs=in_logs(known.outputs, floors), units=units)

@@ -66,10 +66,10 @@ class Settings:
         return np.exp(self.log_nuggets) @ _nugget_terms(remoteness)
 
 
-def tune(data: Data, earlier: Settings | None) -> Settings:
+def tune(data: Data, earlier: Settings | None, may_log: bool = True) -> Settings:
     """The best settings near the earlier ones, or near a default if that is better."""
     positive, newest = (data.inputs > 0).all(axis=0), slice(-_TUNING_POINTS, None)
-    can_log = bool((data.outputs > 0).all(axis=0).any())
+    can_log = may_log and bool((data.outputs > 0).all(axis=0).any())
     fresh = Settings(0 * positive > 0, False, np.empty((0, 0)), np.log([_FIRST_NUGGET] * 2))
     best = earlier if earlier and len(earlier.log_inputs) == len(positive) else fresh
     best = replace(best, log_inputs=best.log_inputs & positive)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.linalg import qr
 from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Rows, take_rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.layout import Shape, as_arrays, with_failures
-from pymc_mismc._emulation.sites import Relay, SiteNames, input_rows
+from pymc_mismc._emulation.sites import Relay, SiteNames, answer_vjp, input_rows
 
 # A change of the inputs that the others span to within this share needs no solve of its own.
 _RANK_TOLERANCE = 1e-4
@@ -32,29 +33,29 @@ class Linearising(Relay):
 
     def __init__(self, inner: Dispatcher, names: SiteNames, steps: int) -> None:
         super().__init__(inner, names)
-        self.learning, self.solves, self._rows = True, 0.0, 1 + steps
+        self.learning, self.solves, self.undivided = True, 0.0, 1 + steps
         self._tangents: dict[str, list[_Tangent]] = {}
         self._shapes: dict[str, list[Shape]] = {}
 
     def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
         if (name := self.names.of(box, arguments)) is None:
             return self.inner.solve(box, arguments, count)
-        inputs = input_rows(box.batched, arguments)
-        if self.learning and not count % self._rows:
-            self._learn(name, box, arguments, inputs)
+        if self.learning and not count % self.undivided:
+            self._learn(name, box, arguments, input_rows(box.batched, arguments))
         if not (tangents := self._tangents.get(name)):
             return Rows(None, np.ones(count, bool), 0.0)
-        distances = [np.sum(((inputs - t.inputs) / t.units) ** 2, axis=1) for t in tangents]
-        nearest, outputs = np.argmin(distances, axis=0), np.empty((count, len(tangents[0].outputs)))
-        for number, tangent in enumerate(tangents):
-            rows = nearest == number
-            outputs[rows] = tangent.outputs + (inputs[rows] - tangent.inputs) @ tangent.jacobian
-        return Rows(as_arrays(outputs, self._shapes[name]), np.zeros(count, bool), 0.0)
+        if box.role == "vjp":
+            pull_back = partial(_pull_back, tangents)
+            outputs = answer_vjp(box.batched, arguments, len(self._shapes[name]), pull_back)
+        else:
+            table = _predict(tangents, input_rows(box.batched, arguments))
+            outputs = as_arrays(table, self._shapes[name])
+        return Rows(outputs, np.zeros(count, bool), 0.0)
 
     def _learn(
         self, name: str, box: BlackBox, arguments: Sequence[Any], inputs: np.ndarray
     ) -> None:
-        subjects = len(inputs) // self._rows
+        subjects = len(inputs) // self.undivided
         changes = inputs[subjects:].reshape(-1, subjects, inputs.shape[1]) - inputs[:subjects]
         changes = np.nan_to_num(changes, posinf=0.0, neginf=0.0)
         units = np.abs(changes).max(axis=(0, 1)) + 1e-300
@@ -67,7 +68,8 @@ class Linearising(Relay):
         self.solves = max(self.solves, len(first) / subjects)
         if solved.outputs is None or solved.failed[:subjects].any():
             return
-        self._shapes[name], table = [o.shape[1:] for o in solved.outputs], _table(solved)
+        self._shapes[name] = [output.shape[1:] for output in solved.outputs]
+        table = with_failures(solved.outputs, solved.failed, 0)
         bases, outputs = take_rows(box.batched, arguments, slice(subjects)), table[:subjects]
         by_vjp = outputs.size if box.vjp is not None else np.inf
         by_jacobian = subjects * (sum(_sizes(box, bases)) if box.by_columns else 1)
@@ -78,7 +80,8 @@ class Linearising(Relay):
         else:
             calls, jacobians, stepped = len(rows), [], table[subjects:]
             if len(along) < calls:
-                stepped = _table(self._solve_rows(box, arguments, rows), table.shape[1])
+                later = self._solve_rows(box, arguments, rows)
+                stepped = with_failures(later.outputs, later.failed, table.shape[1])
             for subject, own in enumerate(needed):
                 rises = stepped[rows % subjects == subject] - outputs[subject]
                 # A step into a failure says nothing of the slope.
@@ -129,20 +132,36 @@ class Linearising(Relay):
         sizes = _sizes(box, bases)
         repeated = take_rows(box.batched, bases, np.arange(subjects).repeat(width))
         cotangents = as_arrays(np.tile(np.eye(width), (subjects, 1)), shapes)
-        table = _table(
-            self.inner.solve(box.vjp, [*repeated, *cotangents], outputs.size), sum(sizes)
-        )
+        rows = self.inner.solve(box.vjp, [*repeated, *cotangents], outputs.size)
+        table = with_failures(rows.outputs, rows.failed, sum(sizes))
         return table[:, np.repeat(flags, sizes)].reshape(subjects, width, -1).swapaxes(1, 2)
+
+
+def _nearest(tangents: list[_Tangent], inputs: np.ndarray) -> list[tuple[_Tangent, np.ndarray]]:
+    """Each tangent, with a mask of the rows that it answers."""
+    distances = [np.sum(((inputs - t.inputs) / t.units) ** 2, axis=1) for t in tangents]
+    nearest = np.argmin(distances, axis=0)
+    return [(tangent, nearest == number) for number, tangent in enumerate(tangents)]
+
+
+def _predict(tangents: list[_Tangent], inputs: np.ndarray) -> np.ndarray:
+    outputs = np.empty((len(inputs), len(tangents[0].outputs)))
+    for tangent, rows in _nearest(tangents, inputs):
+        outputs[rows] = tangent.outputs + (inputs[rows] - tangent.inputs) @ tangent.jacobian
+    return outputs
+
+
+def _pull_back(tangents: list[_Tangent], inputs: np.ndarray, cotangents: np.ndarray) -> np.ndarray:
+    gradients = np.empty(inputs.shape)
+    for tangent, rows in _nearest(tangents, inputs):
+        gradients[rows] = cotangents[rows] @ tangent.jacobian.T
+    return gradients
 
 
 def _sizes(box: BlackBox, bases: list[Any]) -> list[int]:
     return [
         np.size(a[0] if flag else a) for a, flag in zip(bases[1:], box.batched[1:], strict=True)
     ]
-
-
-def _table(rows: Rows, columns: int = 0) -> np.ndarray:
-    return with_failures(rows.outputs, rows.failed, columns)
 
 
 def _independent(changes: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Item, Outcome
-from pymc_mismc._core.layout import as_rows
+from pymc_mismc._core.layout import as_arrays, as_rows
 
 
 def is_emulated(box: BlackBox) -> bool:
@@ -68,3 +68,24 @@ def fixed_arguments(batched: Sequence[bool], arguments: Sequence[Any]) -> bytes:
 
 def input_rows(batched: Sequence[bool], arguments: Sequence[Any]) -> np.ndarray:
     return as_rows([argument for argument, flag in zip(arguments, batched, strict=False) if flag])
+
+
+def answer_vjp(
+    batched: Sequence[bool],
+    arguments: Sequence[Any],
+    outputs: int,
+    pull_back: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> list[np.ndarray]:
+    """A gradient for each array, from a function of the rows of inputs and of cotangents."""
+    inputs = input_rows(batched, arguments[:-outputs])
+    own, flags, count = arguments[1:-outputs], batched[1:-outputs], len(inputs)
+    cotangents = as_rows([
+        value if flag else np.broadcast_to(value, (count, *np.shape(value)))
+        for value, flag in zip(arguments[-outputs:], batched[-outputs:], strict=True)
+    ])  # fmt: skip
+    shapes = [a.shape[1:] for a, flag in zip(own, flags, strict=True) if flag]
+    parts = iter(as_arrays(pull_back(inputs, cotangents), shapes))
+    return [
+        next(parts) if flag else np.zeros((count, *np.shape(a)))
+        for a, flag in zip(own, flags, strict=True)
+    ]

@@ -219,7 +219,7 @@ class ModelTarget:
     ) -> Iterator[tuple[slice, Run, list[Any]]]:
         """Run a program in pieces of bounded memory, skipping those that fail as a whole."""
         width = self._width(program, index, positions)
-        size = max(1, _CHUNK_NUMBERS // width)
+        size = max(self.dispatcher.undivided, _CHUNK_NUMBERS // width)
         if not program.boxes and not program.loops:
             size = min(size, max(_FEWEST_ROWS, _CACHED_NUMBERS // width))
         for begin in range(0, len(positions), size):

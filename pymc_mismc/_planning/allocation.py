@@ -98,7 +98,9 @@ def make_batching(
 def _starts_path(target: Target, findings: Findings, index: Index) -> bool:
     """Whether an index's particles are the fit's own draws, and no more."""
     return (
-        index == findings.base if findings.path.screen else not target.grows(findings.start, index)
+        index == findings.base
+        if findings.path.emulator
+        else not target.grows(findings.start, index)
     )
 
 

@@ -1,4 +1,4 @@
-"""Makes a trained emulator the base level or, if it stayed poor, the corrections of a mesh."""
+"""Judges a trained emulator, and makes a good one the base level."""
 
 import math
 import time
@@ -10,6 +10,7 @@ from pymc_mismc._core.lattice import Index, step
 from pymc_mismc._core.studies import IN_STUDY
 from pymc_mismc._core.target import Target
 from pymc_mismc._emulation.emulator import Emulator
+from pymc_mismc._emulation.fitting import MOST_KNOTS
 from pymc_mismc._emulation.reuse import data_digest
 from pymc_mismc._emulation.sites import is_emulated
 from pymc_mismc._planning.checks import check_timing
@@ -17,9 +18,7 @@ from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.findings import Base, Findings
 from pymc_mismc._planning.forecast import Forecast, Slopes, remainder_margin
 from pymc_mismc._planning.knowledge import Knowledge
-from pymc_mismc._planning.mesh_base import mesh_base, sobol_exponent
-from pymc_mismc._planning.metering import for_mesh
-from pymc_mismc._planning.modes import MOST_DIMENSIONS
+from pymc_mismc._planning.mesh_base import sobol_exponent
 from pymc_mismc._planning.paths import Route, route_of, typical_points
 from pymc_mismc._planning.populations import on_emulator
 from pymc_mismc._planning.settings import wanted_errors
@@ -27,8 +26,10 @@ from pymc_mismc._planning.training import Trained
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.sampler import Path, Screen
 
+# A fit needs a few times as many knots as it has coordinates.
+_MOST_DIMENSIONS = MOST_KNOTS // 3
 # In nats. With a larger miss, real solves could not correct the emulator by weights alone.
-_LARGEST_MISS = 1.2
+LARGEST_MISS = 1.2
 # A search on a mesh takes at least this many solves, so a smaller budget keeps a poor emulator.
 _MESH_SEARCH = 4000
 # The free level draws so many particles for each real one, for each unit of its roughness.
@@ -55,7 +56,7 @@ def can_emulate(pilot: Pilot) -> bool:
     continuous = len(points) and all(
         v.dtype.kind == "f" for v in target.values(first, points).values()
     )
-    return bool(continuous) and Knowledge(pilot, first, []).dimension <= MOST_DIMENSIONS
+    return bool(continuous) and Knowledge(pilot, first, []).dimension <= _MOST_DIMENSIONS
 
 
 def emulator_pays(trained: Trained) -> bool:
@@ -96,21 +97,6 @@ def emulated_base(trained: Trained) -> Base:
     return Base(route, test.centre, test.scales, run.log_z, forecast, diagnostics, pace)
 
 
-def corrected_base(trained: Trained) -> Base:
-    """The search on a mesh also climbs from the best solves."""
-    pilot, emulator = trained.known.pilot, replace(trained.emulator, free=False)
-    # Laplace's fits would follow the wiggles of a rough solver, and lack the posterior's tails.
-    smooth = trained.test.misses[emulator.start] <= _LARGEST_MISS
-    pilot = replace(pilot, starts=trained.known.best_points(), smooth=smooth)
-    if not _converges(trained):
-        # Corrections would hide that, and the solver's own levels name the trouble.
-        return mesh_base(for_mesh(pilot), emulator.start)
-    corrected = for_mesh(replace(pilot, target=emulator.wrap(pilot.target)))
-    base = mesh_base(corrected, emulator.start, _rates(trained))
-    path = replace(base.route.path, corrections=emulator)
-    return replace(base, route=replace(base.route, path=path))
-
-
 def deepest_index(trained: Trained) -> Index | None:
     known = trained.known
     ends = [
@@ -121,14 +107,14 @@ def deepest_index(trained: Trained) -> Index | None:
 
 
 def describe(trained: Trained, path: Path) -> str:
-    if path.screen is None:
+    if path.emulator is None:
         return f"a {'corrected ' * bool(path.corrections)}mesh is the base, since {_flaw(trained)}"
     return f"misses the log-likelihood by about {trained.test.misses[trained.emulator.start]:.1g}"
 
 
 def emulator_fits(findings: Findings, target: Target) -> bool:
     """Whether the ops get the data that any emulator of these findings was trained with."""
-    emulator = findings.path.screen.level if findings.path.screen else None
+    emulator = findings.path.emulator
     if not isinstance(emulator, Emulator):
         return True
     return data_digest(emulator, target, findings.probes[0]) == emulator.data_digest
@@ -136,15 +122,15 @@ def emulator_fits(findings: Findings, target: Target) -> bool:
 
 def _flaw(trained: Trained) -> str:
     """Why real solves could not be trusted to correct this emulator; empty if they can."""
-    if (miss := max(trained.test.misses.values())) > _LARGEST_MISS:
+    if (miss := max(trained.test.misses.values())) > LARGEST_MISS:
         return f"the emulator misses the log-likelihood by about {min(miss, 1e6):.2g}"
     if trained.overlooked:
         return f"{trained.overlooked} real solve(s) show mass where the emulator has none"
     limited = trained.known.pilot.budget.work < np.inf
-    return "" if _converges(trained) or limited else "the solver's levels do not converge regularly"
+    return "" if converges(trained) or limited else "the solver's levels do not converge regularly"
 
 
-def _converges(trained: Trained) -> bool:
+def converges(trained: Trained) -> bool:
     """A run that stops within the tested indices does not rely on those beyond."""
     known = trained.known
     for direction, found in enumerate(trained.convergence):
@@ -154,20 +140,20 @@ def _converges(trained: Trained) -> bool:
     return True
 
 
-def _rates(trained: Trained) -> Slopes:
+def rates_of(trained: Trained) -> Slopes:
     rates = tuple(found.rate for found in trained.convergence)
     declared = trained.known.pilot.target.lattice.bias_rate
     return Slopes(rates, declared or tuple(rate / 2 for rate in rates))
 
 
 def _forecast(free: Pilot, trained: Trained, route: Route) -> Forecast:
-    test, run, rates = trained.test, route.trial, _rates(trained)
+    test, run, rates = trained.test, route.trial, rates_of(trained)
     emulator, squares = trained.emulator, test.squares
     indices = (*sorted(set(squares) - {emulator.index}, key=lambda i: (sum(i), i)), emulator.index)
     means = np.array([test.means.get(index, 0 * test.scales) for index in indices])
     variances = np.array([squares[index] for index in indices])
     variances[:-1] *= _RUN_NOISE
-    variances[-1] = variances[-1] / run.efficiency + run.roughness * means[-1] ** 2
+    variances[-1] = variances[-1] / route.efficiency + run.roughness * means[-1] ** 2
     exponent = 1.0
     if route.path.reference.sobol:
         exponent = sobol_exponent(free, route.path, test.centre, test.scales, variances[-1])

@@ -44,8 +44,7 @@ class Findings:
 
     @property
     def base(self) -> Index:
-        """The index with most particles: the emulated one if there is one, or else the start."""
-        return self.path.reference.anchor
+        return self.path.base
 
     @property
     def highest(self) -> Index | None:

@@ -14,7 +14,7 @@ from pymc_mismc._emulation.linearising import Linearising
 from pymc_mismc._emulation.sites import SiteNames
 from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.curvature import stretched
-from pymc_mismc._search.newton import STEP, Newton, Quadratics, from_stencil, stencil
+from pymc_mismc._search.newton import STEP, Newton, Quadratics, quadratics
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.gaussian import LowRankGaussian
@@ -90,5 +90,4 @@ def _tangent_model(
         Tally(round(relay.solves), work=relay.solves * target.lattice.solve_cost(index))
     )
     free = Surface(replace(surface.search, target=linear, tally=Tally()), index)
-    heights = free.heights(point + stencil(basis))
-    return heights[0], from_stencil(heights[None], len(basis))
+    return free.heights(point[None])[0], quadratics(free, point[None], basis[None])

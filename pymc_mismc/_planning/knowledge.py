@@ -40,6 +40,7 @@ class Knowledge:
     foci: dict[str, Focus] = field(default_factory=dict)
     settings: dict[str, Settings] = field(default_factory=dict)
     retries: bool = False
+    additive: bool = False  # whether outputs stay out of logs, so that a `vjp` can be corrected
     jitter: float = 0.0  # in nats
     seconds: dict[Index, float] = field(default_factory=dict)  # of one solve
     pools: dict[str, Pool] = field(default_factory=dict)
@@ -87,6 +88,10 @@ class Knowledge:
         tables = self.table.values()
         return max((len(own[index].inputs) for own in tables if index in own), default=0)
 
+    def work_of(self, counts: Mapping[Index, int]) -> float:
+        cost = self.pilot.target.lattice.solve_cost
+        return sum(count * cost(index) for index, count in counts.items())
+
     def visits(self, index: Index) -> bool:
         """Whether the run may. Other indices are solved only to estimate the bias."""
         index_set = self.pilot.scheme.index_set
@@ -113,7 +118,9 @@ class Knowledge:
     def fit(self) -> Emulator:
         self.archived += move_all(self.pools, self.table, self.start, self.foci)
         depths = [depth * self.corrects for depth in self.depths]
-        levels = Levels(self.start, self.top, depths, self.pilot.target.lattice.bias_rate)
+        levels = Levels(
+            self.start, self.top, depths, self.pilot.target.lattice.bias_rate, self.additive
+        )
         return fit_emulator(self.table, levels, self.foci, self.settings)
 
     def solve(self, asked: Mapping[Index, np.ndarray], emulator: Emulator | None = None) -> Solved:

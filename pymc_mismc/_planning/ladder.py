@@ -97,7 +97,7 @@ def past_gap(ladder: Ladder) -> Index | None:
     """The next level, if it differs so much that it is the better start, or the user's is above."""
     pilot, index = ladder.pilot, ladder.rungs[-1].index
     target, lattice, fixed = pilot.target, pilot.target.lattice, pilot.tuning.start
-    finer, below_start = _next_start(pilot, index), fixed and not at_most(fixed, index)
+    finer, below_start = next_start(pilot, index), fixed and not at_most(fixed, index)
     # A large growing model is dear to search again, above a start that is settled anyway.
     settled = fixed and target.grows(index, finer) and target.dimension(finer) > LOW_DIMENSION
     if not below_start and (finer == index or settled):
@@ -135,7 +135,7 @@ def past_unseen_mode(ladder: Ladder) -> Index | None:
 
 def past_upset(pilot: Pilot, polished: Posterior) -> Index | None:
     """The next level, if it upsets a part of the posterior, which is mostly a thin tail."""
-    index, finer = polished.index, _next_start(pilot, polished.index)
+    index, finer = polished.index, next_start(pilot, polished.index)
     if pilot.tuning.start or index != polished.run.coupling.reference.anchor or finer == index:
         return None
     if not pilot.can_afford(finer) or pilot.target.grows(index, finer):
@@ -165,7 +165,7 @@ def not_converging(lattice: Lattice, first: Index, last: Index) -> ModelError:
     )
 
 
-def _next_start(pilot: Pilot, index: Index) -> Index:
+def next_start(pilot: Pilot, index: Index) -> Index:
     return tuple(
         map(max, index, map(min, pilot.target.lattice.refine(index), highest_start(pilot)))
     )

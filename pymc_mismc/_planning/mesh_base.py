@@ -23,6 +23,7 @@ from pymc_mismc._planning.jumps import late_jump
 from pymc_mismc._planning.ladder import (
     DEAREST_MOVE,
     first_ladder,
+    next_start,
     past_failure,
     past_gap,
     past_unseen_mode,
@@ -31,12 +32,13 @@ from pymc_mismc._planning.ladder import (
 from pymc_mismc._planning.paths import Route, choose_route
 from pymc_mismc._planning.rates import choose_rates
 from pymc_mismc._planning.survey import Survey
+from pymc_mismc._search.context import is_costly
 from pymc_mismc._search.posterior import polish
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.increment import Task, run_task
 from pymc_mismc._smc.particles import log_mean, scaled
 from pymc_mismc._smc.reference import SOBOL_UNIT
-from pymc_mismc._smc.sampler import Path
+from pymc_mismc._smc.sampler import Path, Screen
 
 # So often a start that seemed settled is given up for a higher one, and searched again.
 _SETBACKS = 4
@@ -50,6 +52,8 @@ _BEST_SOBOL = 1.9
 _COPIES = 1.2
 # A batch with moves has so many particles, and so many for each unit of the path's roughness.
 _FEWEST_MOVED, _PER_ROUGHNESS = 16, 4
+# The share of a finer index's particles that pass the moves by. Few of them will have any weight.
+_UNSCREENED = 1 / 16
 # A batch's particles cost at least this share of what the call itself does.
 _CALL_SHARE = 1 / 8
 
@@ -68,7 +72,24 @@ class _Measured:
 
 def mesh_base(pilot: Pilot, lowest: Index, rates: Slopes | None = None) -> Base:
     """It lies at `lowest` or above. Corrected levels hide their `rates`, which are then given."""
-    measured, diagnostics = _settle_start(pilot, lowest)
+    return _base(pilot, *_settle_start(pilot, lowest), rates)
+
+
+def base_above(pilot: Pilot, route: Route, rates: Slopes) -> Base:
+    """For a settled path on a corrected mesh.
+
+    Beside its moves a solve on the next mesh costs little. So the sum starts there, and that mesh's
+    correction takes no particles of its own.
+    """
+    start = pilot.tuning.start or next_start(pilot, route.path.start)
+    if route.path.moves or pilot.tuning.start:
+        route = _screened(replace(route, bound=-np.inf), route.trial.log_z, start)
+    return _base(pilot, _measure(pilot, route), [], rates)
+
+
+def _base(
+    pilot: Pilot, measured: _Measured, diagnostics: list[Diagnostic], rates: Slopes | None
+) -> Base:
     route, survey, scales = measured.route, measured.survey, measured.scales
     if rates is None:
         rates, doubts = choose_rates(pilot, survey, route.path.reference, scales, measured.rounding)
@@ -77,7 +98,7 @@ def mesh_base(pilot: Pilot, lowest: Index, rates: Slopes | None = None) -> Base:
     diagnostics += check_stability(pilot, survey)
     diagnostics += check_precision(pilot, survey, scales, measured.rounding)
     return Base(
-        route,
+        _screened(route, measured.log_z, survey.start) if _may_screen(pilot, route) else route,
         survey.centre,
         scales,
         measured.log_z,
@@ -151,6 +172,19 @@ def _measure(pilot: Pilot, route: Route) -> _Measured:
     return _Measured(route, survey, scales, float(log_mean(log_weights)), rounding, pace)
 
 
+def _may_screen(pilot: Pilot, route: Route) -> bool:
+    """Whether a costly solver's moves may stay at the start, whose posterior is near the limit."""
+    path, start, tuning = route.path, route.path.start, pilot.tuning
+    ours = not (tuning.by_hand or tuning.from_prior or path.reference.recentred or path.screen)
+    near = route.trial.coupling.index == start and not pilot.target.grows(start)
+    return bool(ours and near and path.moves and is_costly(pilot.target, start))
+
+
+def _screened(route: Route, log_z: float, start: Index) -> Route:
+    screen = Screen(None, log_z, 1, 1, _UNSCREENED, start)
+    return replace(route, path=replace(route.path, screen=screen))
+
+
 def _smallest_batch(pilot: Pilot, route: Route) -> int:
     path = route.path
     smallest = 1 + path.reference.antithetic
@@ -176,7 +210,7 @@ def _forecast(
     variances[1:] *= 1 + path.reference.antithetic
     # Every stage adds noise to the evidence.
     inflation = _COPIES if path.moves else 1.0
-    variances = inflation * (variances / trial.efficiency + trial.roughness * means**2)
+    variances = inflation * (variances / route.efficiency + trial.roughness * means**2)
     exponent = 1.0
     if path.reference.sobol:
         exponent = sobol_exponent(pilot, path, survey.centre, scales, variances[0])

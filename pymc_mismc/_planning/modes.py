@@ -13,8 +13,8 @@ from pymc_mismc._planning.convergence import output_steps
 from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._planning.levels import can_solve, within_reach
 
-# A Gauss–Newton step costs the square of this in evaluations, and a fit needs many times it.
-MOST_DIMENSIONS = 250
+# A fit needs many times as many solves as it has modes, and all at the finer start.
+_MOST_MODES = 250
 # In nats. Modes that move the outputs by less are cheaper to sample than to learn.
 _SLIGHT_MODES = 0.3
 # With more left beyond the highest start, reweighting could not add those modes.
@@ -42,7 +42,7 @@ def start_with_modes(known: Knowledge) -> Index | None:
             spread = np.sqrt(
                 sum(own[0].var(axis=0, ddof=1).sum() for own in steps if own[0, 1:].size)
             )
-            possible = target.dimension(finer) <= MOST_DIMENSIONS and within_reach(known, finer)
+            possible = target.dimension(finer) <= _MOST_MODES and within_reach(known, finer)
             if spread > _BEARABLE_MODES and not possible:
                 return None
             if spread < _SLIGHT_MODES or not possible:

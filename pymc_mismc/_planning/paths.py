@@ -17,6 +17,8 @@ from pymc_mismc._smc.sampler import Path
 
 # Sobol points gain little in more dimensions.
 _SOBOL_UP_TO = 16
+# Copies that have been moved are worth this share of independent particles.
+_WORTH_OF_MOVES = 0.85
 # The particles that tune a path: so many for each dimension, within bounds.
 _PER_DIMENSION, _FEWEST, _MOST = 64, 256, 3072
 
@@ -29,6 +31,11 @@ class Route:
     trial: Tempered
     bound: float = -np.inf
     doubt: str = ""
+
+    @property
+    def efficiency(self) -> float:
+        """The share of the particles that the path's last weights leave."""
+        return 1.0 if self.path.stages[-1].kernels else self.trial.efficiency
 
     def with_reference(self, **changes: Any) -> "Route":
         reference = replace(self.path.reference, **changes)
@@ -50,7 +57,11 @@ def choose_route(pilot: Pilot, ladder: Ladder, found: Posterior | None) -> Route
 
 
 def route_of(pilot: Pilot, found: Posterior) -> Route:
-    path = Path(found.run.coupling.reference, found.run.stages)
+    stages = found.run.stages
+    # Moves after the last reweighting cost one stage more, and make up for its unequal weights.
+    if not pilot.tuning.by_hand and found.run.efficiency < _WORTH_OF_MOVES * (1 - 1 / len(stages)):
+        stages = (*stages[:-1], replace(stages[-2], temperature=1.0))
+    path = Path(found.run.coupling.reference, stages)
     start, one_step = path.reference.anchor, path.reference.fitted is not None and not path.moves
     route = Route(path, found.run, found.bound if found.index == start else -np.inf, found.doubt)
     return route.with_reference(sobol=one_step and pilot.target.dimension(start) <= _SOBOL_UP_TO)

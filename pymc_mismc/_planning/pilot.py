@@ -7,9 +7,9 @@ import time
 
 from pymc_mismc._planning.checks import check_reach, check_search
 from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.corrected_base import corrected_base
 from pymc_mismc._planning.emulated_base import (
     can_emulate,
-    corrected_base,
     deepest_index,
     describe,
     emulated_base,

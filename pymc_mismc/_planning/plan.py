@@ -108,7 +108,7 @@ class Plan:
 
     def _emulator_lines(self) -> list[str]:
         findings, quotas = self._findings, self._quotas
-        if findings.path.screen is None:
+        if findings.path.emulator is None:
             return [f"Emulator: {findings.emulation}"] if findings.emulation else []
         saving = describe_saving(findings, dict(zip(quotas.indices, quotas.particles, strict=True)))
         label = findings.lattice.label(findings.base)
@@ -124,7 +124,7 @@ def describe_path(findings: Findings) -> str:
     origin = "the prior" if path.reference.fitted is None else "a fitted distribution"
     steps = f"{len(path.stages)} temperature(s) and {path.moves} move(s)"
     extras = {
-        "an emulator": path.screen is not None,
+        "an emulator": path.emulator is not None,
         "Sobol points": path.reference.sobol,
         "antithetic pairs": path.reference.antithetic,
         "recentred corners": path.reference.recentred,
@@ -134,7 +134,7 @@ def describe_path(findings: Findings) -> str:
 
 
 def describe_saving(findings: Findings, particles: Mapping[Index, float]) -> str:
-    if findings.path.screen is None:
+    if findings.path.emulator is None:
         return ""
     solves = particles[findings.base] * findings.passes(findings.base)
     return f"the emulator stands in for {solves:,.0f} solves"

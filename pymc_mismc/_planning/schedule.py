@@ -83,9 +83,9 @@ class Schedule:
         indices, least = indices[: None if testing or room > 2 else 1], testing + (room > 10)
         least *= _FOR_NEW_MODES if room > 10 and pilot.target.grows(known.start) else 1
         counts_of = partial(levels.counts_for, known, indices, (self.misses or [{}])[-1], least)
-        self.final = left < 1.6 * max(last, _work(known, counts_of(_SMALLEST_BATCH)))
+        self.final = left < 1.6 * max(last, known.work_of(counts_of(_SMALLEST_BATCH)))
         self.ending |= self.final
-        while indices[1:] and _work(known, counts_of(_SMALLEST_BATCH)) > left:
+        while indices[1:] and known.work_of(counts_of(_SMALLEST_BATCH)) > left:
             indices.remove(max(indices[1:], key=cost))
         allowed = left if self.final else last if testing else each
         grown = int(_BATCH_GROWTH * known.size * testing)
@@ -103,7 +103,7 @@ class Schedule:
 
     def note(self, known: Knowledge, counts: dict[Index, int], test: Assessment) -> None:
         """Record a batch and its test, and raise the power as far as that allows."""
-        self.batch_work = _work(known, counts)
+        self.batch_work = known.work_of(counts)
         self.work += self.batch_work
         # At a low power, a miss counts for as much less.
         self.misses.append({index: self.power * miss for index, miss in test.misses.items()})
@@ -129,7 +129,9 @@ class Schedule:
         size = self.history[-1][0]
         earlier = [miss for then, miss in self.history if then <= size / self.patience]
         recent = min(miss for _, miss in self.history[-2:])
-        return size >= MOST_KNOTS or bool(earlier and recent > 0.75 * earlier[-1])
+        # Not even a miss that fell as the square of the solves would come within reach.
+        hopeless = len(self.history) > 1 and recent * (size / MOST_KNOTS) ** 2 > _BEARABLE_MISS
+        return size >= MOST_KNOTS or hopeless or bool(earlier and recent > 0.75 * earlier[-1])
 
 
 def first_size(known: Knowledge) -> int:
@@ -158,14 +160,9 @@ def _filled(
 
     def too_many(points: int) -> bool:
         counts = counts_of(points)
-        return _work(known, counts) > work or sum(counts.values()) > solves
+        return known.work_of(counts) > work or sum(counts.values()) > solves
 
     return counts_of(bisect_left(range(solves + 1), True, _SMALLEST_BATCH + 1, key=too_many) - 1)
-
-
-def _work(known: Knowledge, counts: dict[Index, int]) -> float:
-    cost = known.pilot.target.lattice.solve_cost
-    return sum(count * cost(index) for index, count in counts.items())
 
 
 def _whole_batches(known: Knowledge, points: int) -> int:

@@ -68,7 +68,7 @@ class Stopping:
         ) * findings.lattice.solve_cost(findings.start)
         share = 1.0 if self._goal.particles or small else _FIRST_WORK_SHARE
         work = min(self._in_time(_FIRST_SHARE), share * left)
-        if findings.path.screen is not None and self._goal == Goal():
+        if findings.path.emulator is not None and self._goal == Goal():
             # The forecast of a fine level rests on two solves, and the run soon knows better.
             work = findings.tally.work + findings.archived
         quotas = self._sizer.first(work)
@@ -115,13 +115,13 @@ class Stopping:
         elif goal.has_accuracy and own:
             growth = _GROWTH_DEFAULT if goal.tolerance is None else _GROWTH_ASKED
             doubted = any(d.category == SearchWarning.__name__ for d in self._findings.diagnostics)
-            if goal.tolerance is None and doubted and self._findings.path.screen is not None:
+            if goal.tolerance is None and doubted and self._findings.path.emulator is not None:
                 return None  # costly solves do not mend the search, and the user has been warned
             work = growth * own[0] - sum(own)
             # More particles cannot help once the error is mostly a bias that no index may remove.
             if work < _LEAST_ADDITION * sum(own) or self._sizer.only_bias_is_left(measured):
                 return None
-            if self._findings.path.screen is not None:
+            if self._findings.path.emulator is not None:
                 work = min(work, _EMULATED_ADDITION * sum(own))
         try:
             quotas = self._sizer.following(measured, work)
@@ -177,5 +177,5 @@ class Stopping:
 
     def _work_left(self, spent: float) -> float:
         # The check runs on the base level, where an emulator makes it free.
-        check = _CHECK_SHARE * (self._findings.path.screen is None)
+        check = _CHECK_SHARE * (self._findings.path.emulator is None)
         return max(self._budget.work / (1 + check) - spent, 0.0)

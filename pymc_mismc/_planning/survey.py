@@ -29,7 +29,7 @@ class Survey:
     ) -> None:
         self._pilot, self.centre = pilot, centre
         self._reference, self._home = route.path.reference, route.trial.coupling.index
-        self.start = self._reference.anchor
+        self.start = route.path.start
         self._beside = finer = pilot.target.lattice.refine(self._home)
         self.grows = pilot.target.grows(self.start, finer)
         self._particles = route.trial.subsample(pilot.rng, pilot.at_most(count, self._home))
@@ -47,7 +47,7 @@ class Survey:
         start, lattice = self.start, self._pilot.target.lattice
         near = box(start, lattice.refine(start))
         if (
-            self._home != start
+            not at_most(self._home, start)
             and len(wide := box(start, lattice.refine(self._home))) <= _LARGEST_BOX
         ):
             near = wide

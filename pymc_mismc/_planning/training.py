@@ -35,9 +35,13 @@ from pymc_mismc._planning.schedule import Schedule, first_size
 from pymc_mismc._planning.settings import wanted_errors
 from pymc_mismc._search.agreement import Posterior
 from pymc_mismc._search.exploration import Exploration
+from pymc_mismc._smc.particles import take
+from pymc_mismc._smc.sampler import Path, run_path
 
 # More draws say better which outputs matter, and each takes a pass for every output.
 _FOCUS_POINTS = 32
+# More draws judge corrections better, and each takes a solve on two meshes.
+_TEST_DRAWS = 32
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,34 @@ def train(pilot: Pilot) -> Trained | None:
         near = np.vstack([populations[-1].positions[:_FOCUS_POINTS], known.best_points()])
         _refocus(known, emulator, near)
         _review_start(known, emulator, schedule)
+
+
+def retrained_at(trained: Trained, start: Index) -> Trained | None:
+    """With corrections for another start, from the newer points. None if a budget forbids it."""
+    assert trained.posterior is not None
+    known, run = replace(trained.known, start=start, additive=True), trained.posterior.run
+    known.depths, pilot = levels.first_depths(known), known.pilot
+
+    def counts(indices: list[Index], first: int) -> dict[Index, int]:
+        return {i: max(first // 4 ** max(sum(i) - sum(start) - 1, 0), 2) for i in indices}
+
+    points = np.concatenate(known.batches)[::-1]
+    fitted = counts(levels.fitted_indices(known), len(points) // 2)
+    tested = counts(levels.tested_indices(known), _TEST_DRAWS)
+    if pilot.used + (known.work_of(fitted) + known.work_of(tested)) / pilot.budget.work > 0.6:
+        return None
+    known.solve(
+        {i: points[:n][np.isinf(known.recall(i, points[:n])[:, 0])] for i, n in fitted.items()}
+    )
+    # The search's own particles were the last batch's source, and so would test nothing.
+    path = Path(run.coupling.reference, run.stages)
+    drawn = run_path(pilot.rng, run.coupling, path, 1, 2 * _TEST_DRAWS)[0]
+    particles = take(drawn.particles, np.argsort(drawn.log_weights[0])[_TEST_DRAWS:])
+    population = Population(1.0, particles.positions, particles.log_likelihoods[0])
+    batch = Batch(particles.positions, np.ones(_TEST_DRAWS, bool), np.zeros(_TEST_DRAWS))
+    emulator = known.fit()
+    test = assess(known, emulator, population, batch, _solve(known, emulator, batch, tested))
+    return _reviewed(known, emulator, population, trained.posterior, test)
 
 
 def _begin(pilot: Pilot) -> tuple[Knowledge, Beginning | None]:

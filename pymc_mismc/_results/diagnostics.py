@@ -32,9 +32,7 @@ _RARE_BATCHES, _LARGE, _DOMINANT = 4, 0.25, 0.75
 _HEAVY_TAIL_INDEX, _TAIL_SHARES, _LARGEST_FEW, _UNALIKE = 0.65, (0.1, 0.03), 10, 0.35
 
 
-def diagnose(
-    outcome: Outcome, kept: Kept, limits: Limits | None, made: Tally
-) -> list[Diagnostic]:
+def diagnose(outcome: Outcome, kept: Kept, limits: Limits | None, made: Tally) -> list[Diagnostic]:
     """`limits` are given if they, rather than an index set, decided which indices were left out.
 
     `made` has the solver's calls in this process and its workers, if they were counted.

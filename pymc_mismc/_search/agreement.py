@@ -31,7 +31,7 @@ _PATIENCE = 3
 _PATIENT_UP_TO, _LEARNABLE_UP_TO = 48, 200
 _REMEMBERED_TRIALS = 4
 # A cheap density in up to so many dimensions ends with a widened fit.
-_WIDENED_UP_TO = 16
+WIDENED_UP_TO = 16
 _OUTDATED, _THIN = "its proposal was fitted at another level", "its proposal lacks tails"
 # The nested fit knows tails that a refit's particles never reach, and keeps this share.
 _BROAD_SHARE = 0.2
@@ -79,7 +79,7 @@ def agree(
     learnable = dimension <= _LEARNABLE_UP_TO
     dear = is_costly(search.target, corners[0]) or dimension > _PATIENT_UP_TO
     grows = search.target.grows(corners[-1], corners[0])
-    widens = dimension <= _WIDENED_UP_TO and not (dear or rough or grows)
+    widens = dimension <= WIDENED_UP_TO and not (dear or rough or grows)
     hints, refitted = _hints(found) if learnable else Hints(), False
 
     def attempt(pace: Pace) -> bool:
@@ -145,7 +145,7 @@ def _for_screening(search: Search, trials: list[Trial], best: Trial, bound: floa
     if best.doubt_given(bound):
         return min(trials[-2 * _CAREFUL_ROUNDS :], key=lambda trial: trial.price)
     coupling = best.run.coupling
-    if len(coupling.head) <= _WIDENED_UP_TO or best.run.stages[1:] or best.price < _GOOD_PRICE:
+    if len(coupling.head) <= WIDENED_UP_TO or best.run.stages[1:] or best.price < _GOOD_PRICE:
         return best
     bridges = [trial for trial in trials if trial.run.stages[1:] and not trial.doubt_given(bound)]
     if not bridges and search.used < _IMPROVING_SHARE:

@@ -33,13 +33,13 @@ class Quadratics:
         return turn @ bases, (turn @ self.slopes[..., None])[..., 0]
 
 
-def stencil(basis: np.ndarray) -> np.ndarray:
+def _stencil(basis: np.ndarray) -> np.ndarray:
     """The offsets whose heights give a quadratic: none, forward, backward, and each pair."""
     first, second = np.triu_indices(len(basis), 1)
     return STEP * np.vstack([0 * basis[:1], basis, -basis, basis[first] + basis[second]])
 
 
-def from_stencil(heights: np.ndarray, size: int) -> Quadratics:
+def _from_stencil(heights: np.ndarray, size: int) -> Quadratics:
     """`heights` has a row for each point's stencil."""
     with np.errstate(invalid="ignore"):
         rises = heights[:, 1:] - heights[:, :1]
@@ -65,9 +65,9 @@ def quadratics(surface: Surface, points: np.ndarray, bases: np.ndarray) -> Quadr
             bends = (along[:, :1] - along[:, 1:]) / STEP
             found = _finite(along[:, 0], (bends + bends.swapaxes(1, 2)) / 2)
         else:
-            around = centres + np.array([stencil(basis) for basis in own])
+            around = centres + np.array([_stencil(basis) for basis in own])
             heights = surface.heights(around.reshape(-1, dimension))
-            found = from_stencil(heights.reshape(len(own), -1), size)
+            found = _from_stencil(heights.reshape(len(own), -1), size)
         slopes.append(found.slopes)
         curvatures.append(found.curvatures)
     return Quadratics(np.concatenate(slopes), np.concatenate(curvatures))

@@ -48,15 +48,19 @@ class FreeLevel(Protocol):
 
 @dataclass(frozen=True)
 class Screen:
-    """The path runs on the free level, whose evidence is about `log_z`.
+    """The path runs at its anchor alone, whose evidence is about `log_z`. Finer levels reweight.
 
-    A batch of real particles is chosen from `factor` times as many, and from at `least` so many.
+    The anchor is the free `level` if there is one, and otherwise a mesh. A batch of finer particles
+    is chosen from `factor` times as many, and from at `least` so many. The `unscreened` share comes
+    straight from the path's start.
     """
 
-    level: FreeLevel
+    level: FreeLevel | None
     log_z: float
     factor: int
     least: int
+    unscreened: float = 0.25
+    start: Index | None = None  # of the sum, if the anchor is a mesh below that
 
 
 @dataclass(frozen=True)
@@ -64,16 +68,27 @@ class Path:
     reference: Reference
     stages: tuple[Stage, ...]
     screen: Screen | None = None
-    corrections: FreeLevel | None = None  # for a path without a screen; they add no level
+    corrections: FreeLevel | None = None  # for a path on a mesh; they add no level
+
+    @property
+    def emulator(self) -> FreeLevel | None:
+        return self.screen.level if self.screen else None
 
     @property
     def fitted_levels(self) -> FreeLevel | None:
-        return self.screen.level if self.screen else self.corrections
+        return self.emulator or self.corrections
 
     @property
     def start(self) -> Index:
         """The lowest index that takes solves."""
-        return self.screen.level.start if self.screen else self.reference.anchor
+        if self.emulator:
+            return self.emulator.start
+        return (self.screen and self.screen.start) or self.reference.anchor
+
+    @property
+    def base(self) -> Index:
+        """The index with most particles: the emulated one if there is one, or else the start."""
+        return self.reference.anchor if self.emulator else self.start
 
     def wrap(self, target: Target) -> Target:
         return self.fitted_levels.wrap(target) if self.fitted_levels else target
@@ -81,10 +96,12 @@ class Path:
     def passes(self, index: Index, lattice: Lattice) -> float:
         """What a particle of this index costs, in solves at each of its corners."""
         anchor, cost = self.reference.anchor, lattice.increment_cost
-        if self.screen and index != anchor:
+        if self.emulator and index != anchor:
             return 1.0
         # Gradients are taken at the anchor alone.
-        share = cost(anchor, self.start) / cost(index, self.start)
+        share = cost(anchor, anchor if self.screen else self.start) / cost(index, self.start)
+        if self.screen and index != anchor:
+            return 1 + share * (1 + self.screen.factor * self.passes(anchor, lattice))
         return 1 + self.moves + share * self.gradient_solves
 
     @property

@@ -42,7 +42,7 @@ def check_run(
     chains: int,
     moves: int,
 ) -> RunCheck:
-    index, points, log_weights = path.reference.anchor, [], []
+    index, points, log_weights = path.base, [], []
     for increment in increments:
         if increment.witnesses is not None and np.isfinite(increment.log_scales).any():
             with np.errstate(divide="ignore"):
