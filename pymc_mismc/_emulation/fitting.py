@@ -14,7 +14,8 @@ from pymc_mismc._emulation.basis import in_logs
 from pymc_mismc._emulation.boundary import fit_boundary
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.focus import Focus
-from pymc_mismc._emulation.kriging import Data, Settings, basis_for, krige, tune
+from pymc_mismc._emulation.informed import plane_slopes
+from pymc_mismc._emulation.kriging import FULL_METRIC_UP_TO, Data, Settings, basis_for, krige, tune
 from pymc_mismc._emulation.site_fit import Site
 from pymc_mismc._emulation.table import Solves, Table
 
@@ -42,13 +43,22 @@ class Levels:
 
 
 def fit_emulator(
-    table: Table, levels: Levels, foci: Mapping[str, Focus], settings: dict[str, Settings]
+    table: Table,
+    levels: Levels,
+    foci: Mapping[str, Focus],
+    settings: dict[str, Settings],
+    jacobians: Mapping[str, list[np.ndarray]],
 ) -> Emulator:
-    """Each site's `settings` go on from those of the last fit, and are updated."""
+    """Each site's `settings` go on from those of the last fit, and are updated.
+
+    Any `jacobians`, inputs by outputs, are those at the posterior's peaks.
+    """
     sites = []
     for name, solves in sorted(table.items()):
         if levels.start in solves and solves[levels.start].outputs:
-            site = _fit_site(name, solves, levels, foci.get(name), settings)
+            site = _fit_site(
+                name, solves, levels, foci.get(name), settings, jacobians.get(name, [])
+            )
             sites += [site] if site else []
     return Emulator(tuple(sites), levels.start, levels.top)
 
@@ -63,6 +73,7 @@ def _fit_site(
     levels: Levels,
     focus: Focus | None,
     settings: dict[str, Settings],
+    jacobians: list[np.ndarray],
 ) -> Site | None:
     start, shapes = levels.start, solves[levels.start].shapes
     alike = {index: own for index, own in sorted(solves.items()) if own.shapes == shapes}
@@ -89,6 +100,9 @@ def _fit_site(
     rows = rows[_within_reach(data.take(rows))]
     rows = np.sort(rows[np.argsort(finer[rows], kind="stable")[-most_knots(size) :]])
     known = data.take(rows)
+    if size > FULL_METRIC_UP_TO:
+        slopes = jacobians or [plane_slopes(known.inputs, known.outputs, known.weights)]
+        known = replace(known, slopes=np.hstack([own * known.units for own in slopes]))
     settings[name] = tuned = tune(known, settings.get(name), not levels.additive)
     (basis, floors), nuggets = basis_for(known, tuned), tuned.nuggets(known.remoteness)
     units = known.units * np.where(floors > 0, np.abs(focus.centre), 1.0)

@@ -12,12 +12,13 @@ from scipy.linalg import cho_solve, lapack, solve_triangular
 from scipy.optimize import minimize
 
 from pymc_mismc._emulation.basis import Basis, bumps, in_logs
+from pymc_mismc._emulation.informed import informed_first
 
 # Tuning sees the newest so many solves. Its time grows as their cube.
 _TUNING_POINTS = 400
 _TUNING_STEPS = 16
 # With more inputs, a full metric would fit noise, and each input gets one width.
-_FULL_METRIC_UP_TO = 12
+FULL_METRIC_UP_TO = 12
 # Solves up to this remoteness count in full, and nuggets grow as this power of it.
 NEAR, _NUGGET_POWER = 4.0, 1.5
 _FIRST_NUGGET = 1e-6
@@ -38,29 +39,38 @@ _ROUNDING = 1e-7
 
 @dataclass(frozen=True)
 class Data:
-    """`units` are the nats that a unit of each output is worth."""
+    """`units` are the nats that a unit of each output is worth.
+
+    An op with many inputs has `slopes`, by input and output, which give its informed directions.
+    """
 
     inputs: np.ndarray
     outputs: np.ndarray
     units: np.ndarray
     remoteness: np.ndarray
+    slopes: np.ndarray | None = None
 
     @property
     def weights(self) -> np.ndarray:
         return 1 / (1 + self.remoteness / NEAR)
 
     def take(self, rows: np.ndarray | slice) -> "Data":
-        return Data(self.inputs[rows], self.outputs[rows], self.units, self.remoteness[rows])
+        parts = {name: getattr(self, name)[rows] for name in ("inputs", "outputs", "remoteness")}
+        return replace(self, **parts)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """What tuning chooses. `log_nuggets` are those of every solve, and of a remote one."""
+    """What tuning chooses. `log_nuggets` are those of every solve, and of a remote one.
+
+    If `informed`, the bumps and their `metric` see only the informed directions.
+    """
 
     log_inputs: np.ndarray
     log_outputs: bool
     metric: np.ndarray
     log_nuggets: np.ndarray
+    informed: bool = False
 
     def nuggets(self, remoteness: np.ndarray) -> np.ndarray:
         return np.exp(self.log_nuggets) @ _nugget_terms(remoteness)
@@ -76,15 +86,18 @@ def tune(data: Data, earlier: Settings | None, may_log: bool = True) -> Settings
     best = replace(best, log_outputs=best.log_outputs and can_log)
     problem = _Tuning(data, best, newest)
     toggles = [positive]
-    if positive.sum() <= _FULL_METRIC_UP_TO:
+    if positive.sum() <= FULL_METRIC_UP_TO:
         toggles = list(np.diag(positive)[positive])
     changes = [lambda s: replace(s, metric=fresh.metric, log_nuggets=fresh.log_nuggets)]
     changes += [lambda s: replace(s, log_outputs=not s.log_outputs)] * can_log
     changes += [lambda s, t=t: replace(s, log_inputs=s.log_inputs ^ t) for t in toggles if t.any()]
+    if data.slopes is not None:
+        plain = replace(fresh, informed=not best.informed)
+        changes.append(lambda s: replace(plain, log_outputs=s.log_outputs))
     for change in changes:
         other = _Tuning(data, change(problem.settings), newest)
         problem = other if other.error < problem.error + np.log(_CLEAR_GAIN) else problem
-    metric = basis_for(data, replace(problem.settings, metric=fresh.metric))[0].metric
+    metric = _own_metric(basis_for(data, replace(problem.settings, metric=fresh.metric))[0])
     nuggets = np.log([_FIRST_NUGGET, _RESTART_NUGGET])
     anew = _Tuning(
         data, replace(problem.settings, metric=_NARROWING * metric, log_nuggets=nuggets), newest
@@ -102,15 +115,19 @@ def basis_for(data: Data, settings: Settings) -> tuple[Basis, np.ndarray]:
     varies = spread > 1e-14 * np.abs(centre)
     whitening = np.diag(1 / np.where(varies, spread, np.inf))[:, varies if varies.any() else [0]]
     white = (inputs - centre) @ whitening
-    if white.shape[1] > _FULL_METRIC_UP_TO:
+    if white.shape[1] > FULL_METRIC_UP_TO:
         # A field that is built from a few parameters varies in few directions.
         lengths, axes = np.linalg.svd(white * weights[:, None] ** 0.5, full_matrices=False)[1:]
         if (rank := np.sum(lengths > _ROUNDING * lengths[0])) < white.shape[1]:
             whitening = whitening @ axes[:rank].T / np.sqrt(lengths[:rank] * lengths[0])
             white = (inputs - centre) @ whitening
-    rank, metric = white.shape[1], settings.metric
-    if len(metric) != rank:
-        metric = np.eye(rank) / (3 * np.sqrt(weights @ np.sum(white**2, axis=1)) + 1e-100)
+    bent, metric = white.shape[1], settings.metric
+    if settings.informed and data.slopes is not None and bent > 1 and not floors.any():
+        whitening, bent = informed_first(whitening, white * weights[:, None] ** 0.5, data.slopes)
+        white = (inputs - centre) @ whitening
+    if len(metric) != bent:
+        metric = np.eye(bent) / (3 * np.sqrt(weights @ np.sum(white[:, :bent] ** 2, 1)) + 1e-100)
+    metric = np.pad(metric, ((0, white.shape[1] - bent), (0, 0)))
     radius = 1.3 * float(np.linalg.norm(white, axis=1).max()) + 1e-100
     basis = Basis(floors, centre, whitening, radius, metric, white @ metric)
     return basis, _floors(data.outputs) * settings.log_outputs
@@ -127,7 +144,7 @@ def krige(
     if len(rows) < 3:
         coefficients[0] = np.average(data.outputs, axis=0, weights=data.weights)
         return coefficients
-    plane, kernel = _plane(basis.whiten(data.inputs)), bumps(basis.knots[rows], basis.knots[rows])
+    plane, kernel = _plane(basis, data.inputs), bumps(basis.knots[rows], basis.knots[rows])
     if retune:
         own = slice(-_TUNING_POINTS, None)
         values, weights = _compressed(data.outputs[own] * data.units), data.weights[own]
@@ -178,16 +195,15 @@ class _Tuning:
 
     def __init__(self, data: Data, settings: Settings, rows: slice) -> None:
         basis, floors = basis_for(data, settings)
-        self.settings, data = replace(settings, metric=basis.metric), data.take(rows)
-        self._white, self._weights = basis.whiten(data.inputs), data.weights
+        self.settings, data = replace(settings, metric=_own_metric(basis)), data.take(rows)
+        bent = len(self.settings.metric)
+        self._white, self._weights = basis.whiten(data.inputs)[:, :bent], data.weights
         # A miss in logs counts as what it would be at the posterior's outputs.
         typical = np.where(floors > 0, np.average(data.outputs, 0, data.weights**2), 1.0)
         self._values = _compressed(in_logs(data.outputs, floors) * data.units * typical)
-        self._terms, self._plane = _nugget_terms(data.remoteness), _plane(self._white)
-        self._full = len(basis.metric) <= _FULL_METRIC_UP_TO
-        self._first = np.append(
-            settings.log_nuggets, np.zeros(1 + len(basis.metric) ** (1 + self._full))
-        )
+        self._terms, self._plane = _nugget_terms(data.remoteness), _plane(basis, data.inputs)
+        self._full = bent <= FULL_METRIC_UP_TO
+        self._first = np.append(settings.log_nuggets, np.zeros(1 + bent ** (1 + self._full)))
         self.error = self._objective(self._first, slopes=False)[0]
 
     def solve(self) -> tuple[Settings, float]:
@@ -257,9 +273,16 @@ def _floors(values: np.ndarray) -> np.ndarray:
     return np.maximum(values.min(axis=0), 0) * 1e-6
 
 
-def _plane(white: np.ndarray) -> np.ndarray:
-    enough = len(white) >= POINTS_PER_TERM * (1 + white.shape[1]) + 2
-    return np.column_stack([np.ones(len(white)), white[:, : None if enough else 0]])
+def _own_metric(basis: Basis) -> np.ndarray:
+    """Without the rows of the directions in which a fit is a plane."""
+    return basis.metric[: basis.metric.shape[1]]
+
+
+def _plane(basis: Basis, inputs: np.ndarray) -> np.ndarray:
+    """In all directions, or in those that bend, or in none: as many as the points afford."""
+    most = (len(inputs) - 2) / POINTS_PER_TERM - 1
+    count = next((size for size in basis.metric.shape if size <= most), 0)
+    return np.column_stack([np.ones(len(inputs)), basis.whiten(inputs)[:, :count]])
 
 
 def _compressed(values: np.ndarray) -> np.ndarray:

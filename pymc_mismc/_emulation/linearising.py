@@ -52,6 +52,10 @@ class Linearising(Relay):
             outputs = as_arrays(table, self._shapes[name])
         return Rows(outputs, np.zeros(count, bool), 0.0)
 
+    def jacobians(self) -> dict[str, np.ndarray]:
+        """By site, inputs by outputs, for its first call."""
+        return {name: tangents[0].jacobian for name, tangents in self._tangents.items()}
+
     def _learn(
         self, name: str, box: BlackBox, arguments: Sequence[Any], inputs: np.ndarray
     ) -> None:

@@ -150,7 +150,7 @@ def _climb(known: Knowledge, vague: bool) -> Exploration | None:
     surface, found = Surface(known.recorded(), known.start), []
     starts = [given_starts(surface), known.best_points()[:2]]
     starts += [scattered_starts(surface, _SCATTERED_STARTS)] if vague else []
-    for peak, height in find_peaks(surface, np.vstack(starts)):
+    for peak, height in find_peaks(surface, np.vstack(starts), known.jacobians):
         log_mass = height + peak.log_volume + peak.dimension / 2 * np.log(2 * np.pi)
         draws = peak.mean[None], np.array([height]), np.array([log_mass])
         found.append(Candidate(with_tails(peak), log_mass, -np.inf, *draws, peak, height))

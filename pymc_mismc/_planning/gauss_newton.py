@@ -28,8 +28,13 @@ _CLIMBING_SHARE = 0.3
 Peak = tuple[LowRankGaussian, float]
 
 
-def find_peaks(surface: Surface, starts: np.ndarray) -> list[Peak]:
-    """Laplace's Gaussian at each distinct peak, and the log density there."""
+def find_peaks(
+    surface: Surface, starts: np.ndarray, jacobians: dict[str, list[np.ndarray]]
+) -> list[Peak]:
+    """Laplace's Gaussian at each distinct peak, and the log density there.
+
+    Each op's Jacobian there is added to its `jacobians`.
+    """
     search, peaks = surface.search, list[Peak]()
     price = (2 * starts.shape[1] + 8) * search.target.lattice.solve_cost(surface.index)
     until = _CLIMBING_SHARE - price / search.budget.work
@@ -41,6 +46,8 @@ def find_peaks(surface: Surface, starts: np.ndarray) -> list[Peak]:
         if np.isfinite(height) and not model.merged:
             _, widths, axes = np.linalg.svd(model.bases[0] / surface.prior.scale)
             peaks.append((stretched(replace(surface.prior, mean=point), axes, widths), height))
+            for name, jacobian in model.jacobians.items():
+                jacobians.setdefault(name, []).append(jacobian)
     return peaks
 
 
@@ -59,7 +66,7 @@ class _Tangents(Newton):
         # A first attempt mostly gains, so its derivatives are solved for in the same batch.
         if self._rejected and (heights := self.surface.heights(points))[0] <= self._height:
             return heights
-        height, self._found = _tangent_model(self.surface, points[0], self.bases[0])
+        height, self._found, self.jacobians = _tangent_model(self.surface, points[0], self.bases[0])
         self._rejected = height <= self._height
         return np.array([height])
 
@@ -79,8 +86,8 @@ class _Tangents(Newton):
 
 def _tangent_model(
     surface: Surface, point: np.ndarray, basis: np.ndarray
-) -> tuple[float, Quadratics]:
-    """The log density at the point, and its quadratic with each op replaced by its tangent."""
+) -> tuple[float, Quadratics, dict[str, np.ndarray]]:
+    """The log density at the point, its quadratic with ops replaced by tangents, and those."""
     target, index = surface.search.target, surface.index
     relay = Linearising(target.dispatcher, SiteNames(target.boxes), len(basis))
     linear = target.through(relay)
@@ -90,4 +97,8 @@ def _tangent_model(
         Tally(round(relay.solves), work=relay.solves * target.lattice.solve_cost(index))
     )
     free = Surface(replace(surface.search, target=linear, tally=Tally()), index)
-    return free.heights(point[None])[0], quadratics(free, point[None], basis[None])
+    return (
+        free.heights(point[None])[0],
+        quadratics(free, point[None], basis[None]),
+        relay.jacobians(),
+    )

@@ -39,6 +39,7 @@ class Knowledge:
     batches: list[np.ndarray] = field(default_factory=list)
     foci: dict[str, Focus] = field(default_factory=dict)
     settings: dict[str, Settings] = field(default_factory=dict)
+    jacobians: dict[str, list[np.ndarray]] = field(default_factory=dict)  # at the climbed peaks
     retries: bool = False
     additive: bool = False  # whether outputs stay out of logs, so that a `vjp` can be corrected
     jitter: float = 0.0  # in nats
@@ -121,7 +122,7 @@ class Knowledge:
         levels = Levels(
             self.start, self.top, depths, self.pilot.target.lattice.bias_rate, self.additive
         )
-        return fit_emulator(self.table, levels, self.foci, self.settings)
+        return fit_emulator(self.table, levels, self.foci, self.settings, self.jacobians)
 
     def solve(self, asked: Mapping[Index, np.ndarray], emulator: Emulator | None = None) -> Solved:
         """Solve each index's points, with the emulator's corrections, and record them."""

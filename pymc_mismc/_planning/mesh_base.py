@@ -208,6 +208,10 @@ def _forecast(
     variances = np.array([sample.var(axis=0) for sample in survey.samples.values()])
     variances[0, 1:] = np.maximum(variances[0, 1:], 0.5 * scales[1:] ** 2 * (variances[0, 1:] > 0))
     variances[1:] *= 1 + path.reference.antithetic
+    if path.start != path.reference.anchor:
+        # The survey's weights are relative to the evidence of the mesh that the moves run on.
+        evidence = max(means[0, 0], 0.1)
+        means, variances = means / evidence, variances / evidence**2
     # Every stage adds noise to the evidence.
     inflation = _COPIES if path.moves else 1.0
     variances = inflation * (variances / route.efficiency + trial.roughness * means**2)

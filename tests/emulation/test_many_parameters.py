@@ -10,7 +10,7 @@ from scipy import special, stats
 import pymc_mismc as mi
 from pymc_mismc._core.lattice import box, corners
 from pymc_mismc._emulation.site_fit import Site
-from tests.emulation.problems import Counted, is_emulated
+from tests.emulation.problems import Counted, curve, exact, is_emulated, normal_likelihood
 from tests.support import Series, assert_agrees, assert_same_numbers, estimate, sample
 
 
@@ -149,3 +149,23 @@ def test_corrections_remove_every_mixed_step_of_errors_that_multiply(top):
     assert site.correction((4, 2, 3), start, (4, 2, 3)) is None
     # A stored fit without sizes keeps the corrections that its increments were made with.
     assert replace(site, steps=((),) * 3, sizes=()).correction((1, 1, 1), start, top) is None
+
+
+def ridge_model(size, **options):
+    """The two inputs of `curve` are orthogonal combinations of many, so its answers hold."""
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(size, 2)))[0]
+    counter = Counted(lambda index, z: curve(index, z @ mixing))
+    with pm.Model() as model:
+        z = pm.Normal("z", shape=size)
+        pm.Deterministic("x", z @ mixing)
+        solve = mi.resolution_op(counter, signature="(d)->(n)", **options)
+        normal_likelihood(solve(mi.Resolution("alpha", 0), z))
+    return model, counter
+
+
+def test_a_fit_bends_along_the_few_directions_that_the_data_inform():
+    model, counter = ridge_model(48)
+    idata = sample(model)
+    for name in ("x", "log_z"):
+        assert_agrees(idata, name, exact()[name], coarse=exact(0)[name])
+    assert is_emulated(idata) and counter.solves < 2500
