@@ -12,17 +12,20 @@ _NOTICED = 0.05
 
 
 def informed_first(
-    whitening: np.ndarray, white: np.ndarray, slopes: np.ndarray
+    whitening: np.ndarray, rooted: np.ndarray, slopes: np.ndarray, spread: np.ndarray
 ) -> tuple[np.ndarray, int]:
     """The whitening, turned to begin with the informed directions, and their number.
 
-    `slopes` are inputs by outputs, in nats, and `white` has points whose squares sum to variances.
+    `slopes` are inputs by outputs, in nats. The columns of `rooted` are centred inputs, whose
+    lengths are their `spread`, and those of ``spread * whitening`` are orthogonal.
     """
-    turn, sizes, _ = np.linalg.svd(np.linalg.lstsq(whitening, slopes)[0])
-    count = int(np.clip(np.sum(sizes > _NOTICED), 1, len(turn) // 2))
+    axes = spread[:, None] * whitening
+    white_slopes = axes.T @ (spread[:, None] * slopes) / np.sum(axes**2, axis=0)[:, None]
+    turn, sizes, _ = np.linalg.svd(white_slopes)
+    count, turned = int(np.clip(np.sum(sizes > _NOTICED), 1, len(turn) // 2)), whitening @ turn
     # The data have narrowed the posterior along just these, so they need units of their own.
-    turn[:, :count] /= np.linalg.norm(white @ turn[:, :count], axis=0) + 1e-100
-    return whitening @ turn, count
+    turned[:, :count] /= np.linalg.norm(rooted @ turned[:, :count], axis=0) + 1e-100
+    return turned, count
 
 
 def plane_slopes(inputs: np.ndarray, outputs: np.ndarray, weights: np.ndarray) -> np.ndarray:

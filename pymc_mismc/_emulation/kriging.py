@@ -114,17 +114,15 @@ def basis_for(data: Data, settings: Settings) -> tuple[Basis, np.ndarray]:
     spread = np.sqrt(weights @ (inputs - centre) ** 2)
     varies = spread > 1e-14 * np.abs(centre)
     whitening = np.diag(1 / np.where(varies, spread, np.inf))[:, varies if varies.any() else [0]]
-    white = (inputs - centre) @ whitening
-    if white.shape[1] > FULL_METRIC_UP_TO:
-        # A field that is built from a few parameters varies in few directions.
-        lengths, axes = np.linalg.svd(white * weights[:, None] ** 0.5, full_matrices=False)[1:]
-        if (rank := np.sum(lengths > _ROUNDING * lengths[0])) < white.shape[1]:
-            whitening = whitening @ axes[:rank].T / np.sqrt(lengths[:rank] * lengths[0])
-            white = (inputs - centre) @ whitening
-    bent, metric = white.shape[1], settings.metric
+    rooted, bent = (inputs - centre) * weights[:, None] ** 0.5, whitening.shape[1]
+    if bent > FULL_METRIC_UP_TO:
+        whitening = _spanned(whitening, rooted)
+        bent = whitening.shape[1]
     if settings.informed and data.slopes is not None and bent > 1 and not floors.any():
-        whitening, bent = informed_first(whitening, white * weights[:, None] ** 0.5, data.slopes)
-        white = (inputs - centre) @ whitening
+        whitening, bent = informed_first(whitening, rooted, data.slopes, spread)
+        # Too few solves have no plane to give in the other directions.
+        whitening = whitening[:, : None if _affords(inputs, whitening.shape[1]) else bent]
+    white, metric = (inputs - centre) @ whitening, settings.metric
     if len(metric) != bent:
         metric = np.eye(bent) / (3 * np.sqrt(weights @ np.sum(white[:, :bent] ** 2, 1)) + 1e-100)
     metric = np.pad(metric, ((0, white.shape[1] - bent), (0, 0)))
@@ -150,13 +148,15 @@ def krige(
         values, weights = _compressed(data.outputs[own] * data.units), data.weights[own]
 
         def error(choice: tuple[np.ndarray, np.ndarray]) -> float:
-            inverse = _projected_inverse(kernel[own, own], choice[0][own], choice[1][own])
+            inverse = _projected_inverse(kernel[own, own], choice[0][own], choice[1])
             return float(weights @ np.linalg.norm(_left_out(inverse, values), axis=1))
 
         scaled = [np.maximum(f * nuggets, _SMALLEST_NUGGET) for f in 10.0 ** np.arange(-4, 13, 2)]
         # Where a step is mostly noise, a plane would fit that too.
-        choices = [(each, plane) for each in scaled] + [(scaled[-1], plane[:, :1])]
-        nuggets, plane = min(choices, key=error)
+        sloped = _plane(basis, data.inputs[own])
+        choices = [(each, sloped) for each in scaled] + [(scaled[-1], sloped[:, :1])]
+        nuggets, chosen = min(choices, key=error)
+        plane = plane if chosen is sloped else plane[:, :1]
     factor = _cholesky(kernel, nuggets)
     # Generalised least squares for the plane, as an ordinary fit that keeps the digits.
     design, values = (solve_triangular(factor, side, lower=True) for side in (plane, data.outputs))
@@ -273,6 +273,21 @@ def _floors(values: np.ndarray) -> np.ndarray:
     return np.maximum(values.min(axis=0), 0) * 1e-6
 
 
+def _spanned(whitening: np.ndarray, rooted: np.ndarray) -> np.ndarray:
+    """A field that is built from a few parameters varies in few directions, and keeps those."""
+    lengths = np.linalg.svd(newest := rooted[-_TUNING_POINTS:] @ whitening, compute_uv=False)
+    # Few solves, or a climb's, span few directions whatever the inputs are.
+    if lengths[: max(len(newest) // 2, 1)][-1] > _ROUNDING * lengths[0]:
+        return whitening
+    lengths, axes = np.linalg.svd(rooted @ whitening, full_matrices=False)[1:]
+    rank = np.sum(lengths > _ROUNDING * lengths[0])
+    return whitening @ axes[:rank].T / np.sqrt(lengths[:rank] * lengths[0])
+
+
+def _affords(inputs: np.ndarray, slopes: int) -> bool:
+    return len(inputs) >= POINTS_PER_TERM * (1 + slopes) + 2
+
+
 def _own_metric(basis: Basis) -> np.ndarray:
     """Without the rows of the directions in which a fit is a plane."""
     return basis.metric[: basis.metric.shape[1]]
@@ -280,8 +295,7 @@ def _own_metric(basis: Basis) -> np.ndarray:
 
 def _plane(basis: Basis, inputs: np.ndarray) -> np.ndarray:
     """In all directions, or in those that bend, or in none: as many as the points afford."""
-    most = (len(inputs) - 2) / POINTS_PER_TERM - 1
-    count = next((size for size in basis.metric.shape if size <= most), 0)
+    count = next((size for size in basis.metric.shape if _affords(inputs, size)), 0)
     return np.column_stack([np.ones(len(inputs)), basis.whiten(inputs)[:, :count]])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_mismc._core.errors import LimitError
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._emulation.fitting import MOST_KNOTS
+from pymc_mismc._emulation.kriging import POINTS_PER_TERM
 from pymc_mismc._planning import levels
 from pymc_mismc._planning.assessment import Assessment
 from pymc_mismc._planning.knowledge import Knowledge
@@ -20,6 +21,8 @@ from pymc_mismc._planning.knowledge import Knowledge
 _BATCH = 32
 # At power 1 a batch is at least this share of all so far, so that rounds grow as the solves' log.
 _BATCH_GROWTH = 0.15
+# In nats. A fit that misses by more gets two solves a batch for each of its coordinates.
+_GOOD_MISS = 0.1
 # The power rises until it times the miss is this many nats.
 _BEARABLE_MISS = 1.0
 # It rises by the first factor however poor the fit is, and by the second if it is nearly bearable.
@@ -89,7 +92,8 @@ class Schedule:
             indices.remove(max(indices[1:], key=cost))
         allowed = left if self.final else last if testing else each
         grown = int(_BATCH_GROWTH * known.size * testing)
-        return _filled(known, counts_of, max(_usual_size(known), grown), allowed)
+        poor = bool(self.misses) and math.hypot(*self.misses[-1].values()) > _GOOD_MISS
+        return _filled(known, counts_of, max(_usual_size(known, poor), grown), allowed)
 
     @property
     def may_skip(self) -> bool:
@@ -108,7 +112,9 @@ class Schedule:
         # At a low power, a miss counts for as much less.
         self.misses.append({index: self.power * miss for index, miss in test.misses.items()})
         miss = math.hypot(*self.misses[-1].values())
-        self.history += [(known.size, miss)] * (self.power == 1)
+        # A fit with too few solves for a plane shows nothing of what more would do.
+        if self.power == 1 and known.size - counts[known.start] > POINTS_PER_TERM * known.dimension:
+            self.history.append((known.size, miss))
         bearable = _BEARABLE_MISS / (miss + 1e-300)
         rise = max(bearable, min(1 + 2 * bearable, _USUAL_RISE), _LEAST_RISE)
         self.power = min(self.power * rise, 1.0)
@@ -126,6 +132,8 @@ class Schedule:
         return run_work < _RUN_SHARE * self.work * (1 + self.ending)
 
     def has_stalled(self) -> bool:
+        if not self.history:
+            return False
         size = self.history[-1][0]
         earlier = [miss for then, miss in self.history if then <= size / self.patience]
         recent = min(miss for _, miss in self.history[-2:])
@@ -171,5 +179,7 @@ def _whole_batches(known: Knowledge, points: int) -> int:
     return size * max(math.floor(points / size + 0.5), 1)
 
 
-def _usual_size(known: Knowledge) -> int:
-    return max(max(_BATCH, 2 * known.dimension) // known.subjects, _SMALLEST_BATCH)
+def _usual_size(known: Knowledge, poor: bool = False) -> int:
+    """A few informed directions may be all that matters. A `poor` fit has to learn the others."""
+    dimension = known.dimension if poor else min(known.dimension, _BATCH)
+    return max(max(_BATCH, 2 * dimension) // known.subjects, _SMALLEST_BATCH)
