@@ -9,7 +9,7 @@ import numpy as np
 from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
 from pymc_mismc._core.layout import as_arrays, as_rows, shapes_of
 from pymc_mismc._emulation.site_fit import Site
-from pymc_mismc._emulation.sites import Relay, SiteNames, answer_vjp, input_rows
+from pymc_mismc._emulation.sites import Relay, SiteNames, answer_vjp, input_rows, with_slopes
 
 Fits = Mapping[str, tuple[Site, np.ndarray]]
 
@@ -44,9 +44,7 @@ class Correcting(Relay):
             return rows
         site, coefficients, inputs = fit
         if box.role == "vjp" and not site.floors.any() and site.name[0].isdigit():
-            slopes = _pulled_back(site, coefficients, box, arguments)
-            pairs = zip(rows.outputs, slopes, strict=True)
-            return replace(rows, outputs=[own + added[~rows.failed] for own, added in pairs])
+            return with_slopes(rows, _pulled_back(site, coefficients, box, arguments))
         if box.role == "vjp" or shapes_of(rows.outputs) != site.shapes:
             return rows
         change = site.unlogged(site.features.predict(inputs[~rows.failed], coefficients))

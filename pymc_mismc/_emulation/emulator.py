@@ -8,9 +8,10 @@ import numpy as np
 from pymc_mismc._core.dispatch import Dispatcher
 from pymc_mismc._core.lattice import Index, at_most, step
 from pymc_mismc._core.target import Evaluation, Target
+from pymc_mismc._emulation.alignment import Aligning, Alignment
 from pymc_mismc._emulation.answers import Correcting, Emulating
 from pymc_mismc._emulation.site_fit import Site
-from pymc_mismc._emulation.sites import SiteNames
+from pymc_mismc._emulation.sites import Relay, SiteNames
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Emulator:
     data_digest: str = ""
     retries: bool = False
     free: bool = True  # whether it adds its level, or only corrects the others
+    alignments: tuple[Alignment, ...] = ()  # of the start, if the sum begins above that
 
     @property
     def index(self) -> Index:
@@ -58,7 +60,9 @@ class Emulator:
 
     def view(self, target: Target, index: Index) -> Target:
         """The target as it is at one index. The emulated level is to be evaluated at the start."""
-        relay = self.relay(target.dispatcher, SiteNames(target.boxes), index)
+        relay: Relay = self.relay(target.dispatcher, names := SiteNames(target.boxes), index)
+        if index == self.start and self.alignments:
+            relay = Aligning(relay, names, self.alignments)
         return target.through(relay, self.start)
 
 

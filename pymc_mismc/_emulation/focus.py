@@ -112,11 +112,17 @@ def focus_on(target: Target, index: Index, points: np.ndarray) -> dict[str, Focu
     return found
 
 
-def inputs_of(target: Target, index: Index, points: np.ndarray) -> dict[str, np.ndarray]:
-    """What each site gets, by point, call and input. One that only some points reach is absent."""
+def inputs_of(
+    target: Target, index: Index, points: np.ndarray, outputs: bool = False
+) -> dict[str, np.ndarray]:
+    """What each site gets, by point, call and input, or else the `outputs` that it gives.
+
+    A site that only some points reach is absent.
+    """
     pieces = []
     for piece in np.split(points, range(_PIECE, len(points), _PIECE)):
-        calls = _watched(target, index, piece, {})[0].inputs
+        watching = _watched(target, index, piece, {})[0]
+        calls = watching.outputs if outputs else watching.inputs
         pieces.append({
             name: np.hstack([part.reshape(len(piece), -1, part.shape[1]) for part in parts])
             for name, parts in calls.items()

@@ -2,11 +2,12 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Item, Outcome
+from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Item, Outcome, Rows
 from pymc_mismc._core.layout import as_arrays, as_rows
 
 
@@ -89,3 +90,9 @@ def answer_vjp(
         next(parts) if flag else np.zeros((count, *np.shape(a)))
         for a, flag in zip(own, flags, strict=True)
     ]
+
+
+def with_slopes(rows: Rows, slopes: Sequence[np.ndarray]) -> Rows:
+    """A `vjp`'s answers, plus further gradients for all of its rows."""
+    pairs = zip(rows.outputs or [], slopes, strict=False)
+    return replace(rows, outputs=[own + added[~rows.failed] for own, added in pairs] or None)

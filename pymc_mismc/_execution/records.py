@@ -16,6 +16,7 @@ from pymc_mismc._core.diagnostic import Diagnostic
 from pymc_mismc._core.errors import CheckpointError
 from pymc_mismc._core.lattice import Lattice
 from pymc_mismc._core.target import Quantity
+from pymc_mismc._emulation.alignment import Alignment
 from pymc_mismc._emulation.basis import Basis
 from pymc_mismc._emulation.boundary import Boundary
 from pymc_mismc._emulation.emulator import Emulator
@@ -49,7 +50,7 @@ _CLASSES: dict[str, type] = {
         # Since version 2, which also adds fields with defaults to those above.
         Blend, Conditional, Emulator, Features, Rotation, RunCheck, Screen, Series, Site,
         # Since version 3, likewise.
-        Basis, Boundary, Draft,
+        Alignment, Basis, Boundary, Draft,
     )
 }  # fmt: skip
 

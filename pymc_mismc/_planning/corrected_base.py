@@ -3,17 +3,29 @@
 import math
 from dataclasses import replace
 
-from pymc_mismc._core.lattice import at_most
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, at_most
+from pymc_mismc._emulation.alignment import fit_alignment
 from pymc_mismc._emulation.emulator import Emulator
+from pymc_mismc._emulation.focus import inputs_of
+from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.emulated_base import LARGEST_MISS, converges, rates_of
 from pymc_mismc._planning.findings import Base
+from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._planning.ladder import DEAREST_MOVE, highest_start, next_start
-from pymc_mismc._planning.mesh_base import base_above, mesh_base
+from pymc_mismc._planning.mesh_base import base_from, mesh_base
 from pymc_mismc._planning.metering import for_mesh
 from pymc_mismc._planning.paths import route_of
 from pymc_mismc._planning.training import Trained, retrained_at
-from pymc_mismc._search.agreement import WIDENED_UP_TO, agree
+from pymc_mismc._search.agreement import WIDENED_UP_TO, Posterior, agree, confirmed
 from pymc_mismc._search.exploration import carry_over
+from pymc_mismc._search.trials import Pace, try_proposal
+
+# More points align two meshes better, and each takes a solve on both. One chain in so many tests.
+_ALIGNED_POINTS, _HELD_OUT = 1500, 8
+# Hoping for a larger gain from that would waste more searches on meshes that are too coarse.
+_ALIGNMENT_GAIN = 2.0
 
 
 def corrected_base(trained: Trained) -> Base:
@@ -39,9 +51,9 @@ def _on_cheapest_mesh(trained: Trained) -> Base | None:
     pilot, lattice = trained.known.pilot, trained.known.pilot.target.lattice
     index, highest = lattice.coarsest, pilot.tuning.start or highest_start(pilot)
     while retrained := retrained_at(trained, index):
-        miss = math.hypot(*(own for i, own in retrained.test.misses.items() if i != index))
-        if miss <= LARGEST_MISS and converges(retrained):
-            return _followed_to_mesh(retrained)
+        promising = _miss(retrained) <= _ALIGNMENT_GAIN * LARGEST_MISS and converges(retrained)
+        if promising and (base := _on_mesh(retrained)):
+            return base
         below, index = index, next_start(pilot, index)
         if (
             index == below
@@ -52,17 +64,68 @@ def _on_cheapest_mesh(trained: Trained) -> Base | None:
     return None
 
 
-def _followed_to_mesh(trained: Trained) -> Base | None:
-    pilot, index = trained.known.pilot, trained.emulator.start
-    emulator, guess = replace(trained.emulator, free=False), trained.posterior
+def _miss(trained: Trained) -> float:
+    """What the corrected start differs from the limit by, in nats."""
+    start = trained.emulator.start
+    return math.hypot(*(miss for index, miss in trained.test.misses.items() if index != start))
+
+
+def _on_mesh(trained: Trained) -> Base | None:
+    """None if the corrections fail on the mesh's own posterior."""
+    known, guess, emulator = trained.known, trained.posterior, replace(trained.emulator, free=False)
     assert guess is not None and guess.proposal is not None
-    pilot = for_mesh(replace(pilot, target=emulator.wrap(pilot.target), smooth=False))
+    pilot, index = _corrected(known, emulator), emulator.start
     pilot.announce(f"following the posterior to index {pilot.target.lattice.label(index)}")
     found = carry_over(pilot, index, guess.exploration, guess.proposal)
     if not (posterior := found and agree(pilot, found, found.proposal(), (index,))):
         return None
-    base = base_above(pilot, route_of(pilot, posterior), rates_of(trained))
+    # Beside the moves a solve on the next mesh costs little. So the sum starts there, and that
+    # mesh's correction takes no particles of its own.
+    moves = len(posterior.run.stages) > 1
+    start = pilot.tuning.start or (next_start(pilot, index) if moves else index)
+    if start == index and _miss(trained) > LARGEST_MISS:
+        return None
+    if start != index:
+        emulator, miss = _aligned(pilot, known, emulator, posterior, start)
+        pilot = _corrected(known, emulator)
+        coupling = pilot.coupling(posterior.run.coupling.reference, index)
+        run = try_proposal(pilot, coupling, Pace.STEADY, 1.0) if miss <= LARGEST_MISS else None
+        if run is None:
+            return None
+        posterior = confirmed(pilot, replace(posterior, bound=-math.inf), run)
+    base = base_from(pilot, route_of(pilot, posterior), start, rates_of(trained))
     return _with_corrections(base, emulator)
+
+
+def _aligned(
+    pilot: Pilot, known: Knowledge, emulator: Emulator, posterior: Posterior, finer: Index
+) -> tuple[Emulator, float]:
+    """With its start aligned to a finer index on real posterior draws, and its miss on others."""
+    index, samples = emulator.start, [trial.samples[0] for trial in posterior.trials[-2:]]
+    points = np.concatenate([sample.points for sample in samples])
+    tested = np.concatenate([sample.families for sample in samples]) % _HELD_OUT == 0
+    rows = pilot.rng.permutation(np.unique(points, axis=0, return_index=True)[1])
+    rows = rows[: pilot.at_most(_ALIGNED_POINTS, finer)]
+    solved = known.solve(dict.fromkeys([index, finer], points[rows]), emulator)
+    rows = rows[alive := np.isfinite(solved[index][:, 0] + solved[finer][:, 0])]
+    if tested[rows].all() or not tested[rows].any():
+        return emulator, math.inf
+    fitted, held = points[rows[~tested[rows]]], points[rows[tested[rows]]]
+    inputs = inputs_of(known.replayed(index), index, fitted)
+    coarse, fine = (inputs_of(known.replayed(i, emulator), i, fitted, True) for i in (index, finer))
+    fits = [
+        fit_alignment(site.name, site.shapes, *map(np.concatenate, own))
+        for site in emulator.sites
+        if site.name[0].isdigit() and all(site.name in part for part in (inputs, coarse, fine))
+        if (own := [part[site.name] for part in (inputs, coarse, fine)])[1].shape == own[2].shape
+    ]
+    emulator = replace(emulator, alignments=tuple(fits))
+    gaps = solved[finer][alive, 0][tested[rows]] - known.recall(index, held, emulator)[:, 0]
+    return emulator, float(np.quantile(np.abs(gaps), 0.68))
+
+
+def _corrected(known: Knowledge, emulator: Emulator) -> Pilot:
+    return for_mesh(replace(known.pilot, target=emulator.wrap(known.pilot.target), smooth=False))
 
 
 def _with_corrections(base: Base, emulator: Emulator) -> Base:

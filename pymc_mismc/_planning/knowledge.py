@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_mismc._core.index_sets import TensorProduct
 from pymc_mismc._core.lattice import Index, as_index, at_most
+from pymc_mismc._core.target import Target
 from pymc_mismc._emulation.archived import Pool, move_all
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.fitting import Levels, fit_emulator
@@ -157,14 +158,16 @@ class Knowledge:
         self, index: Index, points: np.ndarray, emulator: Emulator | None = None
     ) -> np.ndarray:
         """As `solve` would give, but from the table. A point that it lacks seems to fail."""
-        view = replaying(self.pilot.target, self.table, index, self.start)
-        view = emulator.view(view, index) if emulator else view
+        view = self.replayed(index, emulator)
         return log_likelihood_and_values(view, index, self.with_modes(index, points))
+
+    def replayed(self, index: Index, emulator: Emulator | None = None) -> Target:
+        view = replaying(self.pilot.target, self.table, index, self.start)
+        return emulator.view(view, index) if emulator else view
 
     def refocus(self, points: np.ndarray) -> None:
         """Focus the next fit on some points that have been solved at the start."""
-        view = replaying(self.pilot.target, self.table, self.start, self.start)
-        self.foci = focus_on(view, self.start, points)
+        self.foci = focus_on(self.replayed(self.start), self.start, points)
 
     def best_points(self) -> np.ndarray:
         """The few solved positions of highest posterior density, at the start."""

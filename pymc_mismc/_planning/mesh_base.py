@@ -23,7 +23,6 @@ from pymc_mismc._planning.jumps import late_jump
 from pymc_mismc._planning.ladder import (
     DEAREST_MOVE,
     first_ladder,
-    next_start,
     past_failure,
     past_gap,
     past_unseen_mode,
@@ -75,15 +74,10 @@ def mesh_base(pilot: Pilot, lowest: Index, rates: Slopes | None = None) -> Base:
     return _base(pilot, *_settle_start(pilot, lowest), rates)
 
 
-def base_above(pilot: Pilot, route: Route, rates: Slopes) -> Base:
-    """For a settled path on a corrected mesh.
-
-    Beside its moves a solve on the next mesh costs little. So the sum starts there, and that mesh's
-    correction takes no particles of its own.
-    """
-    start = pilot.tuning.start or next_start(pilot, route.path.start)
-    if route.path.moves or pilot.tuning.start:
-        route = _screened(replace(route, bound=-np.inf), route.trial.log_z, start)
+def base_from(pilot: Pilot, route: Route, start: Index, rates: Slopes) -> Base:
+    """For a path that is settled, on a mesh at or below the `start` of the sum."""
+    if start != route.path.start:
+        route = _screened(route, route.trial.log_z, start)
     return _base(pilot, _measure(pilot, route), [], rates)
 
 

@@ -6,10 +6,17 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import special, stats
+from scipy.optimize import approx_fprime
 
 import pymc_mismc as mi
 from pymc_mismc._core.lattice import box, corners
+from pymc_mismc._emulation.alignment import fit_alignment
 from pymc_mismc._emulation.site_fit import Site
+from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._planning import emulated_base
+from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.knowledge import Knowledge
+from pymc_mismc._planning.schedule import Schedule
 from tests.emulation.problems import Counted, curve, exact, is_emulated, normal_likelihood
 from tests.support import Series, assert_agrees, assert_same_numbers, estimate, sample
 
@@ -169,3 +176,65 @@ def test_a_fit_bends_along_the_few_directions_that_the_data_inform():
     for name in ("x", "log_z"):
         assert_agrees(idata, name, exact()[name], coarse=exact(0)[name])
     assert is_emulated(idata) and counter.solves < 2500
+
+
+def sheared_pairs(pairs=17, bend=0.25, noise=0.25):
+    """Each datum sees ``x + bend * z**2`` of one pair, so the posterior is a product of bananas."""
+
+    def scale(index):
+        return 1 + 0.4 * 4.0**-index
+
+    def solve(index, v):
+        return scale(index) * (v[:pairs] + bend * v[pairs:] ** 2)
+
+    def vjp(index, v, cotangent):
+        by_z = 2 * scale(index) * bend * v[pairs:]
+        return np.concatenate([scale(index) * cotangent, by_z * cotangent])
+
+    def exact(index):
+        z, step = np.linspace(-7, 7, 2001, retstep=True)
+        mean, variance = scale(index) * bend * z**2, scale(index) ** 2 + noise**2
+        masses = stats.norm.pdf(z) * stats.norm.pdf(0.5, mean, variance**0.5)
+        x = masses @ (scale(index) * (0.5 - mean) / variance) / masses.sum()
+        return {"mean_x": x, "log_z": pairs * np.log(masses.sum() * step)}
+
+    counter = Counted(solve)
+    with pm.Model() as model:
+        v = pm.Normal("v", shape=2 * pairs)
+        pm.Deterministic("mean_x", v[:pairs].mean())
+        solver = mi.resolution_op(counter, signature="(d)->(n)", vjp=vjp)
+        pm.Normal("y", solver(mi.Resolution("alpha", 0), v), noise, observed=np.full(pairs, 0.5))
+    return model, counter, exact
+
+
+def test_moves_stay_on_a_corrected_mesh_where_no_emulator_serves(tmp_path, monkeypatch):
+    monkeypatch.setattr(emulated_base, "_flaw", lambda trained: "it is ruled out")
+    monkeypatch.setattr(Schedule, "has_stalled", lambda schedule: True)
+    model, counter, exact = sheared_pairs()
+    idata = sample(model, particles=3000, checkpoint=tmp_path)
+    assert idata.attrs["emulator"].startswith("a corrected mesh is the base")
+    assert_agrees(idata, "log_z", exact(np.inf)["log_z"], coarse=exact(0)["log_z"])
+    assert_agrees(idata, "mean_x", exact(np.inf)["mean_x"], largest_error=0.01)
+    assert counter.calls[idata.attrs["start_index"] - 1] > 0.9 * counter.solves
+    assert_same_numbers(sample(model, particles=3000, checkpoint=tmp_path), idata)
+
+
+def test_the_gradient_of_a_corrected_and_aligned_mesh_is_its_own():
+    model, rng = sheared_pairs(pairs=2)[0], np.random.default_rng(0)
+    known = Knowledge(Pilot(rng, ModelTarget(model)), (0,), [2], additive=True)
+    known.solve(dict.fromkeys([(0,), (1,), (2,)], rng.normal(size=(60, 4))))
+    (site,) = (emulator := replace(known.fit(), free=False)).sites
+    fit = fit_alignment(
+        site.name, site.shapes, x := rng.normal(size=(60, 4)), x[:, 2:] ** 2, x[:, :2]
+    )
+    target = replace(emulator, alignments=(fit,)).wrap(known.pilot.target)
+
+    def log_density(point):
+        return (
+            target.log_prior((0,), point[None]) + target.evaluate((0,), point[None]).log_likelihood
+        )
+
+    point = 0.5 * rng.normal(size=4)
+    by_differences = approx_fprime(point, lambda x: log_density(x)[0], 1e-6)
+    np.testing.assert_allclose(target.gradient((0,), point[None])[1][0], by_differences, atol=1e-3)
+    assert np.abs(known.pilot.target.gradient((0,), point[None])[1] - by_differences).max() > 1
