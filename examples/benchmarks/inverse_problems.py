@@ -18,6 +18,7 @@ import gravity
 import membrane
 import numpy as np
 import subjects
+import taut_string
 from answers import ANSWERS, LYNX_HARE_SD
 from data_files import read_arrays
 from judging import Reference
@@ -152,6 +153,13 @@ def _cooling_plate(folder, data_seed=0):
     return Problem(build, cooling_plate.solve, cooling_plate.COARSEST, 1, reference, y)
 
 
+def _taut_string(folder, data_seed=0):
+    y = taut_string.simulate(data_seed)
+    build, reference = partial(taut_string.build_model, y), taut_string.importance_sample(y)
+    print(f"The reference's means are good to {reference.error:.2g} sd", flush=True)
+    return Problem(build, taut_string.solve, taut_string.COARSEST, 1, reference, y)
+
+
 def _lynx_hare(folder, data_seed=0):
     import lynx_hare
 
@@ -200,6 +208,7 @@ PROBLEMS = MAIN | {
     "subjects_centred": partial(_subjects, 12, True),
     "subjects_120": partial(_subjects, 120, False),
     "cooling_plate": _cooling_plate,
+    "taut_string": _taut_string,
     "aquifer_16_vjp": _with_vjp(MAIN["aquifer_16"]),
     "aquifer_64_vjp": _with_vjp(MAIN["aquifer_64"]),
     "aquifer_256_vjp": _with_vjp(partial(_aquifer, 16)),
