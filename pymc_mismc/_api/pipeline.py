@@ -101,7 +101,7 @@ def run(request: Request) -> Any:
             emitted = len(diagnostics)
             if request.dry_run:
                 arguments = Arguments(goal, request.tuning, request.scheme, request.var_names)
-                return Plan(findings, arguments, smallest, stopping.first())
+                return Plan(findings, arguments, smallest, stopping.planned())
             outcome, rounds = _run_rounds(
                 request, target, findings, stopping, store, dispatcher, progress
             )

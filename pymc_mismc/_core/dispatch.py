@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,16 @@ from pymc_mismc._core.layout import Shape
 ABANDONED: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 # While a box with a `link` is called, this holds the particles' positions, a row for each call.
 POSITIONS: ContextVar[np.ndarray | None] = ContextVar("positions", default=None)
+
+
+@contextmanager
+def at_positions(positions: np.ndarray | None) -> Iterator[None]:
+    token = POSITIONS.set(positions)
+    try:
+        yield
+    finally:
+        POSITIONS.reset(token)
+
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

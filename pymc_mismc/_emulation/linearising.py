@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr
 
-from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Rows, take_rows
+from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Rows, at_positions, take_rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.layout import Shape, as_arrays, with_failures
 from pymc_mismc._emulation.sites import Relay, SiteNames, answer_vjp, input_rows
@@ -101,11 +101,8 @@ class Linearising(Relay):
 
     def _solve_rows(self, box: BlackBox, arguments: Sequence[Any], rows: np.ndarray) -> Rows:
         positions = POSITIONS.get()
-        token = POSITIONS.set(None if positions is None else positions[rows])
-        try:
+        with at_positions(None if positions is None else positions[rows]):
             return self.inner.solve(box, take_rows(box.batched, arguments, rows), len(rows))
-        finally:
-            POSITIONS.reset(token)
 
     def _by_jacobian(self, box: BlackBox, bases: list[Any], outputs: np.ndarray) -> Any:
         assert box.jacobian is not None

@@ -20,9 +20,9 @@ _MAX_ROUNDS = 12
 _GROWTH_ASKED, _GROWTH_DEFAULT = 3000.0, 30.0
 # The pilot times small batches poorly, so the first round takes little of a time budget.
 _FIRST_SHARE, _LATER_SHARE, _RESERVE = 0.25, 0.75, 0.12
-# A round with an emulator adds at most this share. Its error is often one outlier's, which falls
-# as 1/N, so a step that is sized for 1/sqrt(N) would waste most of its solves.
-_EMULATED_ADDITION = 1.0
+# A round of reweighted particles adds at most this share. Its error is often one outlier's, which
+# falls as 1/N, so a step that is sized for 1/sqrt(N) would waste most of its solves.
+_SCREENED_ADDITION = 1.0
 
 # The check inside a run costs at most this share of the run's work, and a budget keeps that.
 _CHECK_SHARE, _FEWEST_MOVES, _MOST_MOVES = 0.1, 5, 20
@@ -61,6 +61,13 @@ class Stopping:
         return f"particles={goal.particles}, tolerance={goal.tolerance}{budget}"
 
     def first(self) -> Quotas:
+        """Moves on a mesh are dear, and their forecast rests on few solves. So it only begins."""
+        quotas, path = self.planned(), self._findings.path
+        if path.screen and not path.emulator and self._goal == Goal():
+            return self._sizer.first(max(self._work(quotas) / 4, self._findings.tally.work))
+        return quotas
+
+    def planned(self) -> Quotas:
         # With `particles` there is one round, which keeps the evidence unbiased.
         findings, left = self._findings, self._work_left(0.0)
         small = left < _SMALL_BUDGET * findings.passes(
@@ -121,8 +128,8 @@ class Stopping:
             # More particles cannot help once the error is mostly a bias that no index may remove.
             if work < _LEAST_ADDITION * sum(own) or self._sizer.only_bias_is_left(measured):
                 return None
-            if self._findings.path.emulator is not None:
-                work = min(work, _EMULATED_ADDITION * sum(own))
+            if self._findings.path.screen is not None:
+                work = min(work, _SCREENED_ADDITION * sum(own))
         try:
             quotas = self._sizer.following(measured, work)
         except LimitError:

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 from pymc_mismc._emulation.boundary import fit_boundary
+from pymc_mismc._emulation.informed import plane_slopes
 from pymc_mismc._emulation.kriging import Data, Variance, _Tuning, basis_for, krige, tune
 
 
@@ -95,3 +96,30 @@ def test_tuning_leaves_a_fit_whose_bumps_have_become_a_plane():
     )
     coefficients = krige(basis, np.arange(150), data, settings.nuggets(data.remoteness))
     assert np.std(basis.predict(fresh, coefficients) - waves(fresh)) < 0.2
+
+
+def test_the_gradient_of_outputs_that_are_fitted_in_logs():
+    basis, coefficients = fit(make_data())
+    logs, point, cotangent = np.array([True, False, True]), np.array([0.3, -0.2, 0.5]), np.ones(3)
+
+    def total(x):
+        values = basis.predict(x[None], coefficients)[0]
+        return np.where(logs, np.exp(values), values) @ cotangent
+
+    gradient = basis.pull_back(point[None], coefficients, cotangent[None], logs)[0]
+    np.testing.assert_allclose(gradient, approx_fprime(point, total, 1e-4), atol=2e-3)
+
+
+@pytest.mark.parametrize("from_jacobian", [True, False])
+def test_a_ridge_function_of_many_inputs_is_learnt_along_its_directions(from_jacobian):
+    rng = np.random.default_rng(0)
+    mixing = np.linalg.qr(rng.normal(size=(40, 2)))[0]
+    inputs, fresh = rng.normal(size=(2, 400, 40))
+    outputs, truth = (x @ mixing + 0.3 * np.sin(2 * x @ mixing) for x in (inputs, fresh))
+    data = Data(inputs, outputs, np.ones(2), np.zeros(400))
+    slopes = mixing if from_jacobian else plane_slopes(inputs, outputs, data.weights)
+    plain, informed = (
+        np.std(basis.predict(fresh, coefficients) - truth)
+        for basis, coefficients in map(fit, (data, replace(data, slopes=slopes)))
+    )
+    assert informed < (0.05 if from_jacobian else 0.5) * plain

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply
 
-from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Rows, take_rows
+from pymc_mismc._core.dispatch import BlackBox, Rows, at_positions, take_rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._model.batching.program import AllFailed, Call, Flags, Run
 from pymc_mismc._model.black_boxes import OpBox, SolverBox
@@ -81,11 +81,8 @@ def _solve(run: Run, box: BlackBox, values: Any, alive: slice | np.ndarray) -> R
     count = run.count if isinstance(alive, slice) else len(alive)
     if not box.link or run.positions is None or len(run.positions) != run.count:
         return run.dispatcher.solve(box, values, count)
-    token = POSITIONS.set(run.positions[alive])
-    try:
+    with at_positions(run.positions[alive]):
         return run.dispatcher.solve(box, values, count)
-    finally:
-        POSITIONS.reset(token)
 
 
 def link_chains(pairs: Sequence[tuple[BlackBox, BlackBox]]) -> None:

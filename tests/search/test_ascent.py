@@ -1,0 +1,42 @@
+"""The optimiser reaches the top of a curved ridge, however it knows the curvature."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_mismc as mi
+from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._planning.gauss_newton import find_peaks
+from pymc_mismc._search.ascent import ascend
+from pymc_mismc._search.context import Search
+from pymc_mismc._search.newton import Newton
+from pymc_mismc._search.secant import Secant
+from pymc_mismc._search.surface import Surface
+
+STARTS = np.array([[-1.5, 1.0], [2.0, -2.0]])
+
+
+def by_secants(surface):
+    return ascend(Secant(surface, [surface.prior], 2), STARTS, 100, 1.0)[1]
+
+
+def by_newton(surface):
+    return ascend(Newton(surface, np.array([np.eye(2)] * 2)), STARTS, 100, 1.0)[1]
+
+
+def by_tangents(surface):
+    return [height for _, height in find_peaks(surface, STARTS, {})]
+
+
+@pytest.mark.parametrize("climb", [by_secants, by_newton, by_tangents])
+def test_every_start_reaches_the_peak(climb):
+    valley = mi.resolution_op(
+        lambda i, x: np.array([x[0], 3 * (x[1] - x[0] ** 2)]), signature="(2)->(2)"
+    )
+    with pm.Model() as model:
+        outputs = valley(mi.Resolution("alpha", 0), pm.Normal("x", shape=2))
+        pm.Normal("y", outputs, 0.2, observed=[0, 0])
+    surface = Surface(Search(np.random.default_rng(0), ModelTarget(model)), (0,))
+    top = surface.heights(np.zeros((1, 2)))[0]
+    assert surface.heights(STARTS).max() < top - 100
+    assert len(heights := climb(surface)) and np.allclose(heights, top, atol=0.3)
