@@ -40,8 +40,8 @@ def test_tutorial(tmp_path, monkeypatch):
 def test_the_models_of_the_manual():
     names = run_page("docs/models.md")
     assert "f_hsgp_coeffs" in names["build"](3).named_vars
-    idata = sample(names["cox"], particles=2000)
-    assert abs(float(idata["estimates"]["expected"][0]) - 30) < 2
+    idata = sample(names["cox"], particles=8000)
+    assert abs(float(idata["estimates"]["expected"][0]) - 30) < 1
 
 
 def test_the_citation_and_the_changelog_are_of_this_version():

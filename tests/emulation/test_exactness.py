@@ -145,7 +145,7 @@ def test_several_ops_and_calls(form):
 
 @pytest.mark.parametrize("kind", ["jacobian", "vjp"])
 def test_derivatives_replace_differences_where_they_take_fewer_solves(kind):
-    matrix, data = np.random.default_rng(0).normal(size=(2, 24)), np.array([1.0, -2.0])
+    matrix, data = np.random.default_rng(0).normal(size=(2, 96)), np.array([5.0, -10.0])
     solver = Counted(lambda i, x: matrix @ x * (1 + 4.0**-i))
     derivative = Counted(
         lambda i, x, *pulls: (pulls[0] @ matrix if pulls else matrix) * (1 + 4.0**-i)
@@ -155,7 +155,7 @@ def test_derivatives_replace_differences_where_they_take_fewer_solves(kind):
         with pm.Model() as model:
             solve = mi.resolution_op(solver, signature="(d)->(n)", **options)
             pm.Normal(
-                "y", solve(mi.Resolution("alpha", 0), pm.Normal("x", shape=24)), 0.3, observed=data
+                "y", solve(mi.Resolution("alpha", 0), pm.Normal("x", shape=96)), 0.3, observed=data
             )
         solver.calls.clear()
         return sample(model), solver.solves + derivative.solves

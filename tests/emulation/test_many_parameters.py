@@ -43,7 +43,7 @@ def test_the_increments_carry_the_modes_that_the_emulator_lacks():
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
 def test_the_evidence_is_unbiased_when_the_emulator_lacks_modes_that_matter():
     model = series_behind_an_op(series := Series(decay=2.5), finest=3)[0]
-    plan = sample(model, particles=3000, start_index=0, dry_run=True)
+    plan = sample(model, particles=6000, start_index=0, dry_run=True)
     options = {"plan": plan, "draws": 1, "log_z_min": -np.inf}
     runs = [sample(model, random_seed=seed, **options) for seed in range(30)]
     ratios = np.exp([estimate(run, "log_z")[0] - series.exact(3)["log_z"] for run in runs])
@@ -173,8 +173,8 @@ def ridge_model(size, **options):
 def test_a_fit_bends_along_the_few_directions_that_the_data_inform():
     model, counter = ridge_model(48)
     idata = sample(model)
-    for name in ("x", "log_z"):
-        assert_agrees(idata, name, exact()[name], coarse=exact(0)[name])
+    assert_agrees(idata, "x", exact()["x"], coarse=exact(0)["x"])
+    assert_agrees(idata, "log_z", exact()["log_z"], largest_error=0.02)
     assert is_emulated(idata) and counter.solves < 2500
 
 
@@ -215,7 +215,7 @@ def test_moves_stay_on_a_corrected_mesh_where_no_emulator_serves(tmp_path, monke
     assert idata.attrs["emulator"].startswith("a corrected mesh is the base")
     assert_agrees(idata, "log_z", exact(np.inf)["log_z"], coarse=exact(0)["log_z"])
     assert_agrees(idata, "mean_x", exact(np.inf)["mean_x"], largest_error=0.01)
-    assert counter.calls[idata.attrs["start_index"] - 1] > 0.9 * counter.solves
+    assert counter.calls[idata.attrs["start_index"][0] - 1] > 0.9 * counter.solves
     assert_same_numbers(sample(model, particles=3000, checkpoint=tmp_path), idata)
 
 
