@@ -4,7 +4,7 @@ This is the benchmark of Aristoff and Bangerth, "A benchmark for the Bayesian in
 coefficients in partial differential equations", SIAM Review 65(4), 2023, arXiv:2102.07263:
 -div(a grad u) = 10 on the unit square with u = 0 on its edge, by bilinear elements on 2**alpha
 cells a side. Its posterior is that of alpha = 5, and is far from Gaussian. So the default accuracy
-takes over an hour on one core; --max-seconds 900 gives errors of about a tenth of each sd.
+takes millions of solves; --max-seconds sets a budget.
 """
 
 import argparse
