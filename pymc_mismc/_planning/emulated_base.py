@@ -23,6 +23,7 @@ from pymc_mismc._planning.paths import Route, route_of, typical_points
 from pymc_mismc._planning.populations import on_emulator
 from pymc_mismc._planning.settings import wanted_errors
 from pymc_mismc._planning.training import Trained
+from pymc_mismc._search.agreement import WIDENED_UP_TO
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.sampler import Path, Screen
 
@@ -31,7 +32,8 @@ _MOST_DIMENSIONS = MOST_KNOTS // 3
 # In nats. With a larger miss, real solves could not correct the emulator by weights alone.
 LARGEST_MISS = 1.2
 # A search on a mesh takes at least this many solves, so a smaller budget keeps a poor emulator.
-_MESH_SEARCH = 4000
+# A wide model needs moves, and so many for each coordinate.
+_MESH_SEARCH, _MOVING_SEARCH = 4000, 2000
 # The free level draws so many particles for each real one, for each unit of its roughness.
 _SCREENED = 4
 # A run's real increments are noisier than the test's, by their unscreened share.
@@ -64,7 +66,9 @@ def emulator_pays(trained: Trained) -> bool:
     left = (pilot.budget.work - pilot.tally.work) / pilot.target.lattice.solve_cost(
         trained.emulator.start
     )
-    has_a_choice = left > _MESH_SEARCH and pilot.used < 0.5
+    dimension = trained.known.dimension
+    needed = _MOVING_SEARCH * dimension if dimension > WIDENED_UP_TO else _MESH_SEARCH
+    has_a_choice = left > needed and pilot.used < 0.5
     return trained.posterior is not None and not (_flaw(trained) and has_a_choice)
 
 
