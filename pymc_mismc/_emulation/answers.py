@@ -43,7 +43,7 @@ class Correcting(Relay):
         if fit is None or rows.outputs is None:
             return rows
         site, coefficients, inputs = fit
-        if box.role == "vjp" and not site.floors.any() and site.name[0].isdigit():
+        if box.role == "vjp" and not site.floors.any() and not site.by_positions:
             return with_slopes(rows, _pulled_back(site, coefficients, box, arguments))
         if box.role == "vjp" or shapes_of(rows.outputs) != site.shapes:
             return rows

@@ -138,7 +138,7 @@ class _EmulatedTarget:
     def differentiable(self) -> bool:
         """At the lowest level, which is the only one that is asked."""
         emulator = self._emulator
-        by_positions = any(site.name.startswith(("feeds", "ends")) for site in emulator.sites)
+        by_positions = any(site.by_positions for site in emulator.sites)
         possible = not by_positions if emulator.free else self._inner.differentiable()
         return possible and self._level(emulator.index).differentiable()
 

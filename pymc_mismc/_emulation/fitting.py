@@ -18,6 +18,7 @@ from pymc_mismc._emulation.informed import plane_slopes
 from pymc_mismc._emulation.kriging import FULL_METRIC_UP_TO, Data, Settings, basis_for, krige, tune
 from pymc_mismc._emulation.site_fit import Site
 from pymc_mismc._emulation.table import Solves, Table
+from pymc_mismc._emulation.thinning import thinned
 
 # The newest so many solves of an op are fitted. Time grows as the cube, and memory as the square.
 MOST_KNOTS = 4000
@@ -29,6 +30,8 @@ _ABSURD = 30.0
 _PROPORTIONAL = 0.5
 # Richardson's rule is trusted for ratios up to this. Nearer to 1 it magnifies any error.
 _LARGEST_RATIO = 0.6
+# In nats, over all subjects. A hierarchy's fit gives up this accuracy for speed.
+_THINNING = 0.02
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Levels:
     depths: Sequence[int]
     orders: Rates | None
     additive: bool = False  # whether the outputs stay out of logs
+    subjects: int = 1  # the calls of an op that one particle makes
 
 
 def fit_emulator(
@@ -101,7 +105,9 @@ def _fit_site(
     rows = np.sort(rows[np.argsort(finer[rows], kind="stable")[-most_knots(size) :]])
     known = data.take(rows)
     if size > FULL_METRIC_UP_TO:
-        slopes = jacobians or [plane_slopes(known.inputs, known.outputs, known.weights)]
+        # A higher start may give other outputs than the one that was climbed.
+        slopes = [own for own in jacobians if own.shape[1] == len(known.units)]
+        slopes = slopes or [plane_slopes(known.inputs, known.outputs, known.weights)]
         known = replace(known, slopes=np.hstack([own * known.units for own in slopes]))
     settings[name] = tuned = tune(known, settings.get(name), not levels.additive)
     (basis, floors), nuggets = basis_for(known, tuned), tuned.nuggets(known.remoteness)
@@ -149,9 +155,10 @@ def _fit_site(
 
     sizes = tuple(tuple(later_sizes(*own, d) for d in range(len(start))) for own in crossed)
     boundary = fit_boundary(basis, data.inputs, failed)
-    return Site(
+    site = Site(
         name, shapes, basis, floors, base, tuple(steps), tuple(ratios), crossed, boundary, sizes
     )
+    return thinned(site, known, _THINNING / levels.subjects**0.5) if levels.subjects > 1 else site
 
 
 def _focus_on_all(outputs: np.ndarray) -> Focus:

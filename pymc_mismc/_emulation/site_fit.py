@@ -34,6 +34,11 @@ class Site:
     # For each of `crossed` and each direction, the later steps' sizes over that one's.
     sizes: tuple[tuple[tuple[float, ...], ...], ...] = ()
 
+    @property
+    def by_positions(self) -> bool:
+        """Whether it is fitted on the particles' positions, and not on its op's inputs."""
+        return not self.name[0].isdigit()
+
     def correction(self, index: Index, start: Index, top: Index | None) -> np.ndarray | None:
         """The coefficients of the steps from this index to `top`, or if that is None the limit."""
         terms = []

@@ -36,6 +36,8 @@ _VARIANCE_FLOOR = 1e-4
 _REAL_PER_ROOT_PARTICLE = 0.7
 # Within a budget of work, there are at most so many further emulated particles for each real one.
 _EMULATED_IN_BUDGET = 200
+# In tolerances. A hierarchy's real increments get no particles to lower their error below this.
+_AMPLE_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Batching:
     sobol: np.ndarray
     cost: np.ndarray
     setup: float = 0.0  # what it costs to visit an index at all, in particles
+    subjects: int = 1  # the solves in one particle's pass
 
     def sizes(self, particles: np.ndarray) -> np.ndarray:
         natural = np.minimum(particles / self.replicates, self.largest)
@@ -92,6 +95,7 @@ def make_batching(
         sobol=np.array(sobol, bool) & (not iid),
         cost=np.array(costs),
         setup=target.call_overhead + setup_passes(path.reference) / (1 + path.moves),
+        subjects=findings.subjects,
     )
 
 
@@ -109,7 +113,8 @@ class Allocator:
 
     `gains`, if given, fixes the worth of a particle at each index, for a small addition to
     a run that keeps its batch sizes. `cost_rate`, if given, selects the paper's geometric shares.
-    `work` is any budget of work for the whole run.
+    `work` is any budget of work for the whole run. If the run is `aimed` at an accuracy, `weights`
+    are the inverse squares of its tolerances.
     """
 
     def __init__(
@@ -123,6 +128,7 @@ class Allocator:
         cost_rate: Rates | None = None,
         gains: np.ndarray | None = None,
         work: float = math.inf,
+        aimed: bool = False,
     ) -> None:
         self._batching, self._forecast, self._least = batching, forecast, least
         self._allocation, self._gains, self._work = allocation, gains, work
@@ -143,13 +149,17 @@ class Allocator:
         if allocation == "iid":
             # Every count is random, the start's too.
             self._variance = self._rare_variance = self._variance + batching.smallest * squares
+        # A hierarchy's emulated level is the hard part, and its real particles take many solves.
+        real = np.sqrt(self._variance * batching.cost)[1:].sum() / _AMPLE_SHARE**2
+        self._ample = real if aimed and self._screened and batching.subjects > 1 else math.inf
         self._shares = None if cost_rate is None else np.sqrt(decay * 2.0 ** -(offsets @ cost_rate))
 
     def particles(self, effort: float) -> np.ndarray:
         batching = self._batching
         if self._shares is not None:
             return np.maximum(effort * self._shares, self._least)
-        plain = effort * np.sqrt(self._variance / batching.cost)
+        efforts = np.append(effort, np.full(len(batching.cost) - 1, min(effort, self._ample)))
+        plain = efforts * np.sqrt(self._variance / batching.cost)
         exponent = self._forecast.sobol_exponent
         if exponent > 1 and self._gains is None:
             batches = _MEAN_BATCHES * batching.replicates
@@ -157,15 +167,16 @@ class Allocator:
             nets = np.maximum(nets, 1.01 * SOBOL_UNIT * batching.replicates)
             plain = np.where(batching.sobol, np.minimum(plain, nets), plain)
         rare_cost = batching.cost * (1 + batching.setup / batching.smallest)
-        rare = np.minimum(effort * np.sqrt(self._rare_variance / rare_cost), batching.smallest)
+        rare = np.minimum(efforts * np.sqrt(self._rare_variance / rare_cost), batching.smallest)
         particles = np.maximum(np.maximum(plain, rare), self._least)
         if self._screened:
             # Those solves are part of the price of emulated particles, beyond the ones due anyway.
-            price = _REAL_PER_ROOT_PARTICLE * batching.cost[1] / 2
+            per_root = _REAL_PER_ROOT_PARTICLE / batching.subjects
+            price = per_root * batching.cost[1] / 2
             worth = (effort**2 * self._variance[0] / price) ** (2 / 3)
-            covered = (particles[1] / _REAL_PER_ROOT_PARTICLE) ** 2
+            covered = (particles[1] / per_root) ** 2
             particles[0] = min(particles[0], max(worth, covered, self._least[0]))
-            vigilant = _REAL_PER_ROOT_PARTICLE * math.sqrt(particles[0])
+            vigilant = per_root * math.sqrt(particles[0])
             particles[1] = max(particles[1], min(vigilant, self._work / 3 / batching.cost[1]))
             if self._work < math.inf:
                 most = max(self._least[0], _EMULATED_IN_BUDGET * particles[1])

@@ -82,11 +82,8 @@ class _Ignorance:
     """How little one op's fit knows at each candidate, which may call it several times."""
 
     def __init__(self, known: Knowledge, site: Site, inputs: np.ndarray) -> None:
-        solved = np.array(
-            list(known.table[site.name][known.start].inputs.values())[
-                -len(site.features.knots) - _FAILURES :
-            ]
-        )
+        newest = len(site.features.knots) + _FAILURES
+        solved = np.array(list(known.table[site.name][known.start].inputs.values())[-newest:])
         # A few of each candidate's calls stand for all.
         inputs = inputs[:, known.pilot.rng.permutation(inputs.shape[1])[:2]]
         self._calls, rows = inputs.shape[1], inputs.reshape(-1, inputs.shape[2])

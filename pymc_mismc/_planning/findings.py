@@ -37,6 +37,7 @@ class Findings:
     deepest: Index | None = None  # beyond which the solver's levels differ only by jitter
     archived: int = 0  # the archive's solves that the emulator was trained on
     seed_offset: int = 0  # keeps the run's draws apart from those of the runs behind an archive
+    subjects: int = 1  # the solves, or evaluations of the emulator, in one particle's pass
 
     @property
     def start(self) -> Index:

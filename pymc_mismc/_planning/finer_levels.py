@@ -33,7 +33,7 @@ def look_finer(known: Knowledge, points: np.ndarray, only_failures: bool = False
     low, middle, high = np.quantile(coarse, [0.25, 0.5, 0.65], method="lower")
     poor = np.flatnonzero(failed | (coarse <= middle) * (not only_failures))
     rows = poor[np.argsort(~failed[poor], kind="stable")]
-    rows = rows[: _LATER_PROBES if only_failures else _FIRST_PROBES]
+    rows = rows[: max(_LATER_PROBES, _FIRST_PROBES // known.subjects * (not only_failures))]
     while not pilot.can_pay(finer[-1], 2 * len(rows)):
         rows = rows[:-1]
 

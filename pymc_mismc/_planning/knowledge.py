@@ -120,9 +120,8 @@ class Knowledge:
     def fit(self) -> Emulator:
         self.archived += move_all(self.pools, self.table, self.start, self.foci)
         depths = [depth * self.corrects for depth in self.depths]
-        levels = Levels(
-            self.start, self.top, depths, self.pilot.target.lattice.bias_rate, self.additive
-        )
+        orders = self.pilot.target.lattice.bias_rate
+        levels = Levels(self.start, self.top, depths, orders, self.additive, self.subjects)
         return fit_emulator(self.table, levels, self.foci, self.settings, self.jacobians)
 
     def solve(self, asked: Mapping[Index, np.ndarray], emulator: Emulator | None = None) -> Solved:

@@ -56,4 +56,5 @@ def run_pilot(pilot: Pilot) -> Findings:
         deepest=deepest_index(trained) if trained and route.path.fitted_levels else None,
         archived=trained.known.archived if trained else 0,
         seed_offset=pilot.holdings.size if trained else 0,
+        subjects=trained.known.subjects if trained else 1,
     )

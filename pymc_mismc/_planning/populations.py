@@ -18,6 +18,8 @@ from pymc_mismc._smc.reference import Reference
 
 # More particles and moves keep slight modes and the ends of ridges, and cost the library's time.
 _PARTICLES, _SWEEPS = 768, 5
+# Each subject of a particle is a candidate for training, and so many in all are plenty.
+_MOST_CALLS = 12_000
 # Tempering that has this many stages is lost, and ends in one step.
 _MOST_STAGES = 150
 
@@ -37,14 +39,15 @@ def on_emulator(pilot: Pilot, emulator: Emulator) -> Pilot:
     return replace(pilot, target=emulator.wrap(pilot.target), budget=budget)
 
 
-def temper_emulator(free: Pilot, power: float) -> Tempered | None:
+def temper_emulator(free: Pilot, power: float, subjects: int) -> Tempered | None:
     """From the prior, so that every round can find a mode that the last one lacked."""
     index = free.target.lattice.emulated
     assert index is not None
+    most = max(_MOST_CALLS // subjects, _PARTICLES // 12)
     return temper(
         free.rng,
         free.coupling(Reference(index), index),
-        min(_PARTICLES, _PARTICLES // 4 * free.target.dimension(index)),
+        min(_PARTICLES, _PARTICLES // 4 * free.target.dimension(index), most),
         kernels=[Rotation(may_use_gradients=False)],
         most_sweeps=_SWEEPS,
         move_at_end=True,

@@ -181,6 +181,7 @@ class Sizer:
             cost_rate=self._findings.lattice.cost_rate if geometric else None,
             gains=gains,
             work=work + (measured.work if measured else 0) if goal.max_work else np.inf,
+            aimed=goal.has_accuracy,
         )
         if measured is not None and goal.has_accuracy:
             # Trust the forecast for ratios only: the run knows its own error better.
@@ -243,7 +244,8 @@ class Sizer:
             # A run that drew no correction could not tell how large they are.
             beside = np.sum(indices, axis=1) == sum(self._findings.start) + 1
             share = (goal.particles or np.inf) / 16 / max(beside.sum(), 1)
-            least[beside] = min(max(2 * smallest, _FEWEST_CORRECTED if self._below else 4), share)
+            corrected = _FEWEST_CORRECTED // self._findings.subjects * bool(self._below)
+            least[beside] = min(max(2 * smallest, corrected, 4), share)
         if self._below and scheme.randomized:
             least = np.maximum(least, self._at_the_frontier(indices))
             least = np.minimum(least, np.maximum(_LEAST_SHARE * affordable, 1.0))
@@ -253,8 +255,7 @@ class Sizer:
             roughness = min(
                 forecast.variances[forecast.indices.index(self._findings.base), 0], _ROUGHEST
             )
-            most = _MOST_EMULATED / self._findings.passes(self._findings.base)
-            plenty = max(plenty, int(min(_PLENTIFUL * (1 + roughness), most)))
+            plenty = max(plenty, int(min(_PLENTIFUL * (1 + roughness), self._most_spare())))
         if self._below:
             in_time = affordable[0] / 2 if goal.max_seconds else np.inf
             plenty = max(plenty, int(min(self._emulated_particles(), in_time)))
@@ -272,7 +273,12 @@ class Sizer:
         wanted = wanted if self._goal.max_work else np.maximum(wanted, usual)
         variances = forecast.variances[forecast.indices.index(findings.base)]
         needed = np.max(variances / (_EMULATED_SHARE * wanted) ** 2)
-        return int(min(needed, _MOST_EMULATED / findings.passes(findings.base)))
+        return int(min(needed, self._most_spare()))
+
+    def _most_spare(self) -> float:
+        """The base level's particles that are had for nothing. The tolerance may ask for more."""
+        findings = self._findings
+        return _MOST_EMULATED / findings.passes(findings.base) / findings.subjects
 
     def _at_the_frontier(self, indices: list[Index]) -> np.ndarray:
         """Particles for each set of directions' last tested index, which tells of all beyond."""

@@ -68,7 +68,7 @@ def train(pilot: Pilot) -> Trained | None:
         pilot.announce(f"training the emulator, at power {schedule.power:.2g}")
         emulator = known.fit()
         free = replace(on_emulator(pilot, emulator), starts=known.best_points())
-        tempered = None if first.peaks else temper_emulator(free, schedule.power)
+        tempered = None if first.peaks else temper_emulator(free, schedule.power, known.subjects)
         if schedule.ending or earlier:
             earlier = posterior = search_emulator(free, earlier, tempered, not schedule.ending)
         if not (populations := populations_of(free, tempered, posterior)):

@@ -9,6 +9,7 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._search.branches import nested_branches
 from pymc_mismc._search.candidates import as_ellipsoid, covering
 from pymc_mismc._search.context import Search, is_costly
+from pymc_mismc._search.curvature import fit_by_curvature
 from pymc_mismc._search.exploration import Exploration
 from pymc_mismc._search.fitting import Hints, fit_proposal
 from pymc_mismc._search.surface import Surface
@@ -30,6 +31,8 @@ _PATIENCE = 3
 # In more dimensions than these, refits are too slow to wait for, and then learn too little to try.
 _PATIENT_UP_TO, _LEARNABLE_UP_TO = 48, 200
 _REMEMBERED_TRIALS = 4
+# Beyond that, so many draws give a fit by their curvature.
+_CURVED_DRAWS = 128
 # A cheap density in up to so many dimensions ends with a widened fit.
 WIDENED_UP_TO = 16
 _OUTDATED, _THIN = "its proposal was fitted at another level", "its proposal lacks tails"
@@ -81,6 +84,8 @@ def agree(
     grows = search.target.grows(corners[-1], corners[0])
     widens = dimension <= WIDENED_UP_TO and not (dear or rough or grows)
     hints, refitted = _hints(found) if learnable else Hints(), False
+    # Curvature costs many gradients for each dimension, which a solver's own would not repay.
+    curved = not (grows or is_costly(search.target, corners[0]))
 
     def attempt(pace: Pace) -> bool:
         """With the best new proposal that can be had. False if there is no trial to be made."""
@@ -95,6 +100,10 @@ def agree(
             trials[:] = [replace(t, doubt=t.doubt or _OUTDATED) if driven else t for t in trials]
         elif trials and learnable:
             proposal, refitted = _refit(found, trials, hints, proposal), True
+        elif trials and curved and (surface := Surface(search, corners[0])).has_gradient:
+            refitted, last = True, trials[-1].run
+            fitted = fit_by_curvature(surface, last.subsample(search.rng, _CURVED_DRAWS).positions)
+            proposal = covering(fitted, found.peaks.found, last.log_z)
         elif trials and pace is not Pace.CAREFUL:
             return False
         coupling = search.coupling(Reference(corners[-1], proposal), *corners)

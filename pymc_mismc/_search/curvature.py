@@ -115,3 +115,16 @@ def centred_on_mass(surface: Surface, gaussian: LowRankGaussian) -> LowRankGauss
     smoothed: Any = _Smoothed(surface, np.vstack([offsets, -offsets]))
     (mean,), _ = ascend(Secant(smoothed, [gaussian], 1), gaussian.mean[None], _MEAN_STEPS, 1.0)
     return replace(gaussian, mean=mean)
+
+
+def fit_by_curvature(surface: Surface, draws: np.ndarray) -> LowRankGaussian:
+    """From posterior draws that are far too few for a covariance.
+
+    The precision is their mean curvature. Their mean gradient should vanish, and Newton's step for
+    it takes most of the noise out of their mean.
+    """
+    mean, few = draws.mean(axis=0), draws[:: max(len(draws) // _MEAN_PAIRS, 1)]
+    smoothed: Any = _Smoothed(surface, few - mean)
+    fit = laplace(smoothed, replace(surface.prior, mean=mean))
+    slopes = np.nan_to_num(surface.slopes(draws, [fit], _STEP))
+    return replace(fit, mean=mean + fit.stretch(slopes.mean(axis=0)))

@@ -27,6 +27,8 @@ from pymc_mismc._smc.proposal import Proposal, blend, draw
 _SUSPECTS, _LARGEST_HYPERPARAMETER, _PROBES, _STEP = 24, 3, 3, 1e-3
 # In more dimensions only a hyperparameter can drive enough of the others to matter.
 _ANY_DRIVER_UP_TO = 32
+# In more dimensions, slices are too dear for a fit that has to leave some drivers out.
+_PARTLY_NESTED_UP_TO = 200
 # A driver changes the others' log curvatures by this much in all, over one of its sds.
 _LEAST_INFLUENCE = 0.25
 # Slices come in waves, of so many for each driver, each drawn this much wider than the last fit.
@@ -61,6 +63,9 @@ def nested_proposal(
     probes = sample.points[search.rng.choice(len(weights), _PROBES, p=weights)]
     if not (drivers := _find_drivers(surface, probes, sds)):
         return None
+    if len(drivers) > MOST_DRIVERS and dimension > _PARTLY_NESTED_UP_TO:
+        return None
+    drivers = drivers[:MOST_DRIVERS]
     count = max(int(_SLICES * len(drivers) * search.effort), _FEWEST_EFFECTIVE * len(drivers))
     solves = _WAVES * count * (dimension if surface.has_gradient else dimension**2 / 2)
     if solves > (
@@ -140,7 +145,7 @@ def _find_drivers(surface: Surface, probes: np.ndarray, sds: np.ndarray) -> list
     if (influence[small].sum(axis=1) > _LEAST_INFLUENCE * len(probes)).any():
         influence[~small] = 0.0
     drivers: list[int] = []
-    while len(drivers) < min(MOST_DRIVERS, dimension - 1):
+    while len(drivers) < min(MOST_DRIVERS + 1, dimension - 1):
         row = influence.sum(axis=1).argmax()
         if influence[row].sum() < _LEAST_INFLUENCE * len(probes):
             break
