@@ -33,6 +33,8 @@ _UNMOVED = 0.9
 _MUCH_OF_A_BUDGET = 0.4
 # Only solves this long are timed well enough to judge a rate, and then only to within so much.
 _TIMED_SECONDS, _RATE_SLACK = 5e-3, 0.8
+# A solve that takes so many times the cheapest is mostly solving.
+_BEYOND_START_UP = 3.0
 
 
 def rounding_level(pilot: Pilot, log_likelihoods: np.ndarray, offsets: np.ndarray) -> float:
@@ -102,11 +104,13 @@ def check_timing(
 ) -> list[Diagnostic]:
     for direction, declared in enumerate(lattice.cost_rate):
         line = (step(start, direction, levels) for levels in range(len(solve_seconds)))
-        seconds = [solve_seconds[index] for index in line if index in solve_seconds][-3:]
-        if len(seconds) < 3 or seconds[-1] < _TIMED_SECONDS or not seconds[0]:
+        seconds = [solve_seconds[index] for index in line if index in solve_seconds]
+        if len(seconds) < 3 or seconds[-1] < _TIMED_SECONDS or not seconds[-3]:
             continue
-        timed = math.log2(seconds[-1] / seconds[0]) / 2
-        slower = timed < declared - _RATE_SLACK and seconds[0] > _TIMED_SECONDS
+        timed = math.log2(seconds[-1] / seconds[-3]) / 2
+        # The cheapest solve may be all start-up, which hides the growth of those near it.
+        settled = seconds[-3] > max(_TIMED_SECONDS, _BEYOND_START_UP * min(seconds))
+        slower = timed < declared - _RATE_SLACK and settled
         if timed > declared + _RATE_SLACK or slower:
             message = (
                 f"In direction {direction} the solver's time grows at the rate {timed:.1f}, but "

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index, at_most
+from pymc_mismc._core.lattice import Index
 from pymc_mismc._emulation.alignment import fit_alignment
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.focus import inputs_of
@@ -13,10 +14,10 @@ from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.emulated_base import LARGEST_MISS, converges, rates_of
 from pymc_mismc._planning.findings import Base
 from pymc_mismc._planning.knowledge import Knowledge
-from pymc_mismc._planning.ladder import DEAREST_MOVE, highest_start, next_start
 from pymc_mismc._planning.mesh_base import base_from, mesh_base
 from pymc_mismc._planning.metering import for_mesh
 from pymc_mismc._planning.paths import route_of
+from pymc_mismc._planning.raising import Higher, is_within_reach, next_start, raise_level
 from pymc_mismc._planning.training import Trained, retrained_at
 from pymc_mismc._search.agreement import WIDENED_UP_TO, Posterior, agree, confirmed
 from pymc_mismc._search.exploration import carry_over
@@ -30,38 +31,32 @@ _ALIGNMENT_GAIN = 2.0
 
 def corrected_base(trained: Trained) -> Base:
     """The search on a mesh goes on from the emulator's, or from the best solves."""
-    known, regular, rates = trained.known, converges(trained), rates_of(trained)
+    known = trained.known
     emulator, target = replace(trained.emulator, free=False), known.pilot.target
     # Laplace's fits would follow the wiggles of a rough solver, and lack the posterior's tails.
     smooth = trained.test.misses[emulator.start] <= LARGEST_MISS
     pilot = replace(known.pilot, starts=known.best_points(), smooth=smooth)
     # In few dimensions it is the solver's roughness that spoils an emulator, and its posterior too.
     wide = known.dimension > WIDENED_UP_TO and known.corrects and not target.grows(emulator.start)
-    if wide and trained.posterior and (base := _on_cheapest_mesh(trained)):
+    attempt = partial(_on_corrected_mesh, trained)
+    if wide and trained.posterior and (base := raise_level(target.lattice.coarsest, attempt)):
         return base
-    if not regular:
+    if not converges(trained):
         # Corrections would hide that, and the solver's own levels name the trouble.
         return mesh_base(for_mesh(pilot), emulator.start)
     corrected = for_mesh(replace(pilot, target=emulator.wrap(target)))
-    return _with_corrections(mesh_base(corrected, emulator.start, rates), emulator)
+    return _with_corrections(mesh_base(corrected, emulator.start, rates_of(trained)), emulator)
 
 
-def _on_cheapest_mesh(trained: Trained) -> Base | None:
+def _on_corrected_mesh(trained: Trained, index: Index) -> Base | Higher | None:
     """Moves run on the first corrected mesh that finer ones can correct by weights alone."""
-    pilot, lattice = trained.known.pilot, trained.known.pilot.target.lattice
-    index, highest = lattice.coarsest, pilot.tuning.start or highest_start(pilot)
-    while retrained := retrained_at(trained, index):
-        promising = _miss(retrained) <= _ALIGNMENT_GAIN * LARGEST_MISS and converges(retrained)
-        if promising and (base := _on_mesh(retrained)):
-            return base
-        below, index = index, next_start(pilot, index)
-        if (
-            index == below
-            or not at_most(index, highest)
-            or lattice.solve_cost(index) > DEAREST_MOVE
-        ):
-            break
-    return None
+    if (retrained := retrained_at(trained, index)) is None:
+        return None
+    promising = _miss(retrained) <= _ALIGNMENT_GAIN * LARGEST_MISS and converges(retrained)
+    if promising and (base := _on_mesh(retrained)):
+        return base
+    finer = next_start(pilot := trained.known.pilot, index)
+    return Higher(finer) if finer != index and is_within_reach(pilot, finer) else None
 
 
 def _miss(trained: Trained) -> float:
@@ -116,7 +111,7 @@ def _aligned(
     fits = [
         fit_alignment(site.name, site.shapes, *map(np.concatenate, own))
         for site in emulator.sites
-        if site.name[0].isdigit() and all(site.name in part for part in (inputs, coarse, fine))
+        if not site.by_positions and all(site.name in part for part in (inputs, coarse, fine))
         if (own := [part[site.name] for part in (inputs, coarse, fine)])[1].shape == own[2].shape
     ]
     emulator = replace(emulator, alignments=tuple(fits))

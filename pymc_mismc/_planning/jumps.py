@@ -8,8 +8,8 @@ import numpy as np
 
 from pymc_mismc._core.lattice import Index, at_most, step
 from pymc_mismc._planning.context import Pilot
-from pymc_mismc._planning.ladder import DEAREST_MOVE, highest_start
 from pymc_mismc._planning.paths import Route
+from pymc_mismc._planning.raising import DEAREST_MOVE, highest_start
 from pymc_mismc._planning.survey import Survey
 from pymc_mismc._smc.coupling import finite
 

@@ -11,13 +11,14 @@ import numpy as np
 from pymc_mismc._core.errors import LimitError, ModelError
 from pymc_mismc._core.lattice import Index, Lattice, at_most
 from pymc_mismc._planning.context import Pilot
+from pymc_mismc._planning.raising import DEAREST_MOVE, highest_start, next_start
 from pymc_mismc._search.agreement import Posterior
 from pymc_mismc._search.other_levels import Gap, level_with_unseen_mode, measure_gap
 from pymc_mismc._search.posterior import find_posterior, follow, nothing_found
 from pymc_mismc._search.tempering import LOW_DIMENSION
 
-# No sign of trouble moves a search to a level that is so many times dearer, or so many higher.
-DEAREST_MOVE, _FURTHEST_MOVE = 2.0**8, 6
+# No sign of trouble moves a search to a level that is so many higher.
+_FURTHEST_MOVE = 6
 # A correction as large as this share of the evidence is too noisy to leave to the sum.
 _LARGEST_GAP = 0.7
 # An upset share of the posterior can go missing from the sum. It is worth a few more levels.
@@ -143,31 +144,12 @@ def past_upset(pilot: Pilot, polished: Posterior) -> Index | None:
     return finer if measure_gap(pilot, polished.run, finer).upset >= _NEGLIGIBLE_UPSET else None
 
 
-def highest_start(pilot: Pilot) -> Index:
-    """The highest start that the user's index set would still hold."""
-    lattice, index_set = pilot.target.lattice, pilot.scheme.index_set
-    highest = list(lattice.coarsest)
-    for _ in range(pilot.limits.levels):
-        for direction in range(lattice.directions):
-            highest[direction] += 1
-            index = tuple(highest)
-            if not lattice.allows(index) or (index_set and not index_set.contains(index, index)):
-                highest[direction] -= 1
-    return tuple(highest)
-
-
 def not_converging(lattice: Lattice, first: Index, last: Index) -> ModelError:
     return ModelError(
         f"The model does not converge in {lattice.name!r}: the increments do not shrink from index "
         f"{lattice.label(first)} to {lattice.label(last)}. Check that a higher index refines the "
         "solver, and that a growing variable lists its coarse modes first. If convergence sets in "
         "later, raise `coarsest`. For the posterior at one resolution, set `finest`."
-    )
-
-
-def next_start(pilot: Pilot, index: Index) -> Index:
-    return tuple(
-        map(max, index, map(min, pilot.target.lattice.refine(index), highest_start(pilot)))
     )
 
 

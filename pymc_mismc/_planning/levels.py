@@ -8,7 +8,7 @@ from pymc_mismc._core.lattice import Index, at_most, box, crossings, step
 from pymc_mismc._planning.assessment import Assessment
 from pymc_mismc._planning.convergence import Convergence
 from pymc_mismc._planning.knowledge import Knowledge
-from pymc_mismc._planning.ladder import DEAREST_MOVE, highest_start
+from pymc_mismc._planning.raising import DEAREST_MOVE, is_within_reach
 
 # Steps are fitted to this depth at first, and at most to the second.
 _FIRST_DEPTH, _DEEPEST = 2, 8
@@ -120,13 +120,12 @@ def _beside_mixed_steps(known: Knowledge, misses: Mapping[Index, float]) -> Inde
 
 def may_start_at(known: Knowledge, index: Index) -> bool:
     """Within the loop, whose points keep their coordinates."""
-    return within_reach(known, index) and not known.grows(index)
+    return may_choose(known, index) and not known.grows(index)
 
 
-def within_reach(known: Knowledge, index: Index) -> bool:
-    pilot, cost = known.pilot, known.pilot.target.lattice.solve_cost
-    within = cost(index) <= DEAREST_MOVE and at_most(index, highest_start(pilot))
-    return within and pilot.tuning.start is None and pilot.can_pay(index, 16)
+def may_choose(known: Knowledge, index: Index) -> bool:
+    pilot = known.pilot
+    return pilot.tuning.start is None and is_within_reach(pilot, index) and pilot.can_pay(index, 16)
 
 
 def goes_deeper(

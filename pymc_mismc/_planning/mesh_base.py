@@ -21,7 +21,6 @@ from pymc_mismc._planning.findings import Base
 from pymc_mismc._planning.forecast import Forecast, Slopes
 from pymc_mismc._planning.jumps import late_jump
 from pymc_mismc._planning.ladder import (
-    DEAREST_MOVE,
     first_ladder,
     past_failure,
     past_gap,
@@ -29,6 +28,7 @@ from pymc_mismc._planning.ladder import (
     past_upset,
 )
 from pymc_mismc._planning.paths import Route, choose_route
+from pymc_mismc._planning.raising import DEAREST_MOVE, Higher, raise_level
 from pymc_mismc._planning.rates import choose_rates
 from pymc_mismc._planning.survey import Survey
 from pymc_mismc._search.context import is_costly
@@ -106,31 +106,32 @@ def _base(
 def _settle_start(pilot: Pilot, lowest: Index) -> tuple[_Measured, list[Diagnostic]]:
     """Raise the level until no test objects to it. The cheaper tests go first."""
     ladder, lattice = first_ladder(pilot, lowest), pilot.target.lattice
-    index, home, setbacks = ladder.first, None, 0
-    while True:
-        if not ladder.climb_to(index):
-            index = past_failure(ladder, index)
-            continue
-        if finer := past_gap(ladder):
-            index = finer
-            continue
+    home, setbacks = None, 0
+
+    def attempt(index: Index) -> tuple[_Measured, list[Diagnostic]] | Higher:
+        nonlocal ladder, home, setbacks
+        if finer := past_gap(ladder) if ladder.climb_to(index) else past_failure(ladder, index):
+            return Higher(finer)
         setbacks, patient = setbacks + 1, setbacks < _SETBACKS
         if patient and (finer := past_unseen_mode(ladder)):
-            ladder = ladder.afresh(index := finer)
-            continue
+            ladder = ladder.afresh(finer)
+            return Higher(finer)
         polished = None if pilot.tuning.from_prior else polish(pilot, ladder.used, ladder.start)
         if patient and polished and (finer := past_upset(pilot, polished)):
             if pilot.used <= _LAST_CLIMB:
-                ladder.rungs[-1], index = polished, finer
-                continue
+                ladder.rungs[-1] = polished
+                return Higher(finer)
             polished = replace(polished, doubt=polished.doubt or _UNFOLLOWED)
         found, home = _measure(pilot, choose_route(pilot, ladder, polished)), home or ladder.start
         if not (jump := late_jump(pilot, found.route, found.survey, found.scales, found.rounding)):
             return found, []
-        index = step(*jump, -1)
-        if not patient or lattice.solve_cost(index) > DEAREST_MOVE * lattice.solve_cost(home):
+        finer = step(*jump, -1)
+        if not patient or lattice.solve_cost(finer) > DEAREST_MOVE * lattice.solve_cost(home):
             return found, [_abrupt_change(lattice, jump[0])]
-        ladder = ladder.afresh(index)
+        ladder = ladder.afresh(finer)
+        return Higher(finer)
+
+    return raise_level(ladder.first, attempt)
 
 
 def _abrupt_change(lattice: Lattice, index: Index) -> Diagnostic:

@@ -5,13 +5,15 @@ increments. More modes take more solves to learn, and leave less for the run to 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pymc_mismc._core.lattice import Index, step
 from pymc_mismc._planning.convergence import output_steps
 from pymc_mismc._planning.knowledge import Knowledge
-from pymc_mismc._planning.levels import can_solve, within_reach
+from pymc_mismc._planning.levels import can_solve, may_choose
+from pymc_mismc._planning.raising import Higher, raise_level
 
 # A fit needs many times as many solves as it has modes, and all at the finer start.
 _MOST_MODES = 250
@@ -34,20 +36,22 @@ def start_with_modes(known: Knowledge) -> Index | None:
     heights = known.recall(start, points)[:, 0]
     points = points[heights > heights.max() - _NEAR_NATS - points.shape[1]]
     known.refocus(points)
+    return raise_level(start, partial(_with_more_modes, known, points[:_POINTS]))
+
+
+def _with_more_modes(known: Knowledge, points: np.ndarray, start: Index) -> Index | Higher | None:
+    target = known.pilot.target
     for direction in range(len(start)):
-        while target.grows(start, finer := step(start, direction)) and can_solve(known, finer):
-            few = points[:_POINTS]
-            known.solve({i: few[np.isinf(known.recall(i, few)[:, 0])] for i in (start, finer)})
-            steps = output_steps(known, [start, finer])
-            spread = np.sqrt(
-                sum(own[0].var(axis=0, ddof=1).sum() for own in steps if own[0, 1:].size)
-            )
-            possible = target.dimension(finer) <= _MOST_MODES and within_reach(known, finer)
-            if spread > _BEARABLE_MODES and not possible:
-                return None
-            if spread < _SLIGHT_MODES or not possible:
-                break
-            start = finer
+        if not (target.grows(start, finer := step(start, direction)) and can_solve(known, finer)):
+            continue
+        known.solve({i: points[np.isinf(known.recall(i, points)[:, 0])] for i in (start, finer)})
+        steps = [own[0] for own in output_steps(known, [start, finer]) if own[0, 1:].size]
+        spread = np.sqrt(sum(own.var(axis=0, ddof=1).sum() for own in steps))
+        possible = target.dimension(finer) <= _MOST_MODES and may_choose(known, finer)
+        if spread > _BEARABLE_MODES and not possible:
+            return None
+        if spread >= _SLIGHT_MODES and possible:
+            return Higher(finer)
     return start
 
 
