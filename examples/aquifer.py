@@ -11,8 +11,8 @@ from functools import cache
 
 import numpy as np
 import pymc as pm
-from data_files import read_arrays
-from square_grid import draw_maps, factorise, interpolation
+from helpers.data_files import read_arrays
+from helpers.square_grid import draw_maps, factorise, interpolation
 
 import pymc_mismc as mi
 

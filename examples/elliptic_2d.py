@@ -6,7 +6,7 @@ Each direction of the mesh has its own index.
 import argparse
 
 import pymc as pm
-from elliptic_solver import DATA, solve_elliptic
+from helpers.elliptic_solver import DATA, solve_elliptic
 
 import pymc_mismc as mi
 

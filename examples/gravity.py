@@ -9,7 +9,7 @@ import argparse
 
 import numpy as np
 import pymc as pm
-from data_files import read_arrays
+from helpers.data_files import read_arrays
 from scipy import fft, stats
 
 import pymc_mismc as mi

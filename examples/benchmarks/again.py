@@ -25,8 +25,8 @@ from common import show, timed
 # isort: split
 import numpy as np
 import pymc as pm
+from checks.judging import watched_run
 from everyday_systems import SYSTEMS
-from judging import watched_run
 from scipy import special
 
 import pymc_mismc as mi

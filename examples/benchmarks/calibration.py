@@ -12,7 +12,7 @@ import numpy as np
 import pines_cox
 import pines_data
 import toy_1d
-from answers import ANSWERS, LYNX_HARE_SD
+from checks.answers import ANSWERS, LYNX_HARE_SD
 
 import pymc_mismc as mi
 

@@ -17,9 +17,9 @@ from common import show, timed
 # isort: split
 import aquifer
 import numpy as np
-from data_files import read_arrays
 from distributed import Client, LocalCluster
 from everyday_systems import SYSTEMS
+from helpers.data_files import read_arrays
 
 import pymc_mismc as mi
 

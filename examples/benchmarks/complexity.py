@@ -7,7 +7,7 @@ from common import QUIET, show
 # isort: split
 import elliptic_2d
 import numpy as np
-from answers import ANSWERS
+from checks.answers import ANSWERS
 
 import pymc_mismc as mi
 

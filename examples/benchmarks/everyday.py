@@ -16,8 +16,8 @@ import common  # noqa: F401
 
 # isort: split
 import numpy as np
+from checks.judging import OUTCOMES, Reference, judge, rms_score, watched_run
 from everyday_systems import SYSTEMS
-from judging import OUTCOMES, Reference, judge, rms_score, watched_run
 
 REFERENCES = Path(__file__).with_name("everyday_references.json")
 SD_TOLERANCE = 0.2

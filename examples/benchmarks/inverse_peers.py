@@ -32,12 +32,12 @@ from common import show
 
 # isort: split
 import aquifer
-import aquifer_reference
 import arviz as az
 import gravity
 import numpy as np
+from checks import aquifer_reference
+from checks.judging import judge, rms_score, watched_run
 from inverse_problems import DATA_HELP, PROBLEMS, Meter
-from judging import judge, rms_score, watched_run
 from scipy import special, stats
 
 import pymc_mismc as mi

@@ -11,7 +11,6 @@ import common  # noqa: F401
 
 # isort: split
 import aquifer
-import aquifer_reference
 import cooling_plate
 import epidemic
 import gravity
@@ -19,9 +18,10 @@ import membrane
 import numpy as np
 import subjects
 import taut_string
-from answers import ANSWERS, LYNX_HARE_SD
-from data_files import read_arrays
-from judging import Reference
+from checks import aquifer_reference
+from checks.answers import ANSWERS, LYNX_HARE_SD
+from checks.judging import Reference
+from helpers.data_files import read_arrays
 
 import pymc_mismc as mi
 

@@ -15,7 +15,7 @@ import common  # noqa: F401
 import arviz as az
 import numpy as np
 import tinyDA as tda
-from elliptic_solver import DATA, solve_elliptic
+from helpers.elliptic_solver import DATA, solve_elliptic
 from scipy import stats
 
 

@@ -21,7 +21,7 @@ import numpy as np
 import pines_cox
 import pines_data
 import pymc as pm
-from answers import ANSWERS
+from checks.answers import ANSWERS
 
 import pymc_mismc as mi
 

@@ -17,8 +17,8 @@ from common import QUIET, pilot_calls, show, timed
 import arviz as az
 import numpy as np
 import pymc as pm
-from data_files import read_json
-from judging import judge, watched_run
+from checks.judging import judge, watched_run
+from helpers.data_files import read_json
 from posteriordb_models import MODELS
 
 REFERENCE_ERROR = 0.01  # in sds, from 10,000 draws

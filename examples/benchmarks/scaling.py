@@ -26,8 +26,8 @@ import arviz as az
 import numpy as np
 import pymc as pm
 from again import growth
+from checks.judging import Reference, watched_run
 from inverse_problems import Meter, Problem
-from judging import Reference, watched_run
 
 import pymc_mismc as mi
 

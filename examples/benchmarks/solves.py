@@ -20,8 +20,8 @@ from common import show
 # isort: split
 import numpy as np
 import pymc as pm
+from checks.judging import judge, rms_score, watched_run
 from inverse_problems import DATA_HELP, MAIN, PROBLEMS, Meter
-from judging import judge, rms_score, watched_run
 
 DEFAULT_TOLERANCE = 1 / 50  # of each posterior sd
 

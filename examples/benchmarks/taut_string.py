@@ -6,8 +6,8 @@ of 32 cosines. The solver takes the eigenvalues of a chain of 2**alpha masses, a
 
 import numpy as np
 import pymc as pm
-from aquifer_reference import gauss_newton
-from judging import Reference
+from checks.aquifer_reference import gauss_newton
+from checks.judging import Reference
 from scipy import linalg, special, stats
 
 import pymc_mismc as mi

@@ -10,7 +10,7 @@ from common import show, timed
 # isort: split
 import numpy as np
 import pymc as pm
-from judging import judge, watched_run
+from checks.judging import judge, watched_run
 from scipy import optimize, special, stats
 
 import pymc_mismc as mi

@@ -11,8 +11,8 @@ from collections import Counter
 from common import pilot_calls, show
 
 # isort: split
-import families
-from judging import OUTCOMES, judge, rms_score, watched_run
+from checks import families
+from checks.judging import OUTCOMES, judge, rms_score, watched_run
 
 
 def cases(family, arguments):

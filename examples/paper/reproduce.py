@@ -19,7 +19,7 @@ import pines_cox
 import pines_data
 import pines_density
 import toy_1d
-from answers import ANSWERS
+from checks.answers import ANSWERS
 
 import pymc_mismc as mi
 

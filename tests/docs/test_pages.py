@@ -6,7 +6,7 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from answers import ANSWERS, LYNX_HARE_SD
+from checks.answers import ANSWERS, LYNX_HARE_SD
 
 import pymc_mismc as mi
 from tests.docs.readme_model import check_readme, run_page

@@ -1,12 +1,12 @@
 """The families give the known answers, and the judge can tell wrong from right."""
 
-import families
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-from judging import judge
+from checks import families
+from checks.judging import judge
 
 import pymc_mismc as mi
 

@@ -1,14 +1,14 @@
 """The inverse problems' solvers give the known values, and their exact answers are right."""
 
 import aquifer
-import aquifer_reference
 import epidemic
 import gravity
 import membrane
 import numpy as np
 import pytest
-import square_grid
-from data_files import read_arrays
+from checks import aquifer_reference
+from helpers import square_grid
+from helpers.data_files import read_arrays
 from scipy import integrate, special, stats
 
 import pymc_mismc as mi

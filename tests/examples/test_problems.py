@@ -14,7 +14,7 @@ import pines_grid
 import pytest
 import robbins_monro
 import toy_1d
-from answers import ANSWERS, LYNX_HARE_SD
+from checks.answers import ANSWERS, LYNX_HARE_SD
 from scipy import stats
 
 import pymc_mismc as mi

@@ -1,8 +1,8 @@
 """A small version of the benchmark of trust."""
 
-import families
 import pytest
-from judging import judge, rms_score, watched_run
+from checks import families
+from checks.judging import judge, rms_score, watched_run
 
 import pymc_mismc as mi
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from exact_cases import LOG_2PI, Case, discretised, log_uniform, mix, scale_grid
 from scipy import special, stats
+
+from checks.exact_cases import LOG_2PI, Case, discretised, log_uniform, mix, scale_grid
 
 
 def modes(rng, *, black_box=False, size=None):

@@ -9,8 +9,9 @@ from functools import partial
 
 import aquifer
 import numpy as np
-from judging import Reference
 from scipy import optimize, special, stats
+
+from checks.judging import Reference
 
 DEGREES_OF_FREEDOM = 12
 REFITS = 4

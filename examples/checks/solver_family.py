@@ -2,10 +2,10 @@
 
 import numpy as np
 import pymc as pm
-from exact_cases import Case, log_uniform, mix
 from scipy import stats
 
 import pymc_mismc as mi
+from checks.exact_cases import Case, log_uniform, mix
 
 # The quadrature's nodes along each axis, which first span the prior and then the posterior.
 NODES, REACH, NEGLIGIBLE_NATS = 400, 7.0, 30.0

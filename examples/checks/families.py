@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from exact_cases import LOG_2PI, Case, discretised, log_uniform, mix, scale_grid
-from more_families import counts, modes, product, tails
 from scipy import special, stats
-from solver_family import solver
 
 import pymc_mismc as mi
+from checks.exact_cases import LOG_2PI, Case, discretised, log_uniform, mix, scale_grid
+from checks.more_families import counts, modes, product, tails
+from checks.solver_family import solver
 
 # Vague regressions
 

@@ -1,0 +1,1 @@
+"""What several examples share: solvers, grids and file readers."""
