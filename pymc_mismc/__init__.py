@@ -1,8 +1,10 @@
 """Randomized multi-index sequential Monte Carlo for PyMC."""
 
+from pymc_mismc._api.identifiability import identifiability
 from pymc_mismc._api.peek import peek
 from pymc_mismc._api.predictive import compute_log_likelihood, sample_posterior_predictive
 from pymc_mismc._api.rates import estimate_rates
+from pymc_mismc._api.report import report
 from pymc_mismc._api.samplers import sample_mismc, sample_rmismc
 from pymc_mismc._archive.archive import Archive
 from pymc_mismc._core.errors import (
@@ -104,11 +106,13 @@ __all__ = [
     "compute_log_likelihood",
     "estimate_rates",
     "expectation",
+    "identifiability",
     "peek",
     "plot_complexity",
     "plot_increments",
     "plot_rates",
     "quantile",
+    "report",
     "resolution_op",
     "sample_mismc",
     "sample_posterior_predictive",

@@ -6,6 +6,7 @@ from typing import Any
 
 from pymc_mismc._api.models import make_target
 from pymc_mismc._core.dispatch import Dispatcher
+from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.reuse import StandIn
 from pymc_mismc._execution import records
 from pymc_mismc._planning.findings import Findings
@@ -19,8 +20,12 @@ def store_emulator(result: Any, findings: Findings) -> None:
         add_record(result, _GROUP, records.dumps(findings.path.emulator))
 
 
+def stored_emulator(idata: Any) -> Emulator | None:
+    return None if (record := read_record(idata, _GROUP)) is None else records.loads(record)
+
+
 def stored_stand_in(idata: Any, source: Any) -> Callable[[Dispatcher], Dispatcher] | None:
     """It is checked against real solves before it is used."""
-    if (record := read_record(idata, _GROUP)) is None:
+    if (emulator := stored_emulator(idata)) is None:
         return None
-    return partial(StandIn, records.loads(record), make_target(source, []).boxes)
+    return partial(StandIn, emulator, make_target(source, []).boxes)

@@ -42,7 +42,7 @@ def summary(
     estimates, bias, evidence = (read_group(idata, g) for g in ("estimates", "bias", "evidence"))
     labels: list[str] = []
     rows: list[np.ndarray] = []
-    names = _select(idata, var_names)
+    names = select_names(idata, var_names)
     for name in names:
         table = np.vstack([estimates[name].values.reshape(3, -1), bias[name].values.reshape(1, -1)])
         labels += entry_labels(estimates[name], 1)
@@ -94,7 +94,7 @@ def quantile(
         Each variable with the dims ``quantile`` and ``statistic`` (`value`, `mcse`), and then
         its own. An entry that is not finite somewhere has NaN.
     """
-    probabilities, names = _probabilities(q, "q"), _select(idata, var_names)
+    probabilities, names = _probabilities(q, "q"), select_names(idata, var_names)
     particles, stored = read_group(idata, "particles"), read_group(idata, "weights")
     if "quantile" in names:
         raise ValueError("The dim 'quantile' has a variable's name. Leave that out of `var_names`.")
@@ -180,7 +180,7 @@ def unnormalized_integral(idata: Any, var_name: str, *, log_scale: float = 0.0) 
     xarray.DataArray
     """
     estimates, evidence = read_group(idata, "estimates"), read_group(idata, "evidence")
-    (name,) = _select(idata, var_name)
+    (name,) = select_names(idata, var_name)
     log_z, sign, floor = (float(evidence[key]) for key in ("log_z", "sign", "log_z_min"))
     if floor > -np.inf and (sign <= 0 or log_z < floor):
         log_z, sign = floor, 1.0
@@ -198,7 +198,7 @@ def _replicates(stored: xr.Dataset) -> Replicates:
     )
 
 
-def _select(idata: Any, var_names: str | Sequence[str] | None) -> list[str]:
+def select_names(idata: Any, var_names: str | Sequence[str] | None) -> list[str]:
     # Zarr loses the order of variables, but the entries of `increments` keep it.
     entries = read_group(idata, "increments")["entry"].values.tolist()[1:]
 
