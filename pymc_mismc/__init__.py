@@ -37,12 +37,12 @@ from pymc_mismc._core.errors import (
 from pymc_mismc._core.index_sets import IndexSet, TensorProduct, TotalDegree
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.version import __version__
-from pymc_mismc._model.brownian import brownian_increments
-from pymc_mismc._model.fields import MaternSpectrum, ProductSpectrum, SpectralField
-from pymc_mismc._model.members import ModelFamily
-from pymc_mismc._model.ops import ResolutionOp, resolution_op
-from pymc_mismc._model.resolution import Resolution
-from pymc_mismc._model.umbridge import umbridge_op
+from pymc_mismc._model.families.members import ModelFamily
+from pymc_mismc._model.resolutions.brownian import brownian_increments
+from pymc_mismc._model.resolutions.fields import MaternSpectrum, ProductSpectrum, SpectralField
+from pymc_mismc._model.resolutions.resolution import Resolution
+from pymc_mismc._model.solvers.ops import ResolutionOp, resolution_op
+from pymc_mismc._model.solvers.umbridge import umbridge_op
 from pymc_mismc._planning.plan import Plan
 from pymc_mismc._results.complexity import Complexity, complexity_study
 from pymc_mismc._results.plots import plot_complexity, plot_increments, plot_rates

@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 
 import pymc_mismc as mi
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 
 
 def regression(rng, shift):

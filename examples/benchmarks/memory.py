@@ -9,7 +9,7 @@ import pines_cox
 import pines_data
 
 import pymc_mismc as mi
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._planning.plan import parts_of
 from pymc_mismc._smc.increment import Task, run_task
 

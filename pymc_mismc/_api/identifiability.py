@@ -10,7 +10,7 @@ import pymc as pm
 from pymc_mismc._api.models import make_target, resolve_model
 from pymc_mismc._core.layout import as_rows
 from pymc_mismc._core.target import Target
-from pymc_mismc._model.members import ModelFamily
+from pymc_mismc._model.families.members import ModelFamily
 from pymc_mismc._results.added_groups import read_draws
 from pymc_mismc._results.groups import read_group
 from pymc_mismc._results.identifiability import (

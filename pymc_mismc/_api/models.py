@@ -6,10 +6,10 @@ from typing import Any
 import pymc as pm
 
 from pymc_mismc._core.target import Target
-from pymc_mismc._model.family_target import FamilyTarget
-from pymc_mismc._model.members import Members, ModelFamily, lattice_of
-from pymc_mismc._model.resolution import is_model
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
+from pymc_mismc._model.families.family_target import FamilyTarget
+from pymc_mismc._model.families.members import Members, ModelFamily, lattice_of
+from pymc_mismc._model.resolutions.resolution import is_model
 
 __all__ = ["lattice_of", "make_target", "resolve_model"]
 

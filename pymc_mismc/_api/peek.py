@@ -13,9 +13,9 @@ from pymc_mismc._api.result import lay_out
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic, emit
 from pymc_mismc._core.errors import CheckpointError, UnfinishedWarning
 from pymc_mismc._execution.checkpoint import Finished, read_finished
-from pymc_mismc._model.labels import model_labels
-from pymc_mismc._model.members import ModelFamily
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
+from pymc_mismc._model.extraction.labels import model_labels
+from pymc_mismc._model.families.members import ModelFamily
 from pymc_mismc._planning.drafted_base import findings_from
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.rounds import Round, emulated_round, expected_by, finished_part

@@ -25,8 +25,8 @@ from pymc_mismc._execution.identity import POSTERIOR_POINTS
 from pymc_mismc._execution.progress import Progress
 from pymc_mismc._execution.resources import Resources
 from pymc_mismc._isolation.parcels import thread_controller
-from pymc_mismc._model.labels import model_labels
-from pymc_mismc._model.pointwise import check_pointwise_densities
+from pymc_mismc._model.evaluation.pointwise import check_pointwise_densities
+from pymc_mismc._model.extraction.labels import model_labels
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.plan import Arguments, Plan, describe_saving, parts_of, rate_diagnostics
 from pymc_mismc._planning.rounds import Round, draw_tasks, expected_by
@@ -38,7 +38,7 @@ from pymc_mismc._results.trust import judge_run
 from pymc_mismc._search.context import Budget
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment, seeded
-from pymc_mismc._smc.witnesses import RunCheck, check_run
+from pymc_mismc._smc.run_check import RunCheck, check_run
 
 # A budget keeps this share, and so many solves, for each kind of solve that no plan counts.
 _SPARE_SHARE, _SPARE_SOLVES = 0.01, 3

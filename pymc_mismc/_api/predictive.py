@@ -15,9 +15,9 @@ from pymc_mismc._core.diagnostic import emit
 from pymc_mismc._core.lattice import as_index
 from pymc_mismc._core.target import Target
 from pymc_mismc._execution.resources import Resources
-from pymc_mismc._model.labels import model_labels
-from pymc_mismc._model.members import ModelFamily, lattice_of, model_at
-from pymc_mismc._model.pointwise import Kind, Question, choose_names
+from pymc_mismc._model.evaluation.pointwise import Kind, Question, choose_names
+from pymc_mismc._model.extraction.labels import model_labels
+from pymc_mismc._model.families.members import ModelFamily, lattice_of, model_at
 from pymc_mismc._results.added_groups import add_group, changed_data, observed_labels, read_draws
 
 

@@ -12,7 +12,7 @@ from pymc_mismc._api.request import as_entropy, as_names
 from pymc_mismc._core.index_sets import TotalDegree
 from pymc_mismc._core.lattice import Index, as_index, step
 from pymc_mismc._execution.resources import Resources
-from pymc_mismc._model.members import ModelFamily
+from pymc_mismc._model.families.members import ModelFamily
 from pymc_mismc._planning.allocation import task_rows
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.pilot import run_pilot

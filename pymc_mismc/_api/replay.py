@@ -23,8 +23,14 @@ from pymc_mismc._core.limits import Limits, particles_that_fit
 from pymc_mismc._core.target import Target
 from pymc_mismc._execution.progress import Progress
 from pymc_mismc._execution.recall import Recalling, Solved
-from pymc_mismc._model.members import Members, lattice_of, may_grow, model_at, present_index
-from pymc_mismc._model.pointwise import Answer, Pointwise, Question
+from pymc_mismc._model.evaluation.pointwise import Answer, Pointwise, Question
+from pymc_mismc._model.families.members import (
+    Members,
+    lattice_of,
+    may_grow,
+    model_at,
+    present_index,
+)
 from pymc_mismc._results.added_groups import Draws
 from pymc_mismc._smc.completion import complete_draws
 

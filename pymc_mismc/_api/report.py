@@ -13,8 +13,8 @@ from pymc_mismc._api.stored_emulator import stored_emulator
 from pymc_mismc._api.unsolved import emulated_bias, emulated_failures, predictions
 from pymc_mismc._core.errors import MISMCWarning
 from pymc_mismc._core.extras import require
-from pymc_mismc._model.labels import model_labels
-from pymc_mismc._model.members import ModelFamily
+from pymc_mismc._model.extraction.labels import model_labels
+from pymc_mismc._model.families.members import ModelFamily
 from pymc_mismc._results.added_groups import changed_data, read_draws
 from pymc_mismc._results.report.contents import Contents, measured_bias
 from pymc_mismc._results.report.page import render

@@ -15,7 +15,7 @@ from pymc_mismc._core.lattice import Lattice, as_index
 from pymc_mismc._core.target import Target
 from pymc_mismc._execution.identity import digest
 from pymc_mismc._execution.resources import Resources
-from pymc_mismc._model.labels import Labels
+from pymc_mismc._model.extraction.labels import Labels
 from pymc_mismc._planning.plan import Plan, parts_of
 from pymc_mismc._planning.settings import (
     Goal,

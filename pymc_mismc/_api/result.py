@@ -10,9 +10,9 @@ from pymc_mismc._api.stored_emulator import store_emulator, stored_stand_in
 from pymc_mismc._core.diagnostic import Diagnostic
 from pymc_mismc._execution.dispatcher import RunDispatcher
 from pymc_mismc._execution.progress import Progress
-from pymc_mismc._model.labels import Labels
-from pymc_mismc._model.members import model_at
-from pymc_mismc._model.pointwise import Question, choose_names, densities_asked
+from pymc_mismc._model.evaluation.pointwise import Question, choose_names, densities_asked
+from pymc_mismc._model.extraction.labels import Labels
+from pymc_mismc._model.families.members import model_at
 from pymc_mismc._results.added_groups import add_group, read_draws
 from pymc_mismc._results.diagnostics import diagnose
 from pymc_mismc._results.draws import posterior_draws

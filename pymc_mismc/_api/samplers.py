@@ -11,7 +11,7 @@ from pymc_mismc._api.request import read_request
 from pymc_mismc._core.index_sets import IndexSet
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._execution.resources import Resources
-from pymc_mismc._model.members import ModelFamily
+from pymc_mismc._model.families.members import ModelFamily
 from pymc_mismc._planning.plan import Plan
 from pymc_mismc._planning.settings import Goal, Scheme, check_choice
 from pymc_mismc._smc.density import Kernel

@@ -14,8 +14,8 @@ from pymc_mismc._core.layout import as_rows
 from pymc_mismc._core.target import Target
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.reuse import StandIn
-from pymc_mismc._model.members import Members, may_grow, model_at
-from pymc_mismc._model.pointwise import Pointwise, Question
+from pymc_mismc._model.evaluation.pointwise import Pointwise, Question
+from pymc_mismc._model.families.members import Members, may_grow, model_at
 from pymc_mismc._results.added_groups import Draws
 from pymc_mismc._results.report.contents import Failures, MeshBias, Predictions
 

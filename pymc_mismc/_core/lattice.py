@@ -19,9 +19,9 @@ Rates = tuple[float, ...]
 
 MAX_DIRECTIONS = 6
 MAX_INDICES = 5000
-# What a plan charges for a particle of the emulated level, in solves at the start. A lower price
+# What a plan charges for a particle of the emulated level, in solves at the start. A lower cost
 # saves real solves, and costs more of the library's own time.
-_EMULATED_PRICE = 1 / 1024
+_EMULATED_COST = 1 / 1024
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Lattice:
     def increment_cost(self, index: Index, start: Index) -> float:
         """The declared cost of solving at every corner of a mixed difference."""
         if index == self.emulated:
-            return _EMULATED_PRICE * self.solve_cost(start)
+            return _EMULATED_COST * self.solve_cost(start)
         cost = self.solve_cost(index)
         for rate, level, base in zip(self.cost_rate, index, start, strict=True):
             cost *= 1 + 2.0**-rate * (level > base)

@@ -31,7 +31,7 @@ _REMEDY = "If it works through files, `workdir` would help: it gives each worker
 
 
 @dataclass(frozen=True)
-class Witness:
+class SerialSolve:
     """One row that was solved while nothing else was."""
 
     arguments: list[Any]
@@ -40,10 +40,10 @@ class Witness:
 
 @dataclass(frozen=True)
 class Dispute:
-    """What went wrong side by side. Without a `witness`, no value was seen to be wrong."""
+    """What went wrong side by side. Without a `serial`, no value was seen to be wrong."""
 
     what: str
-    witness: Witness | None = None
+    serial: SerialSolve | None = None
 
 
 class Agreement:
@@ -54,7 +54,7 @@ class Agreement:
 
     def __init__(self, children: Children, asked: bool, keep: Callable[..., None]) -> None:
         self._children, self._asked, self._keep = children, asked, keep
-        self._witnesses: dict[BlackBox, list[Witness]] = {}
+        self._serials: dict[BlackBox, list[SerialSolve]] = {}
         self._offered = Counter[BlackBox]()
         self._passed: set[Any] = set()
         self.refused, self.frugal = False, False
@@ -62,37 +62,37 @@ class Agreement:
     def has_passed(self, box: BlackBox) -> bool:
         return _solver(box) in self._passed
 
-    def witnessed_boxes(self) -> list[BlackBox]:
-        return list(self._witnesses)
+    def noted_boxes(self) -> list[BlackBox]:
+        return list(self._serials)
 
-    def witness(self, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> None:
-        held = self._witnesses.setdefault(box, [])
+    def note(self, box: BlackBox, arguments: Sequence[Any], rows: Rows) -> None:
+        held = self._serials.setdefault(box, [])
         solved = ((row, one) for row, one in enumerate(single_rows(rows)) if one.outputs)
         for row, one in solved if len(held) < MOST_REPEATS else ():
             self._offered[box] += 1
             # Swapping the files of two equal solves shows nothing, but a solver may be flat.
             if self._offered[box] > MOST_REPEATS or not any(agree(w.rows, one) for w in held):
-                held.append(Witness(take_rows(box.batched, arguments, [row]), one))
+                held.append(SerialSolve(take_rows(box.batched, arguments, [row]), one))
             if len(held) == MOST_REPEATS:
                 break
 
     def check(self, parcel: Parcel, workers: int, alone: Callable[..., Rows]) -> None:
-        """Decide, if there are enough witnesses. `alone` solves as they were solved."""
+        """Decide, if there are enough serial solves. `alone` solves as they were solved."""
         box = parcel.content
-        held = sorted(self._witnesses.get(box, []), key=lambda witness: witness.rows.seconds)
+        held = sorted(self._serials.get(box, []), key=lambda serial: serial.rows.seconds)
         if self.refused or self.has_passed(box) or len(held) < _FEWEST_REPEATS:
             return
         quick = np.cumsum([w.rows.seconds for w in held]) < _REPEAT_SECONDS * (not self.frugal)
         chosen = held[: max(int(quick.sum()), _FEWEST_REPEATS)]
-        scale = np.median([magnitudes(witness.rows) for witness in held], axis=0)
+        scale = np.median([magnitudes(serial.rows) for serial in held], axis=0)
 
-        def confirms(witness: Witness, rows: Rows) -> bool:
-            if agrees := agree(witness.rows, rows, scale):
-                self._keep(box, witness.arguments, rows)
+        def confirms(serial: SerialSolve, rows: Rows) -> bool:
+            if agrees := agree(serial.rows, rows, scale):
+                self._keep(box, serial.arguments, rows)
             return agrees
 
-        def is_repeatable(witness: Witness) -> bool:
-            return confirms(witness, alone(box, witness.arguments, 1))
+        def is_repeatable(serial: SerialSolve) -> bool:
+            return confirms(serial, alone(box, serial.arguments, 1))
 
         dispute = _rehearse(self._children, workers, parcel, chosen, confirms)
         if dispute is not None:
@@ -101,9 +101,9 @@ class Agreement:
                 self.refused = True
                 _warn(f"Running on one core. {said} `cores=1` runs without this check.")
                 return
-            if dispute.witness is None:
+            if dispute.serial is None:
                 _warn(said)
-            elif is_repeatable(dispute.witness):
+            elif is_repeatable(dispute.serial):
                 raise WorkerError(f"{said} Otherwise run with `cores=1`.")
         elif self._never_ran_here(box):
             here = solve_here(box, chosen[0].arguments, 1)
@@ -124,16 +124,16 @@ def _rehearse(
     children: Children,
     workers: int,
     parcel: Parcel,
-    witnesses: Sequence[Witness],
-    confirms: Callable[[Witness, Rows], bool],
+    serials: Sequence[SerialSolve],
+    confirms: Callable[[SerialSolve, Rows], bool],
 ) -> Dispute | None:
-    """Repeat the witnesses in several workers at once."""
-    box, lanes = parcel.content, min(workers, len(witnesses), _MOST_WORKERS)
+    """Repeat the serial solves in several workers at once."""
+    box, lanes = parcel.content, min(workers, len(serials), _MOST_WORKERS)
     together, stop = threading.Barrier(lanes), threading.Event()
 
-    def repeat(own: Sequence[Witness]) -> tuple[Dispute | None, set[str]]:
+    def repeat(own: Sequence[SerialSolve]) -> tuple[Dispute | None, set[str]]:
         files: set[str] = set()
-        calls = [(witness.arguments, 1) for witness in own]
+        calls = [(serial.arguments, 1) for serial in own]
         dispute, done = None, 0
         try:
             with children.borrowed(abandoned=stop) as child:
@@ -153,7 +153,7 @@ def _rehearse(
 
     with ThreadPoolExecutor(lanes) as pool:
         try:
-            outcomes = list(pool.map(repeat, [witnesses[n::lanes] for n in range(lanes)]))
+            outcomes = list(pool.map(repeat, [serials[n::lanes] for n in range(lanes)]))
         finally:
             stop.set()
     disputes = [dispute for dispute, _ in outcomes if dispute]
@@ -163,7 +163,7 @@ def _rehearse(
     if not disputes:
         return None
     what = " and ".join(dict.fromkeys([disputes[0].what, disputes[-1].what]))
-    return Dispute(what, next((d.witness for d in disputes if d.witness), None))
+    return Dispute(what, next((d.serial for d in disputes if d.serial), None))
 
 
 def _solver(box: BlackBox) -> tuple[Any, ...]:

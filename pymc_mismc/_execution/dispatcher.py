@@ -40,7 +40,7 @@ from pymc_mismc._execution.resources import Resources
 from pymc_mismc._execution.workers import ProcessWorkers, Workers
 from pymc_mismc._isolation.child import Crash
 from pymc_mismc._isolation.children import Abandoned
-from pymc_mismc._isolation.guests import end_visit
+from pymc_mismc._isolation.hosted import end_visit
 from pymc_mismc._isolation.parcels import Parcel
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._smc.coupling import Tally
@@ -195,7 +195,7 @@ class RunDispatcher(Dispatcher):
 
     def _may_share_tasks(self) -> bool:
         if not self._by_solves:
-            for box in self._agreement.witnessed_boxes():
+            for box in self._agreement.noted_boxes():
                 self._check_agreement(box)
         return self._is_parallel()
 
@@ -209,7 +209,7 @@ class RunDispatcher(Dispatcher):
             with self._turns:
                 rows = box(arguments, count)
                 if not self._by_solves and self._may_repeat(box, arguments, 3):
-                    self._agreement.witness(box, arguments, rows)
+                    self._agreement.note(box, arguments, rows)
                 return self._note(box, arguments, rows)
         pieces: list[Rows] = []
         while count:
@@ -249,7 +249,7 @@ class RunDispatcher(Dispatcher):
         part, began = take_rows(box.batched, arguments, slice(size)), time.perf_counter()
         rows = self._note(box, part, self._solve_alone(box, part, size))
         if self._may_repeat(box, part, 3):
-            self._agreement.witness(box, part, rows)
+            self._agreement.note(box, part, rows)
         # Time-outs count here. A first call may import or compile, so it foretells nothing.
         spent = (
             rows.seconds

@@ -36,8 +36,8 @@ from pymc_mismc._smc.latent_kernels import Hamiltonian, Rotation
 from pymc_mismc._smc.mixture import Ellipsoid, Mixture
 from pymc_mismc._smc.proposal import Blend
 from pymc_mismc._smc.reference import Reference
+from pymc_mismc._smc.run_check import RunCheck
 from pymc_mismc._smc.sampler import Path, Screen, Stage
-from pymc_mismc._smc.witnesses import RunCheck
 
 FORMAT_VERSION = 3
 
@@ -53,6 +53,9 @@ _CLASSES: dict[str, type] = {
         Alignment, Basis, Boundary, Draft,
     )
 }  # fmt: skip
+# Fields that have another name in the files.
+_STORED_AS = {"check_points": "witnesses"}
+_READ_AS = {stored: name for name, stored in _STORED_AS.items()}
 
 
 class Unstorable(TypeError):
@@ -101,7 +104,8 @@ def _encode(value: Any, arrays: dict[str, Any], names: dict[int, str]) -> Any:
         return {"fields": {key: _encode(item, arrays, names) for key, item in value.items()}}
     if not dataclasses.is_dataclass(value) or type(value) not in _CLASSES.values():
         raise Unstorable(type(value).__name__)
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    names_here = [field.name for field in dataclasses.fields(value)]
+    fields = {_STORED_AS.get(name, name): getattr(value, name) for name in names_here}
     return {"class": type(value).__name__, **_encode(fields, arrays, names)}
 
 
@@ -113,4 +117,6 @@ def _decode(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
     if "array" in tree:
         return arrays[tree["array"]]
     fields = {key: _decode(item, arrays) for key, item in tree["fields"].items()}
-    return _CLASSES[tree["class"]](**fields) if "class" in tree else fields
+    if "class" not in tree:
+        return fields
+    return _CLASSES[tree["class"]](**{_READ_AS.get(key, key): own for key, own in fields.items()})

@@ -14,7 +14,7 @@ from pymc_mismc._compat import pool_size
 from pymc_mismc._core.dispatch import BlackBox, Rows
 from pymc_mismc._core.errors import WorkerError
 from pymc_mismc._isolation.children import Children, solve_here
-from pymc_mismc._isolation.guests import Visit, end_visit, solve_confined
+from pymc_mismc._isolation.hosted import Visit, end_visit, solve_confined
 from pymc_mismc._isolation.parcels import Parcel, call_directly, call_on_parcel, unpack
 
 # An executor has no way to reach each of its workers, so it gets a few slow calls for each.
@@ -33,7 +33,7 @@ class Workers:
         self._count = count or pool_size(executor) or available_cores()
         self._sent: dict[str, int] = {}
         self._lock = threading.Lock()
-        self._visit, self._has_guests = Visit(uuid.uuid4().hex, blas_threads), False
+        self._visit, self._has_children = Visit(uuid.uuid4().hex, blas_threads), False
 
     @property
     def count(self) -> int:
@@ -43,7 +43,7 @@ class Workers:
         self, parcel: Parcel, calls: Sequence[tuple[Any, ...]], heartbeat: Callable[[], None]
     ) -> Generator[tuple[int, Rows]]:
         """Like `gather`, for the box in the parcel. A call is its arguments and their count."""
-        self._has_guests |= parcel.content.confinement is not None
+        self._has_children |= parcel.content.confinement is not None
         return self.gather(parcel, _solve, [(*call, self._visit) for call in calls], heartbeat)
 
     def gather(
@@ -107,7 +107,7 @@ class Workers:
         The executor is its owner's to shut down.
         """
         end_visit(self._visit, report)
-        if self._has_guests and not isinstance(self._executor, ThreadPoolExecutor):
+        if self._has_children and not isinstance(self._executor, ThreadPoolExecutor):
             with suppress(RuntimeError):  # a broken executor's workers have gone
                 calls = [(_end_visit_slowly, self._visit, report)] * _FAREWELLS * self.count
                 wait([self._executor.submit(*call) for call in calls], _LONGEST_FAREWELL_SECONDS)
@@ -145,7 +145,7 @@ class DaskWorkers(Workers):
         with suppress(OSError, RuntimeError):  # the cluster has gone
             while self._placed:
                 self._client.unregister_worker_plugin(self._placed.pop())
-            if self._has_guests:
+            if self._has_children:
                 self._client.run(end_visit, self._visit, report, on_error="ignore")
 
     def _payload(self, parcel: Parcel, resend: bool) -> Any:

@@ -1,8 +1,8 @@
 """Three ways to start a worker, none of which runs the user's script again.
 
-- "fork": from a nursery that is a copy of this process. That takes milliseconds and keeps
+- "fork": from a fork server that is a copy of this process. That takes milliseconds and keeps
   compiled code, but a copy of a process with threads may hang.
-- "forkserver": from a nursery that is a new interpreter, which all later runs share.
+- "forkserver": from a fork server that is a new interpreter, which all later runs share.
 - "spawn": as a new interpreter each. Only this is safe on macOS, and possible on Windows.
 
 The pools of `multiprocessing` would need a ``__main__`` guard, cannot be started from a Dask
@@ -29,7 +29,7 @@ from typing import Any, Protocol
 import psutil
 
 from pymc_mismc._core.errors import WorkerError
-from pymc_mismc._isolation import nursery, worker
+from pymc_mismc._isolation import fork_server, worker
 from pymc_mismc._isolation.cleanup import is_running, kill_family, remove_folder
 from pymc_mismc._isolation.parcels import thread_controller
 
@@ -76,18 +76,18 @@ def make_launcher(chosen: str | None) -> Launcher:
     if method == "spawn":
         return _Spawner()
     if method == "fork":
-        copy = _forked_nursery()
+        copy = _forked_server()
         # OpenBLAS ends its threads for a fork. Any that are left belong to unknown code.
         if chosen or _is_single_threaded():
             return copy
         copy.close()
     with _shared.lock:
-        if _shared.nursery is None or not _shared.nursery.is_open():
-            _shared.nursery = _fresh_nursery()
-        return _shared.nursery
+        if _shared.fork_server is None or not _shared.fork_server.is_open():
+            _shared.fork_server = _fresh_server()
+        return _shared.fork_server
 
 
-class _Nursery:
+class _ForkServer:
     def __init__(self, connection: Any, pid: int, wait: Callable[[], Any], inherits: bool) -> None:
         self._connection, self._pid, self._wait, self.inherits = connection, pid, wait, inherits
         self._lock = threading.RLock()
@@ -162,18 +162,18 @@ class _Spawner:
 
 
 class _Shared:
-    """The nursery that is a new interpreter. It takes seconds to start, so it is kept."""
+    """The fork server that is a new interpreter. It takes seconds to start, so it is kept."""
 
     def __init__(self) -> None:
         self.forget()
 
     def forget(self) -> None:
         self.lock = threading.Lock()
-        self.nursery: _Nursery | None = None
+        self.fork_server: _ForkServer | None = None
 
     def end(self) -> None:
-        if self.nursery is not None:
-            self.nursery.end()
+        if self.fork_server is not None:
+            self.fork_server.end()
 
 
 _shared = _Shared()
@@ -182,23 +182,23 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_shared.forget)
 
 
-def _forked_nursery() -> _Nursery:
+def _forked_server() -> _ForkServer:
     (ours, theirs), parent = multiprocessing.Pipe(), os.getpid()
     worker.flush_output()
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         pid = os.fork()
     if not pid:
         ours.close()
-        nursery.serve(theirs, parent)
+        fork_server.serve(theirs, parent)
     theirs.close()
-    return _Nursery(ours, pid, lambda: os.waitpid(pid, 0), inherits=True)
+    return _ForkServer(ours, pid, lambda: os.waitpid(pid, 0), inherits=True)
 
 
-def _fresh_nursery() -> _Nursery:
+def _fresh_server() -> _ForkServer:
     ours, theirs = multiprocessing.Pipe()
     with theirs:
         process = _new_interpreter(theirs)
-    return _Nursery(ours, process.pid, process.wait, inherits=False)
+    return _ForkServer(ours, process.pid, process.wait, inherits=False)
 
 
 def _is_single_threaded() -> bool:
@@ -226,14 +226,14 @@ def _new_interpreter(connection: Any, *arguments: str) -> "subprocess.Popen[byte
 
 
 def _interpreter_main(handle: str, parent: str, folder: str | None = None) -> None:
-    """Serve as a worker if there is a folder, and otherwise as a nursery."""
+    """Serve as a worker if there is a folder, and otherwise as a fork server."""
     if sys.platform == "win32":
         connection = connections.PipeConnection(int(handle))
     else:
         os.set_inheritable(int(handle), False)
         connection = connections.Connection(int(handle))
     if folder is None:
-        nursery.serve(connection, int(parent))
+        fork_server.serve(connection, int(parent))
 
     def clear_up() -> None:
         kill_family(os.getpid())

@@ -170,14 +170,14 @@ class Allocator:
         rare = np.minimum(efforts * np.sqrt(self._rare_variance / rare_cost), batching.smallest)
         particles = np.maximum(np.maximum(plain, rare), self._least)
         if self._screened:
-            # Those solves are part of the price of emulated particles, beyond the ones due anyway.
+            # Those solves are part of the cost of emulated particles, beyond the ones due anyway.
             per_root = _REAL_PER_ROOT_PARTICLE / batching.subjects
-            price = per_root * batching.cost[1] / 2
-            worth = (effort**2 * self._variance[0] / price) ** (2 / 3)
+            unit_cost = per_root * batching.cost[1] / 2
+            worth = (effort**2 * self._variance[0] / unit_cost) ** (2 / 3)
             covered = (particles[1] / per_root) ** 2
             particles[0] = min(particles[0], max(worth, covered, self._least[0]))
-            vigilant = per_root * math.sqrt(particles[0])
-            particles[1] = max(particles[1], min(vigilant, self._work / 3 / batching.cost[1]))
+            fewest = per_root * math.sqrt(particles[0])
+            particles[1] = max(particles[1], min(fewest, self._work / 3 / batching.cost[1]))
             if self._work < math.inf:
                 most = max(self._least[0], _EMULATED_IN_BUDGET * particles[1])
                 particles[0] = min(particles[0], most)

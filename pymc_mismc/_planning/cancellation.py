@@ -11,7 +11,7 @@ from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.gaussian import LowRankGaussian
 
 _PARTICLES = 32
-# A pair's price is at most twice a single's, and pairs gain more further out than here.
+# A pair's cost is at most twice a single's, and pairs gain more further out than here.
 _PAIR_MARGIN = 1.4
 # Recentring costs a gradient at each corner, and so has to gain this much.
 _RECENTRING_GAIN = 2.0
@@ -29,17 +29,17 @@ def with_cancellation(pilot: Pilot, route: Route, centre: np.ndarray, scales: np
     if not can_pair and not can_recentre:
         return route
     # Both trials get the same particles, so that luck does not decide between them.
-    prices, seed = {}, pilot.rng.integers(2**63)
+    costs, seed = {}, pilot.rng.integers(2**63)
     for recentred in (False, True)[: 1 + can_recentre]:
         tried = route.with_reference(antithetic=bool(can_pair), recentred=recentred)
         survey = Survey(replace(pilot, rng=np.random.default_rng(seed)), tried, centre, _PARTICLES)
         axes = [survey.axis(direction, 0)[:2] for direction in range(len(start))]
         survey.measure([axis[-1] for axis in axes if axis])
         markup = _RECENTRING_GAIN if recentred else 1.0
-        prices[False, recentred] = markup * _variance(survey.unpaired, scales)
+        costs[False, recentred] = markup * _variance(survey.unpaired, scales)
         if can_pair:
-            prices[True, recentred] = markup * 2 * _variance(survey.samples, scales) / _PAIR_MARGIN
-    antithetic, recentred = min(prices, key=prices.__getitem__)
+            costs[True, recentred] = markup * 2 * _variance(survey.samples, scales) / _PAIR_MARGIN
+    antithetic, recentred = min(costs, key=costs.__getitem__)
     return route.with_reference(antithetic=antithetic, recentred=recentred)
 
 

@@ -47,7 +47,7 @@ def rounding_level(pilot: Pilot, log_likelihoods: np.ndarray, offsets: np.ndarra
 
 
 def check_search(pilot: Pilot, route: Route) -> list[Diagnostic]:
-    if route.doubt or route.trial.gave_up:
+    if route.warning or route.trial.gave_up:
         remedy = (
             "Raise the budget"
             if pilot.used > _MUCH_OF_A_BUDGET
@@ -58,7 +58,7 @@ def check_search(pilot: Pilot, route: Route) -> list[Diagnostic]:
         )
         message = (
             "The pilot may not have found the whole posterior, so the estimates may be wrong by "
-            f"far more than their errors. In its last trial, {route.doubt or 'time ran out'}. "
+            f"far more than their errors. In its last trial, {route.warning or 'time ran out'}. "
             f"{remedy}."
         )
         return [diagnostic(SearchWarning, message)]

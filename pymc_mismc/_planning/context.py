@@ -37,7 +37,7 @@ def effort_within(pilot: Pilot) -> float:
         index, rng = target.lattice.coarsest, np.random.default_rng(0)
         coupling = Coupling(target, index, (index,), Reference(index), pilot.tally)
         seconds = []
-        # A solver's first call may compile it, and a call of any size has a price of its own.
+        # A solver's first call may compile it, and a call of any size has a cost of its own.
         for count in (1, 1, 1 + _TIMED_SOLVES):
             began = time.perf_counter()
             coupling.draw(rng, 1, count)

@@ -86,7 +86,7 @@ def emulated_base(trained: Trained) -> Base:
     factor = 2 if route.path.moves else _SCREENED * min(spread, 8)
     screen = Screen(replace(trained.emulator, data_digest=digest), run.log_z, factor, 8 * spread)
     route = replace(
-        route, path=replace(route.path, screen=screen), doubt=_flaw(trained) or route.doubt
+        route, path=replace(route.path, screen=screen), warning=_flaw(trained) or route.warning
     )
     diagnostics = check_timing(pilot.target.lattice, trained.emulator.start, trained.known.seconds)
     began, index = time.perf_counter(), trained.emulator.index

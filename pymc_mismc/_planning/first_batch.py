@@ -140,7 +140,7 @@ def _climb_emulator(known: Knowledge) -> Exploration | None:
         peaks = Exploration(found, (), emulator.index)
         free = emulator.view(known.pilot.target, emulator.index)
         draws = draw(known.pilot.rng, peaks.proposal(), 32)
-        known.foci |= focus_on(free, known.start, draws[np.isfinite(surface.heights(draws))])
+        known.foci |= focus_on(free, known.start, draws[np.isfinite(surface.log_posteriors(draws))])
     return peaks
 
 
@@ -150,8 +150,8 @@ def _climb(known: Knowledge, vague: bool) -> Exploration | None:
     surface, found = Surface(known.recorded(), known.start), []
     starts = [given_starts(surface), known.best_points()[:2]]
     starts += [scattered_starts(surface, _SCATTERED_STARTS)] if vague else []
-    for peak, height in find_peaks(surface, np.vstack(starts), known.jacobians):
-        log_mass = height + peak.log_volume + peak.dimension / 2 * np.log(2 * np.pi)
-        draws = peak.mean[None], np.array([height]), np.array([log_mass])
-        found.append(Candidate(with_tails(peak), log_mass, -np.inf, *draws, peak, height))
+    for peak, log_posterior in find_peaks(surface, np.vstack(starts), known.jacobians):
+        log_mass = log_posterior + peak.log_volume + peak.dimension / 2 * np.log(2 * np.pi)
+        draws = peak.mean[None], np.array([log_posterior]), np.array([log_mass])
+        found.append(Candidate(with_tails(peak), log_mass, -np.inf, *draws, peak, log_posterior))
     return Exploration(Peaks(tuple(found)), (), known.start) if found else None

@@ -36,16 +36,18 @@ def find_peaks(
     Each op's Jacobian there is added to its `jacobians`.
     """
     search, peaks = surface.search, list[Peak]()
-    price = (2 * starts.shape[1] + 8) * search.target.lattice.solve_cost(surface.index)
-    until = _CLIMBING_SHARE - price / search.budget.work
+    cost = (2 * starts.shape[1] + 8) * search.target.lattice.solve_cost(surface.index)
+    until = _CLIMBING_SHARE - cost / search.budget.work
     for start in starts[np.sort(np.unique(starts, axis=0, return_index=True)[1])]:
         if search.used > until:
             break
         model = _Tangents(surface, peaks)
-        (point,), (height,) = ascend(model, start[None], _MOST_STEPS, until)
-        if np.isfinite(height) and not model.merged:
+        (point,), (log_posterior,) = ascend(model, start[None], _MOST_STEPS, until)
+        if np.isfinite(log_posterior) and not model.merged:
             _, widths, axes = np.linalg.svd(model.bases[0] / surface.prior.scale)
-            peaks.append((stretched(replace(surface.prior, mean=point), axes, widths), height))
+            peaks.append(
+                (stretched(replace(surface.prior, mean=point), axes, widths), log_posterior)
+            )
             for name, jacobian in model.jacobians.items():
                 jacobians.setdefault(name, []).append(jacobian)
     return peaks
@@ -56,30 +58,37 @@ class _Tangents(Newton):
 
     def __init__(self, surface: Surface, known: Sequence[Peak]) -> None:
         super().__init__(surface, np.diag(surface.prior.scale)[None] / 10)
-        self._known, self._height, self.merged, self._rejected = known, -np.inf, False, False
+        self._known, self._log_posterior, self.merged, self._rejected = known, -np.inf, False, False
 
-    def heights(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def log_posteriors(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         distances = (np.sum(peak.standardise(points) ** 2) for peak, _ in self._known)
         self.merged |= any(distance < 2 * points.size for distance in distances)
         if self.merged:
             return np.full(1, np.nan)
         # A first attempt mostly gains, so its derivatives are solved for in the same batch.
-        if self._rejected and (heights := self.surface.heights(points))[0] <= self._height:
-            return heights
-        height, self._found, self.jacobians = _tangent_model(self.surface, points[0], self.bases[0])
-        self._rejected = height <= self._height
-        return np.array([height])
+        if (
+            self._rejected
+            and (log_posteriors := self.surface.log_posteriors(points))[0] <= self._log_posterior
+        ):
+            return log_posteriors
+        log_posterior, self._found, self.jacobians = _tangent_model(
+            self.surface, points[0], self.bases[0]
+        )
+        self._rejected = log_posterior <= self._log_posterior
+        return np.array([log_posterior])
 
-    def arrive(self, rows: np.ndarray, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        self.learn(rows, heights, self._found)
+    def arrive(
+        self, rows: np.ndarray, points: np.ndarray, log_posteriors: np.ndarray
+    ) -> np.ndarray:
+        self.learn(rows, log_posteriors, self._found)
         # No direction is taken to be wider than the prior.
         scale = self.surface.prior.scale
         turn, widths, axes = np.linalg.svd(self.bases[0] / scale)
         kept = np.clip(widths, 1e-13, 1.5)
         self.bases[0] = kept[:, None] * axes * scale
         self.slopes[0] = self.slopes[0] @ turn * kept / np.maximum(widths, 1e-300)
-        gain, self._height = heights - self._height, heights[0]
-        behind = max((top for _, top in self._known), default=-np.inf) - heights[0]
+        gain, self._log_posterior = log_posteriors - self._log_posterior, log_posteriors[0]
+        behind = max((top for _, top in self._known), default=-np.inf) - log_posteriors[0]
         unsettled = np.sum(self.slopes**2) / 2 > _SETTLED
         return unsettled & (gain > max(_SETTLED / 10, behind / 100))
 
@@ -98,7 +107,7 @@ def _tangent_model(
     )
     free = Surface(replace(surface.search, target=linear, tally=Tally()), index)
     return (
-        free.heights(point[None])[0],
+        free.log_posteriors(point[None])[0],
         quadratics(free, point[None], basis[None]),
         relay.jacobians(),
     )

@@ -18,7 +18,7 @@ _LARGE, _OUTGROWN = 0.7, 2.0
 # An iterative solver's own noise, up to so many times rounding, is no jump.
 _NOISE = 100
 # Beyond the survey only two particles are solved, at up to so many further levels.
-_SCOUTS, _FURTHEST_LEVELS = 2, 12
+_FAR_PARTICLES, _FURTHEST_LEVELS = 2, 12
 
 
 def late_jump(
@@ -34,23 +34,26 @@ def late_jump(
             if sizes[number] > max(_LARGE, _OUTGROWN * max(sizes[:number])):
                 return beyond[number], direction
         flat = axis and all(_size(survey.samples[index] / scales) <= rounding for index in axis)
-        if flat and (found := _scout(pilot, route, survey, direction, scales, rounding)):
+        if flat and (found := _probe_beyond(pilot, route, survey, direction, scales, rounding)):
             return found, direction
     return None
 
 
-def _scout(
+def _probe_beyond(
     pilot: Pilot, route: Route, survey: Survey, direction: int, scales: np.ndarray, rounding: float
 ) -> Index | None:
     cost, ceiling = pilot.target.lattice.solve_cost, highest_start(pilot)
-    scouts = Survey(pilot, route, survey.centre, _SCOUTS)
+    rough_draws = Survey(pilot, route, survey.centre, _FAR_PARTICLES)
     index = survey.axis(direction, 0)[-1]
     for _ in range(_FURTHEST_LEVELS):
         index = step(index, direction)
         if cost(index) > DEAREST_MOVE * cost(survey.start) or not at_most(index, ceiling):
             break
-        scouts.measure([index])
-        if index in scouts.samples and _size(scouts.samples[index] / scales) > _NOISE * rounding:
+        rough_draws.measure([index])
+        if (
+            index in rough_draws.samples
+            and _size(rough_draws.samples[index] / scales) > _NOISE * rounding
+        ):
             return index
     return None
 

@@ -21,8 +21,8 @@ from pymc_mismc._search.tempering import LOW_DIMENSION
 _FURTHEST_MOVE = 6
 # A correction as large as this share of the evidence is too noisy to leave to the sum.
 _LARGEST_GAP = 0.7
-# An upset share of the posterior can go missing from the sum. It is worth a few more levels.
-_NEGLIGIBLE_UPSET = 0.002
+# Raise the start while over this share of draws change their log-likelihood by more than 2.
+_NEGLIGIBLE_CHANGED = 0.002
 # After this share of a budget, the start is raised only where it must be.
 _CLIMBING_SHARE = 0.3
 # Other modes are sought at up to this many times the cost of a solve in the first search.
@@ -35,38 +35,38 @@ _STALLED_SHARE, _FEWEST_STEPS = 0.5, 4
 
 @dataclass
 class Ladder:
-    """The `rungs` since the search last began afresh, at `first`, and the `earlier` ones.
+    """The `fits` since the search last began afresh, at `first`, and the `earlier` ones.
 
-    `distances` are those from each rung's likelihood to the next level's.
+    `distances` are those from each fit's likelihood to the next level's.
     """
 
     pilot: Pilot
     first: Index
-    rungs: list[Posterior] = field(default_factory=list)
+    fits: list[Posterior] = field(default_factory=list)
     earlier: list[Posterior] = field(default_factory=list)
     distances: list[float] = field(default_factory=list)
 
     @property
     def start(self) -> Index:
-        top = tuple(map(min, self.rungs[-1].index, highest_start(self.pilot)))
+        top = tuple(map(min, self.fits[-1].index, highest_start(self.pilot)))
         return self.pilot.tuning.start or top
 
     @property
     def used(self) -> list[Posterior]:
         """Those that the run's path has to cover. The last is close to the limit."""
         if self.pilot.tuning.start is None:
-            return self.rungs[-1:]
-        return [rung for rung in self.earlier + self.rungs if at_most(self.start, rung.index)]
+            return self.fits[-1:]
+        return [fit for fit in self.earlier + self.fits if at_most(self.start, fit.index)]
 
     def climb_to(self, index: Index) -> bool:
         """False if the likelihood is zero wherever it was tried."""
-        pilot, below = self.pilot, self.rungs
+        pilot, below = self.pilot, self.fits
         found = follow(pilot, below[-1], index) if below else find_posterior(pilot, index)
-        self.rungs += [found] if found else []
+        self.fits += [found] if found else []
         return found is not None
 
     def afresh(self, index: Index) -> "Ladder":
-        return Ladder(self.pilot, index, earlier=self.earlier + self.rungs)
+        return Ladder(self.pilot, index, earlier=self.earlier + self.fits)
 
 
 def first_ladder(pilot: Pilot, lowest: Index) -> Ladder:
@@ -86,7 +86,7 @@ def first_ladder(pilot: Pilot, lowest: Index) -> Ladder:
 def past_failure(ladder: Ladder, index: Index) -> Index:
     """The next level to try, where the solver fails everywhere at this one."""
     pilot, lattice = ladder.pilot, ladder.pilot.target.lattice
-    first, finer = ladder.rungs[-1].index if ladder.rungs else ladder.first, lattice.refine(index)
+    first, finer = ladder.fits[-1].index if ladder.fits else ladder.first, lattice.refine(index)
     near = at_most(finer, lattice.refine(first, _FURTHEST_MOVE))
     cheap = lattice.solve_cost(finer) <= DEAREST_MOVE * lattice.solve_cost(first)
     if finer == index or not (near and cheap and pilot.can_afford(finer)):
@@ -96,14 +96,14 @@ def past_failure(ladder: Ladder, index: Index) -> Index:
 
 def past_gap(ladder: Ladder) -> Index | None:
     """The next level, if it differs so much that it is the better start, or the user's is above."""
-    pilot, index = ladder.pilot, ladder.rungs[-1].index
+    pilot, index = ladder.pilot, ladder.fits[-1].index
     target, lattice, fixed = pilot.target, pilot.target.lattice, pilot.tuning.start
     finer, below_start = next_start(pilot, index), fixed and not at_most(fixed, index)
     # A large growing model is dear to search again, above a start that is settled anyway.
     settled = fixed and target.grows(index, finer) and target.dimension(finer) > LOW_DIMENSION
     if not below_start and (finer == index or settled):
         return None
-    gap = measure_gap(pilot, ladder.rungs[-1].run, finer) if pilot.can_afford(finer) else Gap()
+    gap = measure_gap(pilot, ladder.fits[-1].run, finer) if pilot.can_afford(finer) else Gap()
     ladder.distances.append(gap.distance)
     if fixed and below_start:
         raised = tuple(map(max, index, fixed))
@@ -111,7 +111,7 @@ def past_gap(ladder: Ladder) -> Index | None:
     may_choose = not fixed and pilot.used <= _CLIMBING_SHARE
     if gap.size < _LARGEST_GAP and not (may_choose and _pays_to_climb(lattice, gap.size)):
         return None
-    if not _stalled(lattice, ladder.distances, ladder.rungs[0].index, finer):
+    if not _stalled(lattice, ladder.distances, ladder.fits[0].index, finer):
         return finer
     if pilot.scheme.index_set is None:
         raise not_converging(lattice, lattice.coarsest, finer)
@@ -119,11 +119,11 @@ def past_gap(ladder: Ladder) -> Index | None:
 
 
 def past_unseen_mode(ladder: Ladder) -> Index | None:
-    """A level that favours a region which the first rung's search dropped."""
-    pilot, first = ladder.pilot, ladder.rungs[0].index
+    """A level that favours a region which the first search dropped."""
+    pilot, first = ladder.pilot, ladder.fits[0].index
     lattice, ceiling = pilot.target.lattice, highest_start(pilot)
     cost = lattice.solve_cost
-    dearest = max(_MODE_CHECK_COST * cost(first), cost(lattice.refine(ladder.rungs[-1].index)))
+    dearest = max(_MODE_CHECK_COST * cost(first), cost(lattice.refine(ladder.fits[-1].index)))
     levels = dict.fromkeys(
         tuple(map(min, lattice.refine(first, n), ceiling)) for n in range(pilot.limits.levels + 1)
     )
@@ -131,17 +131,17 @@ def past_unseen_mode(ladder: Ladder) -> Index | None:
     finer = [i for i in finer if pilot.can_afford(i) and pilot.can_pay(i, _MODE_CHECK_SOLVES)]
     if not finer or pilot.target.grows(first, finer[-1]):
         return None
-    return level_with_unseen_mode(pilot, ladder.rungs[0].exploration, finer)
+    return level_with_unseen_mode(pilot, ladder.fits[0].exploration, finer)
 
 
-def past_upset(pilot: Pilot, polished: Posterior) -> Index | None:
-    """The next level, if it upsets a part of the posterior, which is mostly a thin tail."""
+def past_changed_tail(pilot: Pilot, polished: Posterior) -> Index | None:
+    """The next level, if it changes the likelihood of part of the posterior, mostly a tail."""
     index, finer = polished.index, next_start(pilot, polished.index)
     if pilot.tuning.start or index != polished.run.coupling.reference.anchor or finer == index:
         return None
     if not pilot.can_afford(finer) or pilot.target.grows(index, finer):
         return None
-    return finer if measure_gap(pilot, polished.run, finer).upset >= _NEGLIGIBLE_UPSET else None
+    return finer if measure_gap(pilot, polished.run, finer).changed >= _NEGLIGIBLE_CHANGED else None
 
 
 def not_converging(lattice: Lattice, first: Index, last: Index) -> ModelError:

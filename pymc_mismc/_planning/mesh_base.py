@@ -22,10 +22,10 @@ from pymc_mismc._planning.forecast import Forecast, Slopes
 from pymc_mismc._planning.jumps import late_jump
 from pymc_mismc._planning.ladder import (
     first_ladder,
+    past_changed_tail,
     past_failure,
     past_gap,
     past_unseen_mode,
-    past_upset,
 )
 from pymc_mismc._planning.paths import Route, choose_route
 from pymc_mismc._planning.raising import DEAREST_MOVE, Higher, raise_level
@@ -41,7 +41,7 @@ from pymc_mismc._smc.sampler import Path, Screen
 
 # So often a start that seemed settled is given up for a higher one, and searched again.
 _SETBACKS = 4
-# After this share of a budget an upset is not followed, and is left as a doubt.
+# After this share of a budget a changed tail is not followed, and gives a warning.
 _LAST_CLIMB = 0.55
 _UNFOLLOWED = "a finer solver moved part of the posterior, and no budget was left to follow"
 _SCRAMBLINGS = 10
@@ -86,8 +86,10 @@ def _base(
 ) -> Base:
     route, survey, scales = measured.route, measured.survey, measured.scales
     if rates is None:
-        rates, doubts = choose_rates(pilot, survey, route.path.reference, scales, measured.rounding)
-        diagnostics += doubts
+        rates, of_rates = choose_rates(
+            pilot, survey, route.path.reference, scales, measured.rounding
+        )
+        diagnostics += of_rates
     diagnostics += check_timing(pilot.target.lattice, survey.start, survey.solve_seconds)
     diagnostics += check_stability(pilot, survey)
     diagnostics += check_precision(pilot, survey, scales, measured.rounding)
@@ -117,11 +119,11 @@ def _settle_start(pilot: Pilot, lowest: Index) -> tuple[_Measured, list[Diagnost
             ladder = ladder.afresh(finer)
             return Higher(finer)
         polished = None if pilot.tuning.from_prior else polish(pilot, ladder.used, ladder.start)
-        if patient and polished and (finer := past_upset(pilot, polished)):
+        if patient and polished and (finer := past_changed_tail(pilot, polished)):
             if pilot.used <= _LAST_CLIMB:
-                ladder.rungs[-1] = polished
+                ladder.fits[-1] = polished
                 return Higher(finer)
-            polished = replace(polished, doubt=polished.doubt or _UNFOLLOWED)
+            polished = replace(polished, warning=polished.warning or _UNFOLLOWED)
         found, home = _measure(pilot, choose_route(pilot, ladder, polished)), home or ladder.start
         if not (jump := late_jump(pilot, found.route, found.survey, found.scales, found.rounding)):
             return found, []
@@ -186,7 +188,7 @@ def _smallest_batch(pilot: Pilot, route: Route) -> int:
     if path.moves:
         # A batch much smaller than the path's roughness has a wildly skewed evidence.
         smallest = max(_FEWEST_MOVED, math.ceil(_PER_ROUGHNESS * route.trial.roughness))
-    # Where a call has a price of its own, rare indices are drawn more rarely, in larger batches.
+    # Where a call has a cost of its own, rare indices are drawn more rarely, in larger batches.
     worth_a_call = int(_CALL_SHARE * pilot.target.call_overhead)
     return max(smallest, pilot.at_most(worth_a_call, path.reference.anchor))
 

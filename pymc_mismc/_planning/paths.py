@@ -30,7 +30,7 @@ class Route:
     path: Path
     trial: Tempered
     bound: float = -np.inf
-    doubt: str = ""
+    warning: str = ""
 
     @property
     def efficiency(self) -> float:
@@ -47,7 +47,7 @@ def choose_route(pilot: Pilot, ladder: Ladder, found: Posterior | None) -> Route
     tuning = pilot.tuning
     prior = Reference(ladder.start)
     if found is None:
-        found = replace(ladder.rungs[-1], run=_tune(pilot, ladder, prior), doubt="")
+        found = replace(ladder.fits[-1], run=_tune(pilot, ladder, prior), warning="")
     elif tuning.by_hand:
         found = replace(found, run=_tune(pilot, ladder, found.run.coupling.reference))
     elif found.exploration.endless and tuning.path == "auto":
@@ -63,14 +63,14 @@ def route_of(pilot: Pilot, found: Posterior) -> Route:
         stages = (*stages[:-1], replace(stages[-2], temperature=1.0))
     path = Path(found.run.coupling.reference, stages)
     start, one_step = path.reference.anchor, path.reference.fitted is not None and not path.moves
-    route = Route(path, found.run, found.bound if found.index == start else -np.inf, found.doubt)
+    route = Route(path, found.run, found.bound if found.index == start else -np.inf, found.warning)
     return route.with_reference(sobol=one_step and pilot.target.dimension(start) <= _SOBOL_UP_TO)
 
 
 def _tune(pilot: Pilot, ladder: Ladder, reference: Reference) -> Tempered:
     """Run from the reference to the envelope of the start's posterior and the limit's."""
     pilot.announce("tuning the path")
-    tuning, top = pilot.tuning, ladder.rungs[-1].index
+    tuning, top = pilot.tuning, ladder.fits[-1].index
     coupling = pilot.coupling(reference, *dict.fromkeys([top, ladder.start]))
     count = _PER_DIMENSION * pilot.target.dimension(coupling.index)
     kernels: Any = paper_kernels if reference.fitted is None else latent_kernels

@@ -57,7 +57,7 @@ def temper_emulator(free: Pilot, power: float, subjects: int) -> Tempered | None
 
 
 def search_emulator(
-    free: Pilot, earlier: Exploration | Posterior | None, scout: Tempered | None, rough: bool
+    free: Pilot, earlier: Exploration | Posterior | None, rough_run: Tempered | None, rough: bool
 ) -> Posterior | None:
     """The thorough search, from what was found on the last fit and from any tempering."""
     index = free.target.lattice.emulated
@@ -67,27 +67,27 @@ def search_emulator(
         known, proposal = earlier.exploration, earlier.proposal
     elif earlier is not None:
         known, proposal = earlier, earlier.proposal()
-    if known is not None and proposal is not None and (rough or scout is None):
+    if known is not None and proposal is not None and (rough or rough_run is None):
         found = carry_over(free, index, known, proposal)
-    elif (found := explore(free, index, scout)) and proposal is not None:
+    elif (found := explore(free, index, rough_run)) and proposal is not None:
         found = replace(found, others=(*found.others, weigh(Surface(free, index), proposal)))
     return agree(free, found, found.proposal(), (index,), rough=rough) if found else None
 
 
 def populations_of(
-    free: Pilot, scout: Tempered | None, posterior: Posterior | None
+    free: Pilot, rough_run: Tempered | None, posterior: Posterior | None
 ) -> list[Population]:
     """By rising power. The last is the search's if there was one."""
-    stages = [(s.temperature, s.particles) for s in scout.snapshots] if scout else []
+    stages = [(s.temperature, s.particles) for s in rough_run.snapshots] if rough_run else []
     if posterior is not None:
         run = posterior.run
-        if scout is None and posterior.proposal is not None:
+        if rough_run is None and posterior.proposal is not None:
             # The proposal's own draws reach further than the posterior's.
             wider = run.coupling.evaluate(draw(free.rng, posterior.proposal, _PARTICLES))
             stages.append((0.5, wider))
         stages.append((1.0, run.subsample(free.rng, 2 * _PARTICLES)))
-    elif scout is not None:
-        stages.append((scout.stages[-1].temperature, scout.population.particles))
+    elif rough_run is not None:
+        stages.append((rough_run.stages[-1].temperature, rough_run.population.particles))
     found = []
     for power, particles in stages:
         alive = np.flatnonzero(np.isfinite(particles.log_likelihoods[0]))

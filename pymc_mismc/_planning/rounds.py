@@ -126,8 +126,8 @@ def draw_tasks(
         for begin in range(0, count, most):
             seed = (entropy, 2, number, len(tasks))
             batches = min(most, count - begin)
-            witnesses = math.ceil(CHAINS * batches / count) * (index == findings.base)
-            tasks.append(Task(index, batches, size, kept, seed, min(witnesses, batches * size)))
+            check_points = math.ceil(CHAINS * batches / count) * (index == findings.base)
+            tasks.append(Task(index, batches, size, kept, seed, min(check_points, batches * size)))
     return tuple(sorted(tasks, key=lambda task: -lattice.increment_cost(task.index, start)))
 
 

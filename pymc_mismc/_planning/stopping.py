@@ -121,8 +121,8 @@ class Stopping:
                 return None
         elif goal.has_accuracy and own:
             growth = _GROWTH_DEFAULT if goal.tolerance is None else _GROWTH_ASKED
-            doubted = any(d.category == SearchWarning.__name__ for d in self._findings.diagnostics)
-            if goal.tolerance is None and doubted and self._findings.path.emulator is not None:
+            warned = any(d.category == SearchWarning.__name__ for d in self._findings.diagnostics)
+            if goal.tolerance is None and warned and self._findings.path.emulator is not None:
                 return None  # costly solves do not mend the search, and the user has been warned
             work = growth * own[0] - sum(own)
             # More particles cannot help once the error is mostly a bias that no index may remove.

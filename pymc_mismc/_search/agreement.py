@@ -21,12 +21,12 @@ from pymc_mismc._smc.proposal import Proposal, blend
 from pymc_mismc._smc.reference import Reference
 
 _ROUGH_ROUNDS, _LEARNING_ROUNDS, _CAREFUL_ROUNDS = 2, 10, 2
-# In solves for each effective particle: a price that no refit is worth beating, and one that
+# In solves for each effective particle: a cost that no refit is worth beating, and one that
 # is fair enough to stop at once a refit fails to lower it by the factor.
-_GOOD_PRICE, _FAIR_PRICE, _WORTHWHILE = 1.9, 3.0, 0.8
+_GOOD_COST, _FAIR_COST, _WORTHWHILE = 1.9, 3.0, 0.8
 # What a heavy-tailed fit costs on a Gaussian posterior, and a little more.
-_GAUSSIAN_PRICE = 1.5
-# At a higher price, so many refits in a row must fail.
+_GAUSSIAN_COST = 1.5
+# At a higher cost, so many refits in a row must fail.
 _PATIENCE = 3
 # In more dimensions than these, refits are too slow to wait for, and then learn too little to try.
 _PATIENT_UP_TO, _LEARNABLE_UP_TO = 48, 200
@@ -44,13 +44,13 @@ _IMPROVING_SHARE, _NESTING_SHARE, _LAST_SHARE = 0.45, 0.7, 0.8
 
 @dataclass(frozen=True)
 class Posterior:
-    """A run that reached the posterior, and the evidence. `doubt` is empty if all of it agrees."""
+    """A run that reached the posterior, and the evidence. `warning` is empty if all agrees."""
 
     run: Tempered
     exploration: Exploration
     trials: tuple[Trial, ...]
     bound: float
-    doubt: str
+    warning: str
     driven: bool = False  # whether drivers were found, here or at a level below
 
     @property
@@ -74,8 +74,8 @@ def agree(
 ) -> Posterior | None:
     """The proposal covers the last corner. A `rough` search stops at the first sound trial.
 
-    It goes on from `earlier` trials at these corners. One that is known to be `driven` is nested
-    at once, since a funnel's neck moves with the level. None if no particle had any weight.
+    It goes on from `earlier` trials at these corners. If a coarser level had a funnel (`driven`),
+    nested Laplace is fitted first, as the neck moves. None if no particle had any weight.
     """
     trials, dimension = list(earlier), proposal.dimension
     nested = len(corners) > 1 or not search.smooth
@@ -91,13 +91,15 @@ def agree(
         """With the best new proposal that can be had. False if there is no trial to be made."""
         nonlocal proposal, hints, nested, refitted
         guess, refitted = None, False
-        if not nested and trials and (driven or min(_prices(found, trials)) > _FAIR_PRICE):
+        if not nested and trials and (driven or min(_costs(found, trials)) > _FAIR_COST):
             surface, nested = Surface(search, corners[0]), True
             guess = nested_branches(surface, found, trials[-1].samples[0], _NESTING_SHARE)
         if guess is not None:
             proposal, hints = covering(guess[0], found.peaks.found, found.log_mass), guess[1]
             hints = replace(hints, broad=guess[0])
-            trials[:] = [replace(t, doubt=t.doubt or _OUTDATED) if driven else t for t in trials]
+            trials[:] = [
+                replace(t, warning=t.warning or _OUTDATED) if driven else t for t in trials
+            ]
         elif trials and learnable:
             proposal, refitted = _refit(found, trials, hints, proposal), True
         elif trials and curved and (surface := Surface(search, corners[0])).has_gradient:
@@ -113,11 +115,11 @@ def agree(
 
     pace = Pace.STEADY if not learnable else Pace.ROUGH if rough else Pace.LEARNING
     for _ in range(_ROUGH_ROUNDS if rough else _LEARNING_ROUNDS):
-        prices = _prices(found, trials)
-        sound, owed = min(prices, default=np.inf) < np.inf, driven and not nested
+        costs = _costs(found, trials)
+        sound, owed = min(costs, default=np.inf) < np.inf, driven and not nested
         if trials and search.used > (_IMPROVING_SHARE if sound and not owed else _LAST_SHARE):
             break
-        settled = _is_settled(prices, 1 if dear else _PATIENCE, refitted)
+        settled = _is_settled(costs, 1 if dear else _PATIENCE, refitted)
         if ((sound if rough else settled) and not owed) or not attempt(pace):
             break
     unconfirmed = ""
@@ -125,24 +127,24 @@ def agree(
         if (trial := _widened(search, trials, _bound(found, trials))) is None:
             break
         trials.append(trial)
-        if not (unconfirmed := trial.doubt_given(_bound(found, trials))):
-            # Small trials seldom meet the tails that they lack, so their prices are no match.
-            trials[:-1] = [replace(each, doubt=each.doubt or _THIN) for each in trials[:-1]]
+        if not (unconfirmed := trial.warning_given(_bound(found, trials))):
+            # Small trials seldom meet the tails that they lack, so their costs are no match.
+            trials[:-1] = [replace(each, warning=each.warning or _THIN) for each in trials[:-1]]
             break
     for _ in range(_CAREFUL_ROUNDS if trials and not rough else 0):
-        if min(_prices(found, trials)) < np.inf or search.used > _IMPROVING_SHARE:
+        if min(_costs(found, trials)) < np.inf or search.used > _IMPROVING_SHARE:
             break
         attempt(Pace.CAREFUL)
     if not trials:
         return None
     bound = _bound(found, trials)
-    best = trials[-1 - int(np.argmin(_prices(found, trials)[::-1]))]
+    best = trials[-1 - int(np.argmin(_costs(found, trials)[::-1]))]
     if corners[0] == search.target.lattice.emulated and not rough:
         best = _for_screening(search, trials, best, bound)
-    doubt = best.doubt_given(bound) or _OUTDATED * (driven and not nested)
+    warning = best.warning_given(bound) or _OUTDATED * (driven and not nested)
     # Of many small bridges one passes by luck, so the verdict on the larger ones stands.
-    doubt = doubt or unconfirmed * (len(best.run.stages) > 1)
-    return Posterior(best.run, found, tuple(trials), bound, doubt, driven or bool(hints.drivers))
+    warning = warning or unconfirmed * (len(best.run.stages) > 1)
+    return Posterior(best.run, found, tuple(trials), bound, warning, driven or bool(hints.drivers))
 
 
 def _for_screening(search: Search, trials: list[Trial], best: Trial, bound: float) -> Trial:
@@ -151,27 +153,27 @@ def _for_screening(search: Search, trials: list[Trial], best: Trial, bound: floa
     So a path that failed is not worth thousands of moves. But a few moves are worth their time
     where no fit is widened, since one large weight would spoil a whole batch.
     """
-    if best.doubt_given(bound):
-        return min(trials[-2 * _CAREFUL_ROUNDS :], key=lambda trial: trial.price)
+    if best.warning_given(bound):
+        return min(trials[-2 * _CAREFUL_ROUNDS :], key=lambda trial: trial.cost)
     coupling = best.run.coupling
-    if len(coupling.head) <= WIDENED_UP_TO or best.run.stages[1:] or best.price < _GOOD_PRICE:
+    if len(coupling.head) <= WIDENED_UP_TO or best.run.stages[1:] or best.cost < _GOOD_COST:
         return best
-    bridges = [trial for trial in trials if trial.run.stages[1:] and not trial.doubt_given(bound)]
+    bridges = [trial for trial in trials if trial.run.stages[1:] and not trial.warning_given(bound)]
     if not bridges and search.used < _IMPROVING_SHARE:
         run = try_proposal(search, coupling, Pace.CAREFUL, _LAST_SHARE)
         bridges = [examine(search, run, Pace.CAREFUL)] if run else []
-    sound = (trial for trial in bridges if not trial.doubt_given(bound))
-    return min(sound, key=lambda trial: trial.price, default=best)
+    sound = (trial for trial in bridges if not trial.warning_given(bound))
+    return min(sound, key=lambda trial: trial.cost, default=best)
 
 
 def _widened(search: Search, trials: list[Trial], bound: float) -> Trial | None:
     """A trial of a fit that covers the tails. None if there is no need, or no budget."""
-    best = min(trials, key=lambda trial: (bool(trial.doubt_given(bound)), trial.price))
+    best = min(trials, key=lambda trial: (bool(trial.warning_given(bound)), trial.cost))
     coupling, reference = best.run.coupling, best.run.coupling.reference
     # A nearly Gaussian posterior has no ridge, and in two dimensions draws find any tail.
     single = isinstance(reference.fitted, Mixture) and len(reference.fitted.components) == 1
-    enough = _FAIR_PRICE if len(coupling.head) <= 2 else _GAUSSIAN_PRICE * single
-    if (best.price < enough and not best.doubt_given(bound)) or search.used > _IMPROVING_SHARE:
+    enough = _FAIR_COST if len(coupling.head) <= 2 else _GAUSSIAN_COST * single
+    if (best.cost < enough and not best.warning_given(bound)) or search.used > _IMPROVING_SHARE:
         return None
     reference = replace(reference, fitted=widened_fit(search, best.run, _IMPROVING_SHARE))
     coupling = search.coupling(reference, *coupling.corners)
@@ -183,24 +185,24 @@ def _widened(search: Search, trials: list[Trial], bound: float) -> Trial | None:
 def confirmed(search: Search, posterior: Posterior, run: Tempered) -> Posterior:
     """The same posterior by another path, which has to pass the same checks."""
     trial = examine(search, run, Pace.CAREFUL)
-    return replace(posterior, run=run, doubt=trial.doubt_given(posterior.bound))
+    return replace(posterior, run=run, warning=trial.warning_given(posterior.bound))
 
 
 def _bound(found: Exploration, trials: Sequence[Trial]) -> float:
     return max([found.bound, *(trial.bound for trial in trials)])
 
 
-def _prices(found: Exploration, trials: Sequence[Trial]) -> list[float]:
+def _costs(found: Exploration, trials: Sequence[Trial]) -> list[float]:
     """Infinite for a trial in doubt, as is any that a later one has shown to miss mass."""
     bound = _bound(found, trials)
-    return [np.inf if trial.doubt_given(bound) else trial.price for trial in trials]
+    return [np.inf if trial.warning_given(bound) else trial.cost for trial in trials]
 
 
-def _is_settled(prices: list[float], patience: int, refitted: bool) -> bool:
-    best = min(prices, default=np.inf)
-    waited = 1 if best < _FAIR_PRICE else patience
-    stale = np.inf > best > _WORTHWHILE * min(prices[:-waited], default=np.inf)
-    return best < _GOOD_PRICE or (stale and refitted)
+def _is_settled(costs: list[float], patience: int, refitted: bool) -> bool:
+    best = min(costs, default=np.inf)
+    waited = 1 if best < _FAIR_COST else patience
+    stale = np.inf > best > _WORTHWHILE * min(costs[:-waited], default=np.inf)
+    return best < _GOOD_COST or (stale and refitted)
 
 
 def _hints(found: Exploration) -> Hints:
@@ -216,7 +218,7 @@ def _refit(
     recent = [
         trial
         for trial in trials[-_REMEMBERED_TRIALS:-1]
-        if trial.run.log_z + trial.slack >= bound and trial.price < _FAIR_PRICE * last.price
+        if trial.run.log_z + trial.slack >= bound and trial.cost < _FAIR_COST * last.cost
     ]
     samples = [sample for trial in (*recent, last) for sample in trial.samples]
     fitted = fit_proposal(samples, hints, present)

@@ -1,7 +1,7 @@
 """The optimiser: it climbs from many starts at once, each within a step length that it trusts.
 
 SciPy's optimisers take one start at a time. Here a step of all starts is one call to the
-model, which a vectorised graph does at the price of one, and which keeps many workers busy.
+model, which a vectorised graph does at the cost of one, and which keeps many workers busy.
 """
 
 from typing import Protocol
@@ -21,10 +21,12 @@ class LocalModel(Protocol):
 
     surface: Surface
 
-    def heights(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def log_posteriors(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The log density at trial points."""
 
-    def arrive(self, rows: np.ndarray, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    def arrive(
+        self, rows: np.ndarray, points: np.ndarray, log_posteriors: np.ndarray
+    ) -> np.ndarray:
         """Learn from accepted points. Returns a mask of those that may still gain."""
 
     def propose(self, rows: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,14 +36,14 @@ class LocalModel(Protocol):
 def ascend(
     model: LocalModel, starts: np.ndarray, steps: int, until: float, first_reach: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points reached, and their heights, once the share `until` of the budget is used.
+    """The points reached, and their log posteriors, once the share `until` of the budget is used.
 
     A first step is short, to keep solvers from absurd arguments.
     """
     surface, points, count = model.surface, starts.copy(), len(starts)
-    heights = model.heights(np.arange(count), points)
-    if len(active := np.flatnonzero(np.isfinite(heights))):
-        active = active[model.arrive(active, points[active], heights[active])]
+    log_posteriors = model.log_posteriors(np.arange(count), points)
+    if len(active := np.flatnonzero(np.isfinite(log_posteriors))):
+        active = active[model.arrive(active, points[active], log_posteriors[active])]
     reach, flat = np.full(count, first_reach), np.zeros(count, int)
     limits = reach.copy()
     for _ in range(steps):
@@ -50,19 +52,19 @@ def ascend(
         with np.errstate(all="ignore"):
             jumps, promised = model.propose(active, limits[active])
             tried, lengths = points[active] + jumps, in_prior_widths(surface, jumps)
-            reached = model.heights(active, tried)
-            gains = reached - heights[active]
+            reached = model.log_posteriors(active, tried)
+            gains = reached - log_posteriors[active]
             good = gains > _SUFFICIENT_GAIN * np.abs(promised)
         rows = active[good]
-        points[rows], heights[rows] = tried[good], reached[good]
+        points[rows], log_posteriors[rows] = tried[good], reached[good]
         reach[rows] = np.maximum(reach[rows], 2 * lengths[good])
         limits[active] = np.where(good, reach[active], _BACKTRACK * lengths)
         flat[active] = np.where(np.maximum(gains, promised) > _FLAT_GAIN, 0, flat[active] + 1)
         going = flat[active] < _FLAT_STEPS
         if len(rows):
-            going[good] &= model.arrive(rows, points[rows], heights[rows])
+            going[good] &= model.arrive(rows, points[rows], log_posteriors[rows])
         active = active[going]
-    return points, heights
+    return points, log_posteriors
 
 
 def in_prior_widths(surface: Surface, jumps: np.ndarray) -> np.ndarray:

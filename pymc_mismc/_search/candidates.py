@@ -1,7 +1,7 @@
 """Guesses at the posterior, each with a proof of how much mass it has.
 
 For any distribution q, E_q[log prior + log likelihood - log q] <= log Z. So candidates are
-ranked by mass and never by height, which is greatest in a funnel's empty neck. And any later
+ranked by mass and never by density, which is greatest in a funnel's empty neck. And any later
 estimate of log Z that lies below such a bound has missed something.
 """
 
@@ -44,27 +44,29 @@ class Candidate:
     log_mass: float
     bound: float
     draws: np.ndarray
-    heights: np.ndarray
+    log_posteriors: np.ndarray
     log_weights: np.ndarray
     mode: LowRankGaussian | None = None  # Laplace's Gaussian, if the candidate is a peak
-    height: float = -np.inf
+    log_posterior: float = -np.inf
 
 
 def weigh(
     surface: Surface,
     proposal: Proposal,
     mode: LowRankGaussian | None = None,
-    height: float = -np.inf,
+    log_posterior: float = -np.inf,
 ) -> Candidate:
     search = surface.search
     points = draw(search.rng, proposal, search.plenty(_DRAWS, surface.index))
-    heights = surface.heights(points)
+    log_posteriors = surface.log_posteriors(points)
     with np.errstate(all="ignore"):
-        ratios = np.nan_to_num(heights - proposal.log_density(points), nan=-np.inf, neginf=-np.inf)
+        ratios = np.nan_to_num(
+            log_posteriors - proposal.log_density(points), nan=-np.inf, neginf=-np.inf
+        )
         log_mass = float(log_mean(ratios))
         expected = ratios.mean() - _BOUND_ERRORS * ratios.std() / np.sqrt(len(ratios))
     bound = float(np.fmax(log_mass - MARKOV_NATS, expected))
-    return Candidate(proposal, log_mass, bound, points, heights, ratios, mode, height)
+    return Candidate(proposal, log_mass, bound, points, log_posteriors, ratios, mode, log_posterior)
 
 
 def blend_of(candidates: Sequence[Candidate]) -> Proposal:
@@ -102,16 +104,16 @@ def is_lost(peak: Candidate, proposal: Proposal, log_z: float) -> bool:
 
 
 def is_thin(
-    proposal: Proposal, points: np.ndarray, heights: np.ndarray, log_z: float
+    proposal: Proposal, points: np.ndarray, log_posteriors: np.ndarray, log_z: float
 ) -> np.ndarray:
     """A mask of the points at which a draw would have a large weight."""
     with np.errstate(invalid="ignore"):
-        return heights - proposal.log_density(points) - log_z > _LOG_UNCOVERED
+        return log_posteriors - proposal.log_density(points) - log_z > _LOG_UNCOVERED
 
 
 def _uncovered(candidate: Candidate, proposal: Proposal, log_z: float) -> float:
     """The log of the share of all mass that the candidate has where the proposal is too thin."""
-    thin = is_thin(proposal, candidate.draws, candidate.heights, log_z)
+    thin = is_thin(proposal, candidate.draws, candidate.log_posteriors, log_z)
     return float(log_mean(np.where(thin, candidate.log_weights, -np.inf))) - log_z
 
 

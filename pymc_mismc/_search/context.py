@@ -80,10 +80,10 @@ class Search:
 
     def can_afford(self, index: Index) -> bool:
         lattice = self.target.lattice
-        height = max(a - b for a, b in zip(index, lattice.coarsest, strict=True))
+        levels = max(a - b for a, b in zip(index, lattice.coarsest, strict=True))
         return (
             lattice.allows(index)
-            and height <= self.limits.levels
+            and levels <= self.limits.levels
             and particles_that_fit(self.limits, self.target.dimension(index)) >= _FEWEST_PARTICLES
         )
 

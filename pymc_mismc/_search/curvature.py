@@ -51,7 +51,7 @@ def _local_step(surface: Surface, guess: LowRankGaussian) -> float:
     direction, step = surface.search.rng.standard_normal(guess.dimension), _STEP
     offsets = np.outer([0, 1, -1], direction / np.linalg.norm(direction))
     while step > _SHORTEST_STEP:
-        here, *beside = surface.heights(guess.transform(step * offsets))
+        here, *beside = surface.log_posteriors(guess.transform(step * offsets))
         if not 2 * here - sum(beside) > _LARGEST_DROP or not np.isfinite(beside).all():
             break
         step /= _SHORTENING
@@ -95,8 +95,10 @@ class _Smoothed:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.surface, name)
 
-    def heights(self, points: np.ndarray) -> np.ndarray:
-        return np.array([self.surface.heights(point + self.offsets).mean() for point in points])
+    def log_posteriors(self, points: np.ndarray) -> np.ndarray:
+        return np.array(
+            [self.surface.log_posteriors(point + self.offsets).mean() for point in points]
+        )
 
     def slopes(self, points: np.ndarray, metrics: list[LowRankGaussian], *_: Any) -> np.ndarray:
         return np.array(

@@ -1,6 +1,6 @@
 """Gathers candidates by two means that fail in different ways.
 
-Climbing finds narrow peaks at any scale, and is misled by height. Tempering from the prior
+Climbing finds narrow peaks at any scale, and is misled by density. Tempering from the prior
 finds mass, and stalls where it has to cross many orders of magnitude. Each then starts from
 the other's results, for as long as peaks that matter keep turning up.
 """
@@ -32,13 +32,13 @@ from pymc_mismc._smc.particles import systematic_resample
 from pymc_mismc._smc.proposal import Proposal
 from pymc_mismc._smc.reference import Reference
 
-# The scout is small and hasty, since its particles only say where to look.
-_SCOUTS, _SCOUT_MOVES, _SCOUT_STAGES, _SCOUT_SHARE = 256, 2, 40, 0.3
-_FEWEST_SCOUTS, _SCOUT_NUMBERS = 32, 2**16
+# The rough run is small and hasty, since its particles only say where to look.
+_ROUGH_DRAWS, _ROUGH_MOVES, _ROUGH_STAGES, _ROUGH_SHARE = 256, 2, 40, 0.3
+_FEWEST_DRAWS, _ROUGH_NUMBERS = 32, 2**16
 # A climb costs more with each dimension, so there are fewer: about _START_BUDGET / dimension.
 _FEWEST_STARTS, _MOST_STARTS, _START_BUDGET = 3, 18, 150
-# With fewer scouts for each dimension, their correlations are mostly noise.
-_SCOUTS_PER_DIMENSION = 3
+# With fewer draws for each dimension, their correlations are mostly noise.
+_DRAWS_PER_DIMENSION = 3
 # With so many peaks, however slight, the main one may have been missed.
 RUGGED = 3
 _WAVES, _MOST_PEAKS = 6, 64
@@ -46,11 +46,11 @@ _WAVES, _MOST_PEAKS = 6, 64
 
 @dataclass(frozen=True)
 class Exploration:
-    """If `endless`, peaks kept turning up. `snapshots` cover the prior, solved at `scouted`."""
+    """If `endless`, peaks kept turning up. `snapshots` cover the prior, solved at `tempered_at`."""
 
     peaks: Peaks
     others: tuple[Candidate, ...]
-    scouted: Index
+    tempered_at: Index
     snapshots: tuple[Snapshot, ...] = ()
     endless: bool = False
 
@@ -80,8 +80,8 @@ class Exploration:
         return blend_of(self.candidates)
 
 
-def explore(search: Search, index: Index, scout: Tempered | None = None) -> Exploration | None:
-    """None if the likelihood was zero wherever it was tried. A `scout` may have run already."""
+def explore(search: Search, index: Index, rough_run: Tempered | None = None) -> Exploration | None:
+    """None if the likelihood was zero wherever it was tried. A `rough_run` may have run already."""
     surface = Surface(search, index)
     count = int(
         np.clip(_START_BUDGET // search.target.dimension(index), _FEWEST_STARTS, _MOST_STARTS)
@@ -89,12 +89,14 @@ def explore(search: Search, index: Index, scout: Tempered | None = None) -> Expl
     count = max(int(count * search.effort), _FEWEST_STARTS)
     starts = [given_starts(surface), scattered_starts(surface, count)]
     found = Exploration(with_swarm(surface, climb(surface, np.vstack(starts), Peaks())), (), index)
-    scouts = np.clip(_SCOUT_NUMBERS // search.target.dimension(index), _FEWEST_SCOUTS, _SCOUTS)
-    scout = scout or send_scouts(search, index, int(scouts), _SCOUT_STAGES)
-    if scout is not None:
-        sample = weighted_sample(scout.population.particles.positions, scout.weights)
-        others = (weigh(surface, _fit_to_scouts(surface, sample)),)
-        found = replace(found, others=others, snapshots=scout.snapshots)
+    rough_draws = np.clip(
+        _ROUGH_NUMBERS // search.target.dimension(index), _FEWEST_DRAWS, _ROUGH_DRAWS
+    )
+    rough_run = rough_run or temper_roughly(search, index, int(rough_draws), _ROUGH_STAGES)
+    if rough_run is not None:
+        sample = weighted_sample(rough_run.population.particles.positions, rough_run.weights)
+        others = (weigh(surface, _fit_to_draws(surface, sample)),)
+        found = replace(found, others=others, snapshots=rough_run.snapshots)
         found = _with_unexplained_peaks(surface, found, sample.points, count)
     return found if np.isfinite(found.log_mass) else None
 
@@ -112,20 +114,20 @@ def carry_over(
     return found if np.isfinite(found.log_mass) else None
 
 
-def send_scouts(search: Search, index: Index, count: int, stages: int) -> Tempered | None:
+def temper_roughly(search: Search, index: Index, count: int, stages: int) -> Tempered | None:
     """Hasty tempering from the prior, which ends after so many stages wherever it is."""
     return temper(
         search.rng,
         search.coupling(Reference(index), index),
         search.at_most(count, index),
         kernels=[Rotation(may_use_gradients=False)],
-        moves=_SCOUT_MOVES,
-        give_up=lambda done: done >= stages or search.used > _SCOUT_SHARE,
+        moves=_ROUGH_MOVES,
+        give_up=lambda done: done >= stages or search.used > _ROUGH_SHARE,
     )
 
 
-def _fit_to_scouts(surface: Surface, sample: Sample) -> Proposal:
-    if sample.size > _SCOUTS_PER_DIMENSION * sample.points.shape[1]:
+def _fit_to_draws(surface: Surface, sample: Sample) -> Proposal:
+    if sample.size > _DRAWS_PER_DIMENSION * sample.points.shape[1]:
         return for_sobol(fit_mixture(sample.points, sample.weights))
     rows = systematic_resample(surface.search.rng, sample.weights[None], len(sample.weights))
     return fit_to_particles(
@@ -134,27 +136,29 @@ def _fit_to_scouts(surface: Surface, sample: Sample) -> Proposal:
 
 
 def _with_unexplained_peaks(
-    surface: Surface, found: Exploration, scouts: np.ndarray, count: int
+    surface: Surface, found: Exploration, rough_draws: np.ndarray, count: int
 ) -> Exploration:
-    """Climb from the scouts that lie farthest from all known peaks, until nothing is new."""
+    """Climb from the rough draws that lie farthest from all known peaks, until nothing is new."""
     for wave in range(_WAVES):
-        if surface.search.used > _SCOUT_SHARE and found.peaks.found:
+        if surface.search.used > _ROUGH_SHARE and found.peaks.found:
             return found
         known = len(found.peaks.found)
-        nearness = np.full(len(scouts), -np.inf)
+        nearness = np.full(len(rough_draws), -np.inf)
         for peak in found.peaks.found:
             assert peak.mode is not None
-            nearness = np.maximum(nearness, -np.sum(peak.mode.standardise(scouts) ** 2, axis=1))
-        distinct = np.unique(nearness + 1e-9 * scouts.sum(axis=1), return_index=True)[1]
+            nearness = np.maximum(
+                nearness, -np.sum(peak.mode.standardise(rough_draws) ** 2, axis=1)
+            )
+        distinct = np.unique(nearness + 1e-9 * rough_draws.sum(axis=1), return_index=True)[1]
         # Once there are several peaks there may be many, and the prior is searched again too.
         several = known >= RUGGED or len(found.serious_peaks()) > 1
-        starts = scouts[distinct[: count if several else -(-count // 3)]]
+        starts = rough_draws[distinct[: count if several else -(-count // 3)]]
         if several:
             fresh = surface.search.target.draw_prior(surface.search.rng, surface.index, count)
             starts = np.vstack([starts, fresh])
         found = replace(found, peaks=climb(surface, starts, found.peaks))
         serious = found.serious_peaks()
-        # Ripples on a hill that the scouts' fit covers are no news.
+        # Ripples on a hill that their fit covers are no news.
         new = [found.peaks.found[number] for number in serious if number >= known]
         if not any(is_lost(peak, found.others[0].proposal, found.log_mass) for peak in new):
             return found

@@ -44,9 +44,9 @@ _MOST_NUMBERS, _MOST_SOLVES = 4e8, 3e4
 
 @dataclass(frozen=True)
 class _Slices:
-    tops: np.ndarray
+    modes: np.ndarray
     bases: np.ndarray
-    heights: np.ndarray
+    log_posteriors: np.ndarray
     log_masses: np.ndarray
 
 
@@ -85,14 +85,14 @@ def nested_proposal(
     slices = _solve(surface, drivers, draw(search.rng, heads[0], count), known, sds, until)
     for wave in range(_WAVES):
         if fitted is not None:
-            thin = is_thin(fitted, slices.tops, slices.heights, log_z)
+            thin = is_thin(fitted, slices.modes, slices.log_posteriors, log_z)
             slices = replace(slices, log_masses=np.where(thin, slices.log_masses, -np.inf))
         if not np.isfinite(slices.log_masses).any():
             return None
         weights = _weights(slices, drivers, heads)
         if wave == _WAVES - 1 or search.used > until:
             break
-        heads.append(_head(slices.tops[:, drivers], weights, _WIDENING))
+        heads.append(_head(slices.modes[:, drivers], weights, _WIDENING))
         more = _solve(surface, drivers, draw(search.rng, heads[-1], count), slices, sds, until)
         slices = _Slices(
             *map(np.concatenate, zip(vars(slices).values(), vars(more).values(), strict=True))
@@ -104,7 +104,7 @@ def nested_proposal(
         )
     )
     points = np.concatenate([
-        slices.tops[row] + search.rng.standard_normal((copies, basis.shape[1])) @ slices.bases[row]
+        slices.modes[row] + search.rng.standard_normal((copies, basis.shape[1])) @ slices.bases[row]
         for row, copies in Counter(chosen).items()
     ])  # fmt: skip
     shares = np.sqrt(weights[chosen]) / np.sqrt(weights[chosen]).sum()
@@ -131,8 +131,10 @@ def _find_drivers(surface: Surface, probes: np.ndarray, sds: np.ndarray) -> list
     offsets = np.vstack([0 * sds, steps, -steps])
 
     def log_curvatures(point: np.ndarray) -> np.ndarray:
-        heights = surface.heights(point + offsets)
-        return np.log(np.abs(2 * heights[0] - heights[1:].reshape(2, -1).sum(axis=0)) + _STEP**2)
+        log_posteriors = surface.log_posteriors(point + offsets)
+        return np.log(
+            np.abs(2 * log_posteriors[0] - log_posteriors[1:].reshape(2, -1).sum(axis=0)) + _STEP**2
+        )
 
     influence = np.zeros((len(suspects), dimension))
     with np.errstate(invalid="ignore"):
@@ -167,19 +169,19 @@ def _solve(
     until: float,
 ) -> _Slices:
     """Each slice begins from the nearest that is known."""
-    distances = np.sum(((values[:, None] - known.tops[:, drivers]) / sds[drivers]) ** 2, axis=2)
+    distances = np.sum(((values[:, None] - known.modes[:, drivers]) / sds[drivers]) ** 2, axis=2)
     nearest = np.where(np.isfinite(known.log_masses), distances, np.inf).argmin(axis=1)
-    starts = known.tops[nearest]
+    starts = known.modes[nearest]
     starts[:, drivers] = values
     model = Newton(surface, known.bases[nearest])
     # As many trials may be rejected as are accepted.
-    tops, heights = ascend(model, starts, 2 * _NEWTON_STEPS, until, first_reach=np.inf)
+    modes, log_posteriors = ascend(model, starts, 2 * _NEWTON_STEPS, until, first_reach=np.inf)
     log_volumes = np.linalg.slogdet(np.delete(model.bases / sds, drivers, axis=2))[1]
-    return _Slices(tops, model.bases, heights, heights + log_volumes)
+    return _Slices(modes, model.bases, log_posteriors, log_posteriors + log_volumes)
 
 
 def _weights(slices: _Slices, drivers: list[int], heads: list[Proposal]) -> np.ndarray:
-    drawn = blend([1.0] * len(heads), heads).log_density(slices.tops[:, drivers])
+    drawn = blend([1.0] * len(heads), heads).log_density(slices.modes[:, drivers])
     power = _POWER
     while True:
         weights = scaled(power * slices.log_masses - drawn)[0]

@@ -34,18 +34,18 @@ class Quadratics:
 
 
 def _stencil(basis: np.ndarray) -> np.ndarray:
-    """The offsets whose heights give a quadratic: none, forward, backward, and each pair."""
+    """The offsets whose log posteriors give a quadratic: none, forward, backward, and each pair."""
     first, second = np.triu_indices(len(basis), 1)
     return STEP * np.vstack([0 * basis[:1], basis, -basis, basis[first] + basis[second]])
 
 
-def _from_stencil(heights: np.ndarray, size: int) -> Quadratics:
-    """`heights` has a row for each point's stencil."""
+def _from_stencil(log_posteriors: np.ndarray, size: int) -> Quadratics:
+    """`log_posteriors` has a row for each point's stencil."""
     with np.errstate(invalid="ignore"):
-        rises = heights[:, 1:] - heights[:, :1]
+        rises = log_posteriors[:, 1:] - log_posteriors[:, :1]
         ahead, behind, pairs = np.split(rises, [size, 2 * size], axis=1)
         first, second = np.triu_indices(size, 1)
-        curvatures = np.zeros((len(heights), size, size))
+        curvatures = np.zeros((len(log_posteriors), size, size))
         curvatures[:, first, second] = ahead[:, first] + ahead[:, second] - pairs
         curvatures += curvatures.swapaxes(1, 2)
         curvatures[:, range(size), range(size)] = -ahead - behind
@@ -66,8 +66,8 @@ def quadratics(surface: Surface, points: np.ndarray, bases: np.ndarray) -> Quadr
             found = _finite(along[:, 0], (bends + bends.swapaxes(1, 2)) / 2)
         else:
             around = centres + np.array([_stencil(basis) for basis in own])
-            heights = surface.heights(around.reshape(-1, dimension))
-            found = _from_stencil(heights.reshape(len(own), -1), size)
+            log_posteriors = surface.log_posteriors(around.reshape(-1, dimension))
+            found = _from_stencil(log_posteriors.reshape(len(own), -1), size)
         slopes.append(found.slopes)
         curvatures.append(found.curvatures)
     return Quadratics(np.concatenate(slopes), np.concatenate(curvatures))
@@ -85,22 +85,24 @@ class Newton:
 
     def __init__(self, surface: Surface, bases: np.ndarray) -> None:
         self.surface, self.bases = surface, bases.copy()
-        self.slopes, self.tops = np.zeros(bases.shape[:2]), np.full(len(bases), -np.inf)
+        self.slopes, self.promised = np.zeros(bases.shape[:2]), np.full(len(bases), -np.inf)
 
-    def heights(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self.surface.heights(points)
+    def log_posteriors(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self.surface.log_posteriors(points)
 
-    def arrive(self, rows: np.ndarray, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        if (going := np.abs(heights - self.tops[rows]) > _AS_PROMISED).any():
+    def arrive(
+        self, rows: np.ndarray, points: np.ndarray, log_posteriors: np.ndarray
+    ) -> np.ndarray:
+        if (going := np.abs(log_posteriors - self.promised[rows]) > _AS_PROMISED).any():
             own = rows[going]
             self.learn(
-                own, heights[going], quadratics(self.surface, points[going], self.bases[own])
+                own, log_posteriors[going], quadratics(self.surface, points[going], self.bases[own])
             )
         return going
 
-    def learn(self, rows: np.ndarray, heights: np.ndarray, found: Quadratics) -> None:
+    def learn(self, rows: np.ndarray, log_posteriors: np.ndarray, found: Quadratics) -> None:
         self.bases[rows], self.slopes[rows] = found.whitened(self.bases[rows])
-        self.tops[rows] = heights + np.sum(self.slopes[rows] ** 2, axis=1) / 2
+        self.promised[rows] = log_posteriors + np.sum(self.slopes[rows] ** 2, axis=1) / 2
 
     def propose(self, rows: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         bases, slopes, scale = self.bases[rows], self.slopes[rows], self.surface.prior.scale

@@ -13,14 +13,14 @@ from pymc_mismc._smc.particles import Particles, scaled, take
 from pymc_mismc._smc.reference import Reference
 
 _GAP_PROBES, _CHEAP_GAP_PROBES = 48, 512
-# Solved again from the scout's first stage, which is the prior, and from each later one.
+# Solved again from the rough run's first stage, which is the prior, and from each later one.
 _PRIOR_PROBES, _LATER_PROBES, _STAGES = 96, 32, 4
 # A region is unseen if it has this share of a stage's true weight, and e**_SURPRISE times less
 # by the coarse solver.
 _UNSEEN_SHARE, _SURPRISE = 0.04, 3.0
 # Or if that share of the prior's draws each overtake this share of the others.
 _OVERTAKEN_SHARE = 0.3
-_LARGEST_EXPONENT, _UPSET = 50.0, 2.0
+_LARGEST_EXPONENT, _LARGE_CHANGE = 50.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,13 @@ class Gap:
     """How a finer likelihood differs on a posterior.
 
     `size` is the root mean square of ``L_finer / L - 1``, and `distance` the median size of its
-    log. `upset` is the share of the posterior where they are nothing alike, as in a funnel's
+    log. `changed` is the share of the posterior where they are nothing alike, as in a funnel's
     neck. The finer posterior has that mass elsewhere, where the coarser one's fit may not reach.
     """
 
     size: float = 0.0
     distance: float = 0.0
-    upset: float = 0.0
+    changed: float = 0.0
 
 
 def measure_gap(search: Search, run: Tempered, finer: Index) -> Gap:
@@ -46,28 +46,28 @@ def measure_gap(search: Search, run: Tempered, finer: Index) -> Gap:
     change = _log_likelihood(search, particles, run.coupling.index, finer)
     change -= particles.log_likelihoods[0]
     size = np.sqrt(np.mean(np.expm1(np.minimum(change, _LARGEST_EXPONENT)) ** 2))
-    upset = np.mean(np.isfinite(change) & (np.abs(change) > _UPSET))
-    return Gap(float(size), float(np.median(np.minimum(np.abs(change), 1e300))), float(upset))
+    changed = np.mean(np.isfinite(change) & (np.abs(change) > _LARGE_CHANGE))
+    return Gap(float(size), float(np.median(np.minimum(np.abs(change), 1e300))), float(changed))
 
 
 def level_with_unseen_mode(
     search: Search, exploration: Exploration, finer: Sequence[Index]
 ) -> Index | None:
-    """Where to explore again, if the last of `finer` favours regions that the scout dropped.
+    """Where to explore again, if the last of `finer` favours regions that the rough run dropped.
 
-    Following a posterior up the levels keeps only the modes that it has. So the scout's early
+    Following a posterior up the levels keeps only the modes that it has. So the rough run's early
     particles, which still cover the prior, are solved again.
     """
-    scouted = exploration.scouted
+    tempered_at = exploration.tempered_at
     search.announce(f"looking for other modes at index {search.target.lattice.label(finer[-1])}")
     for number, snapshot in enumerate(exploration.snapshots[:_STAGES]):
         held = len(snapshot.particles.positions)
         count = min(search.at_most(_LATER_PROBES if number else _PRIOR_PROBES, finer[-1]), held)
         particles = take(snapshot.particles, search.rng.choice(held, count, replace=False))
-        truth = _log_likelihood(search, particles, scouted, finer[-1])
+        truth = _log_likelihood(search, particles, tempered_at, finer[-1])
         if _misses(snapshot, particles, particles.log_likelihoods[0], truth):
             for index in finer[:-1]:
-                seen = _log_likelihood(search, particles, scouted, index)
+                seen = _log_likelihood(search, particles, tempered_at, index)
                 if not _misses(snapshot, particles, seen, truth):
                     return index
             return finer[-1]

@@ -49,28 +49,34 @@ def climb(surface: Surface, starts: np.ndarray | Sequence[LowRankGaussian], know
         if not metrics:
             break
         model, means = Secant(surface, metrics, len(metrics)), np.array([m.mean for m in metrics])
-        points, heights = ascend(model, means, steps, _CLIMBING_SHARE)
+        points, log_posteriors = ascend(model, means, steps, _CLIMBING_SHARE)
         last = leg == _LEGS - 1 or surface.search.used > _CLIMBING_SHARE
         going: list[LowRankGaussian] = []
         reached: list[float] = []
-        for row in np.argsort(-heights)[: np.isfinite(heights).sum()]:
-            point, height, gain = points[row], heights[row], heights[row] - before[row]
+        for row in np.argsort(-log_posteriors)[: np.isfinite(log_posteriors).sum()]:
+            point, log_posterior, gain = (
+                points[row],
+                log_posteriors[row],
+                log_posteriors[row] - before[row],
+            )
             if _is_on([*(peak.mode for peak in found), *going], point):
                 continue
-            behind = max([heights.max(), *(peak.height for peak in found)]) - height
+            behind = (
+                max([log_posteriors.max(), *(peak.log_posterior for peak in found)]) - log_posterior
+            )
             hopeless = behind > _FAR_BEHIND * len(point) + _CATCHING_UP * gain
             if hopeless or (last and found and gain > _SETTLED_GAIN):
                 continue
             mode = laplace(surface, replace(metrics[row], mean=point))
             if mode.widths.min(initial=1) < _NARROWEST:
                 continue
-            if gain < _SETTLED_GAIN or _is_top(surface, mode, height):
-                higher = [peak for peak in found if peak.height > height - _VALLEY]
-                (separate,) = beyond_valleys(surface, higher, point[None], heights[[row]])
-                (found if separate else passed).append(_weighed(surface, mode, height))
+            if gain < _SETTLED_GAIN or _is_mode(surface, mode, log_posterior):
+                higher = [peak for peak in found if peak.log_posterior > log_posterior - _VALLEY]
+                (separate,) = beyond_valleys(surface, higher, point[None], log_posteriors[[row]])
+                (found if separate else passed).append(_weighed(surface, mode, log_posterior))
             else:
                 going.append(mode)
-                reached.append(height)
+                reached.append(log_posterior)
         # A climb into a funnel's neck never ends, and has its best fit somewhere on the way.
         passed += [weigh(surface, with_tails(mode)) for mode in going[-1:] + going[:-1][:1]]
         metrics, before = [] if last else going, np.array(reached)
@@ -83,7 +89,7 @@ def _is_on(modes: Sequence[LowRankGaussian | None], point: np.ndarray) -> bool:
 
 
 def beyond_valleys(
-    surface: Surface, peaks: Sequence[Candidate], points: np.ndarray, heights: np.ndarray
+    surface: Surface, peaks: Sequence[Candidate], points: np.ndarray, log_posteriors: np.ndarray
 ) -> np.ndarray:
     """A mask of the points that a valley parts from the nearest peak."""
     modes = [peak.mode for peak in peaks if peak.mode]
@@ -95,23 +101,23 @@ def beyond_valleys(
         own, ends = points[beyond], np.array([mode.mean for mode in modes])[nearest[beyond]]
         between = own + _BETWEEN[:, None, None] * (ends - own)
         lowest = (
-            surface.heights(between.reshape(-1, points.shape[1]))
+            surface.log_posteriors(between.reshape(-1, points.shape[1]))
             .reshape(len(_BETWEEN), -1)
             .min(axis=0)
         )
-        beyond[beyond] = lowest < heights[beyond] - _VALLEY
+        beyond[beyond] = lowest < log_posteriors[beyond] - _VALLEY
     return beyond
 
 
-def _is_top(surface: Surface, mode: LowRankGaussian, height: float) -> bool:
+def _is_mode(surface: Surface, mode: LowRankGaussian, log_posterior: float) -> bool:
     slope = surface.slopes(
-        mode.mean[None], [mode], _SETTLED_GAIN / mode.dimension, np.array([height])
+        mode.mean[None], [mode], _SETTLED_GAIN / mode.dimension, np.array([log_posterior])
     )
     return bool(np.sum(slope**2) / 2 < _SETTLED_GAIN)
 
 
-def _weighed(surface: Surface, mode: LowRankGaussian, height: float) -> Candidate:
+def _weighed(surface: Surface, mode: LowRankGaussian, log_posterior: float) -> Candidate:
     proposal = with_tails(mode)
     if proposal is mode and surface.has_gradient:
         proposal = centred_on_mass(surface, mode)
-    return weigh(surface, proposal, mode, height)
+    return weigh(surface, proposal, mode, log_posterior)

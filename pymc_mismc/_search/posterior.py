@@ -18,7 +18,7 @@ from pymc_mismc._search.exploration import Exploration, carry_over, explore
 from pymc_mismc._search.fitting import Hints, fit_proposal
 
 # The independent points that a rough posterior is taken to be worth.
-_RUNG_SIZE = 150
+_ROUGH_SIZE = 150
 
 
 def find_posterior(search: Search, index: Index) -> Posterior | None:
@@ -40,21 +40,21 @@ def follow(search: Search, coarser: Posterior, index: Index) -> Posterior | None
     return replace(posterior, driven=posterior.driven or coarser.driven)
 
 
-def polish(search: Search, rungs: Sequence[Posterior], start: Index) -> Posterior | None:
-    """The best proposal that can be had for the envelope of the start and the last rung."""
+def polish(search: Search, fits: Sequence[Posterior], start: Index) -> Posterior | None:
+    """The best proposal that can be had for the envelope of the start and the last fit."""
     search.announce("fitting the posterior")
-    alike = [rung for rung in rungs if not search.target.grows(start, rung.index)]
+    alike = [fit for fit in fits if not search.target.grows(start, fit.index)]
     if not alike:
         return None
-    found = reduce(Exploration.joined, [rung.exploration for rung in alike])
+    found = reduce(Exploration.joined, [fit.exploration for fit in alike])
     proposal = alike[0].proposal
     if proposal is None or len(alike) > 1:
         # Each level counts alike, whatever its evidence: all are corners of some increment.
-        samples = [replace(rung.trials[-1].samples[-1], size=_RUNG_SIZE) for rung in alike]
+        samples = [replace(fit.trials[-1].samples[-1], size=_ROUGH_SIZE) for fit in alike]
         proposal = fit_proposal(samples, Hints(), None)
-    corners = tuple(dict.fromkeys([rungs[-1].index, start]))
-    earlier = rungs[-1].trials if len(corners) == 1 else ()
-    return agree(search, found, proposal, corners, earlier=earlier, driven=rungs[-1].driven)
+    corners = tuple(dict.fromkeys([fits[-1].index, start]))
+    earlier = fits[-1].trials if len(corners) == 1 else ()
+    return agree(search, found, proposal, corners, earlier=earlier, driven=fits[-1].driven)
 
 
 def nothing_found(search: Search, first: Index, last: Index) -> Exception:

@@ -23,11 +23,13 @@ class Secant:
         self._moves, self._changes = np.zeros((2, _MEMORY, *self._slopes.shape))
         self._scaling = np.ones(count)
 
-    def heights(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self.surface.heights(points)
+    def log_posteriors(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self.surface.log_posteriors(points)
 
-    def arrive(self, rows: np.ndarray, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        slopes = self.surface.slopes(points, self._own(rows), _DIFFERENCE_STEP, heights)
+    def arrive(
+        self, rows: np.ndarray, points: np.ndarray, log_posteriors: np.ndarray
+    ) -> np.ndarray:
+        slopes = self.surface.slopes(points, self._own(rows), _DIFFERENCE_STEP, log_posteriors)
         steps, changes = self._steps[rows], self._slopes[rows] - slopes
         self._slopes[rows], bends = slopes, np.einsum("ij,ij->i", steps, changes)
         convex = bends > 0

@@ -43,9 +43,9 @@ def scattered_starts(surface: Surface, count: int) -> np.ndarray:
     )
     draws = search.target.draw_prior(search.rng, surface.index, size)
     cloud = shrunk_draws(surface, draws)
-    heights = surface.heights(cloud)
-    alive = cloud[np.isfinite(heights)]
-    return np.vstack([cloud[np.argsort(-heights)[:share]], draws[:share], alive[-share:]])
+    log_posteriors = surface.log_posteriors(cloud)
+    alive = cloud[np.isfinite(log_posteriors)]
+    return np.vstack([cloud[np.argsort(-log_posteriors)[:share]], draws[:share], alive[-share:]])
 
 
 def shrunk_draws(surface: Surface, draws: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ class Surface:
         target = self.search.target
         return target.dimension(self.index) > _DIFFERENCES_UP_TO and target.differentiable()
 
-    def heights(self, points: np.ndarray) -> np.ndarray:
+    def log_posteriors(self, points: np.ndarray) -> np.ndarray:
         coupling = Coupling(self.search.target, self.index, (self.index,), Reference(self.index))
         particles = coupling.evaluate(points)
         # The search goes where the prior hardly does, so a failure there is no news to the user.
@@ -57,7 +57,7 @@ class Surface:
         points: np.ndarray,
         metrics: Sequence[LowRankGaussian],
         step: float,
-        heights: np.ndarray | None = None,
+        log_posteriors: np.ndarray | None = None,
     ) -> np.ndarray:
         """In the standard coordinates of each point's metric, or of one metric for all."""
         count, dimension = points.shape
@@ -66,7 +66,7 @@ class Surface:
             if len(metrics) == 1:
                 return metrics[0].pull_back(gradients)
             return np.array([m.pull_back(g) for m, g in zip(metrics, gradients, strict=True)])
-        heights = self.heights(points) if heights is None else heights
+        log_posteriors = self.log_posteriors(points) if log_posteriors is None else log_posteriors
         ahead, rows = np.empty(points.shape), max(_STENCIL_NUMBERS // dimension**2, 1)
         columns = max(_STENCIL_NUMBERS // dimension, 1)
         for first in range(0, dimension, columns):
@@ -76,6 +76,8 @@ class Surface:
                 part = slice(begin, begin + rows)
                 moves = [m.stretch(units) for m in metrics[part]] if shared is None else shared
                 stencil = (points[part, None] + moves).reshape(-1, dimension)
-                ahead[part, first : first + columns] = self.heights(stencil).reshape(-1, len(units))
+                ahead[part, first : first + columns] = self.log_posteriors(stencil).reshape(
+                    -1, len(units)
+                )
         with np.errstate(invalid="ignore"):
-            return np.nan_to_num((ahead - heights[:, None]) / step, posinf=0.0, neginf=0.0)
+            return np.nan_to_num((ahead - log_posteriors[:, None]) / step, posinf=0.0, neginf=0.0)

@@ -41,12 +41,12 @@ def with_swarm(surface: Surface, peaks: Peaks) -> Peaks:
         return peaks
     starts = search.target.draw_prior(search.rng, surface.index, count)
     starts[::2] = prior.mean + _PULL * (starts[::2] - prior.mean)
-    points, heights = ascend(Secant(surface, [prior], count), starts, _STEPS, _SWARM_SHARE)
-    rows = np.argsort(-heights)[: np.isfinite(heights).sum()]
+    points, log_posteriors = ascend(Secant(surface, [prior], count), starts, _STEPS, _SWARM_SHARE)
+    rows = np.argsort(-log_posteriors)[: np.isfinite(log_posteriors).sum()]
     for _ in range(_WAVES):
         known, rows = (
             len(peaks.found),
-            rows[beyond_valleys(surface, peaks.found, points[rows], heights[rows])],
+            rows[beyond_valleys(surface, peaks.found, points[rows], log_posteriors[rows])],
         )
         peaks = climb(surface, points[rows[:_FINISHED]], peaks)
         # The highest may all be on one peak, and the next wave then passes over its other climbs.

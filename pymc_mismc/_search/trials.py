@@ -58,14 +58,14 @@ class Pace(Enum):
 
 @dataclass(frozen=True)
 class Trial:
-    """`doubt` says what is wrong with the run, and is empty if nothing is."""
+    """`warning` says what is wrong with the run, and is empty if nothing is."""
 
     run: Tempered
     samples: tuple[Sample, ...]
-    doubt: str
+    warning: str
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         """Solves for each effective particle."""
         return (1 + self.run.roughness) * (1 + self.run.cost_of_moves)
 
@@ -76,13 +76,13 @@ class Trial:
 
     @property
     def bound(self) -> float:
-        luck = MARKOV_NATS if self.doubt else _BRIDGE_LUCK * (len(self.run.stages) > 1)
+        luck = MARKOV_NATS if self.warning else _BRIDGE_LUCK * (len(self.run.stages) > 1)
         return -np.inf if self.run.gave_up else self.run.log_z - self.slack - luck
 
-    def doubt_given(self, bound: float) -> str:
+    def warning_given(self, bound: float) -> str:
         if self.run.log_z + self.slack < bound:
             return f"its log Z of {self.run.log_z:.5g} lies below a proven bound of {bound:.5g}"
-        return self.doubt
+        return self.warning
 
 
 def try_proposal(search: Search, coupling: Coupling, pace: Pace, until: float) -> Tempered | None:
@@ -136,20 +136,20 @@ def examine(search: Search, run: Tempered, pace: Pace, until: float = 1.0) -> Tr
         memory = min(memory, correlation)
         size += count * max((1 - correlation) / (1 + correlation), _LEAST_WORTH)
 
-    doubt, gains = "", run.last_increase * potential(population.particles)
+    warning, gains = "", run.last_increase * potential(population.particles)
     log_weights = population.log_weights.ravel()
     seen = log_mean(log_weights + gains) - log_mean(log_weights)
     met = log_mean(run.last_increase * np.concatenate([potential(each) for each in visited]))
     if run.gave_up:
-        doubt = "tempering did not reach the posterior"
+        warning = "tempering did not reach the posterior"
     elif drift(density, before, particles) > LARGEST_DRIFT:
-        doubt = "Markov moves carry its particles elsewhere"
+        warning = "Markov moves carry its particles elsewhere"
     elif met > seen + _LOG_ROUGHER:
-        doubt = "Markov moves reach mass that its particles miss"
+        warning = "Markov moves reach mass that its particles miss"
     elif weight_tail(run.weights).heavy or run.efficiency < _BELIEVED_SHARE:
-        doubt = "its weights are heavy-tailed"
+        warning = "its weights are heavy-tailed"
     elif memory > _STUCK or run.correlation > _MIXED_ENOUGH:
-        doubt = "Markov moves hardly move its particles"
+        warning = "Markov moves hardly move its particles"
 
     head = coupling.head
     points = np.concatenate([each.positions[:, head] for each in visited])
@@ -158,4 +158,4 @@ def examine(search: Search, run: Tempered, pace: Pace, until: float = 1.0) -> Tr
     samples = [Sample(points, np.ones(len(points)), families, size)]
     if len(run.stages) == 1:
         samples.append(weighted_sample(population.particles.positions[:, head], run.weights))
-    return Trial(run, tuple(samples), doubt)
+    return Trial(run, tuple(samples), warning)

@@ -66,18 +66,18 @@ def widened_fit(search: Search, run: Tempered, until: float) -> Proposal:
         particles = join(chains, coupling.evaluate(draw(rng, shape, _DRAWS_PER_CHAIN * count)))
         weights, uncovered, log_mass = _weigh(density, shape, particles, count)
         rows = systematic_resample(rng, weights[None], _DRAWS_PER_CHAIN * count // 2)
-        points, heights = particles.positions[rows], density.log_density(particles)[rows]
+        points, log_posteriors = particles.positions[rows], density.log_density(particles)[rows]
         mixture = fit_mixture(points, np.ones(len(rows)), earlier=mixture)
         shape = blend([3, 1], [mixture, broad]) if broad else mixture
         # Half of the chains are never replaced, so they keep what the draws cannot reach.
         renewed = systematic_resample(rng, weights[None], count - count // 2)
         chains = take(particles, np.append(np.arange(count // 2), renewed))
-        scores = np.array([log_mass, -heights.mean()])
+        scores = np.array([log_mass, -log_posteriors.mean()])
         idle, best = (idle + 1) * all(scores < best + _GAIN), np.maximum(best, scores)
         if search.used > until or idle >= (_PATIENCE if uncovered[: count // 2].any() else 1):
             break
     narrow = fit_mixture(
-        points, scaled((1 / density.temperature - 1) * heights)[0], earlier=mixture
+        points, scaled((1 / density.temperature - 1) * log_posteriors)[0], earlier=mixture
     )
     return blend([3, 3, 2], [first, shape, narrow])
 

@@ -22,7 +22,7 @@ class Task:
     size: int
     kept: int  # how many particles of each batch the result stores
     seed: tuple[int, ...]
-    witnesses: int = 0  # how many equally weighted positions it hands to the run's check
+    check_points: int = 0  # how many equally weighted positions it hands to the run's check
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Increment:
     acceptance: float
     seconds: float
     tally: Tally
-    witnesses: np.ndarray | None = None
+    check_points: np.ndarray | None = None
 
 
 def seeded(seed: tuple[int, ...]) -> np.random.Generator:
@@ -95,7 +95,7 @@ def run_task(target: Target, path: Path, centre: np.ndarray, task: Task) -> Incr
         acceptance=acceptance,
         seconds=time.perf_counter() - began,
         tally=coupling.tally,
-        witnesses=_witnesses(rng, population, task.witnesses),
+        check_points=_check_points(rng, population, task.check_points),
     )
 
 
@@ -109,7 +109,9 @@ def _kept_rows(rng: np.random.Generator, task: Task) -> np.ndarray:
     return (firsts[..., None] + np.arange(unit)).ravel()
 
 
-def _witnesses(rng: np.random.Generator, population: Population, count: int) -> np.ndarray | None:
+def _check_points(
+    rng: np.random.Generator, population: Population, count: int
+) -> np.ndarray | None:
     if not count:
         return None
     # Shuffled, since a regular comb would resonate with the order of Sobol points.

@@ -21,7 +21,7 @@ _HEAVIEST_TAIL, _TAIL_AT_ONE = 0.5, 0.65
 # Below this eigenvalue of a correlation matrix, forming the matrix loses too many digits.
 _WELL_CONDITIONED = 1e-8
 # A further component must gain this many nats for each parameter. Noise alone gains half a nat.
-_PARAMETER_PRICE = 1.2
+_PARAMETER_PENALTY = 1.2
 # And this many for each point, or it is not worth its time.
 _LEAST_GAIN = 0.02
 # A component needs this many points for each dimension, or its covariance is mostly noise.
@@ -234,8 +234,8 @@ def _split(
     (whole,), _, before = _refit(own, worth, np.ones((1, len(own))))
     side = _cut(whole.standardise(own), worth / worth.sum())
     fit = _expectation_maximisation(own, worth, np.array([side, ~side], float), _EM_STEPS)
-    price = (dimension + 1) * (dimension + 2) / 2 * _PARAMETER_PRICE + _LEAST_GAIN * worth.sum()
-    if fit is None or len(fit[0]) < 2 or fit[2] - before < price:
+    penalty = (dimension + 1) * (dimension + 2) / 2 * _PARAMETER_PENALTY + _LEAST_GAIN * worth.sum()
+    if fit is None or len(fit[0]) < 2 or fit[2] - before < penalty:
         return member[None]
     halves = np.zeros((2, len(points)))
     halves[:, owned] = fit[1]

@@ -20,7 +20,7 @@ from pymc_mismc._smc.proposal import Proposal
 SOBOL_UNIT = 9
 _DEFENSIVE_SHARE = 1 / SOBOL_UNIT
 # Muting the prior further in the heuristic at most multiplies a fitted draw's weight by 2.6.
-_PRIOR_VOICE = 1 / 16
+_PRIOR_MIXTURE_WEIGHT = 1 / 16
 _SOBOL_BITS = 30
 
 
@@ -117,7 +117,7 @@ def first_log_weights(
         return np.zeros(len(defensive))
     prior = np.minimum(_DEFENSIVE_SHARE * np.exp(-log_ratio), 1.0)
     with np.errstate(divide="ignore"):
-        muted = _PRIOR_VOICE * prior
+        muted = _PRIOR_MIXTURE_WEIGHT * prior
         return np.log(np.where(defensive, muted, 1 - prior) / (muted * prior + (1 - prior) ** 2))
 
 

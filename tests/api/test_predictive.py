@@ -14,7 +14,7 @@ import pymc_mismc as mi
 from pymc_mismc._api.replay import Replay
 from pymc_mismc._core.dispatch import Dispatcher, Rows
 from pymc_mismc._execution.progress import Progress
-from pymc_mismc._model.pointwise import Question
+from pymc_mismc._model.evaluation.pointwise import Question
 from pymc_mismc._results.added_groups import read_draws
 from tests.support import ROOT, Conjugate, Series, sample, shifted, solved_by
 

@@ -12,7 +12,7 @@ import pymc_mismc as mi
 from pymc_mismc._core.lattice import box, corners
 from pymc_mismc._emulation.alignment import fit_alignment
 from pymc_mismc._emulation.site_fit import Site
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._planning import emulated_base
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.knowledge import Knowledge

@@ -69,7 +69,7 @@ def test_compiling_is_not_counted_as_solving():
     """The compiler is made slow, so that no machine is too busy to tell the two apart."""
     wall, solving = printed_by("""
 import time, jax, numpy as np, pytensor.tensor as pt, pymc_mismc as mi
-from pymc_mismc._model.ops import solver_box
+from pymc_mismc._model.solvers.ops import solver_box
 
 @jax.jit
 def traced_slowly(x):

@@ -24,9 +24,9 @@ from scipy import stats
 import pymc_mismc as mi
 from pymc_mismc._isolation.children import Children
 from pymc_mismc._isolation.cleanup import is_running
-from pymc_mismc._isolation.guests import end_visit
+from pymc_mismc._isolation.hosted import end_visit
 from pymc_mismc._isolation.parcels import Parcel
-from pymc_mismc._model.ops import solver_box
+from pymc_mismc._model.solvers.ops import solver_box
 from tests.support import assert_agrees, assert_same_numbers, sample, solved_by
 
 

@@ -12,7 +12,7 @@ from pymc_mismc._model.batching.branches import with_lazy_branches
 from pymc_mismc._model.batching.lowering import Lowerer
 from pymc_mismc._model.batching.program import Program, Run, spread
 from pymc_mismc._model.batching.referee import Comparison, Referee
-from pymc_mismc._model.graphs import simplify
+from pymc_mismc._model.extraction.graphs import simplify
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))
 LOWER = np.tril(MATRIX) + 4 * np.eye(3)

@@ -6,7 +6,7 @@ import pytest
 from pymc.model.transform import optimization
 
 import pymc_mismc as mi
-from pymc_mismc._model import graphs
+from pymc_mismc._model.extraction import graphs
 from tests.support import Conjugate, sample
 
 

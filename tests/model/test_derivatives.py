@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import pymc_mismc as mi
-from pymc_mismc._model.ops import solver_box, with_stand_in_vjp
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
+from pymc_mismc._model.solvers.ops import solver_box, with_stand_in_vjp
 from tests.support import assert_agrees, sample, shifted
 
 both_kinds = pytest.mark.parametrize("vectorized", [False, True])

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_mismc as mi
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 from tests.support import Conjugate, assert_agrees, discretisation_error, sample
 
 both_paths = pytest.mark.parametrize("path", ["auto", "prior"])

@@ -11,7 +11,7 @@ from pymc_mismc._model.batching.branches import with_lazy_branches
 from pymc_mismc._model.batching.lowering import Lowerer
 from pymc_mismc._model.batching.program import Program, Run, spread
 from pymc_mismc._model.batching.referee import Comparison, Referee
-from pymc_mismc._model.graphs import simplify
+from pymc_mismc._model.extraction.graphs import simplify
 
 PYTHON = Mode(VMLinker(use_cloop=False, c_thunks=False), None)
 DTYPES = ["float64", "float64", "float32", "int64", "int32", "int8", "bool"]

@@ -14,7 +14,7 @@ from scipy import stats
 import pymc_mismc as mi
 from pymc_mismc._core.errors import GraphWarning
 from pymc_mismc._model.batching import lowering
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 from tests.support import Conjugate, assert_same_numbers, discretisation_error, sample, shifted
 
 POINTS = np.linspace(-1.5, 1.5, 7)[:, None]

@@ -17,7 +17,7 @@ import pytest
 import umbridge_client
 
 import pymc_mismc as mi
-from pymc_mismc._model import umbridge
+from pymc_mismc._model.solvers import umbridge
 from tests.support import Conjugate, assert_agrees, sample
 
 

@@ -3,7 +3,7 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._planning.decay import FASTEST_RATE, fit_decay
 
 

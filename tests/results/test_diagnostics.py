@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
-from pymc_mismc._model import compile_time
+from pymc_mismc._model.solvers import compile_time
 from tests.support import Conjugate, estimate, sample, shifted, solved_by
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._planning.gauss_newton import find_peaks
 from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.context import Search
@@ -25,7 +25,7 @@ def by_newton(surface):
 
 
 def by_tangents(surface):
-    return [height for _, height in find_peaks(surface, STARTS, {})]
+    return [log_posterior for _, log_posterior in find_peaks(surface, STARTS, {})]
 
 
 @pytest.mark.parametrize("climb", [by_secants, by_newton, by_tangents])
@@ -37,6 +37,6 @@ def test_every_start_reaches_the_peak(climb):
         outputs = valley(mi.Resolution("alpha", 0), pm.Normal("x", shape=2))
         pm.Normal("y", outputs, 0.2, observed=[0, 0])
     surface = Surface(Search(np.random.default_rng(0), ModelTarget(model)), (0,))
-    top = surface.heights(np.zeros((1, 2)))[0]
-    assert surface.heights(STARTS).max() < top - 100
-    assert len(heights := climb(surface)) and np.allclose(heights, top, atol=0.3)
+    top = surface.log_posteriors(np.zeros((1, 2)))[0]
+    assert surface.log_posteriors(STARTS).max() < top - 100
+    assert len(log_posteriors := climb(surface)) and np.allclose(log_posteriors, top, atol=0.3)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_mismc as mi
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._search.candidates import weigh, with_tails
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.surface import Surface

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_mismc as mi
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.kernels import FineModeRefresh

@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_mismc as mi
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 from tests.support import assert_agrees, sample
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.mixture import fit_mixture
 from pymc_mismc._smc.reference import Reference

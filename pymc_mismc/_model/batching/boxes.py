@@ -10,9 +10,9 @@ from pytensor.graph.basic import Apply
 from pymc_mismc._core.dispatch import BlackBox, Rows, at_positions, take_rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._model.batching.program import AllFailed, Call, Flags, Run
-from pymc_mismc._model.black_boxes import OpBox, SolverBox
-from pymc_mismc._model.broadcasting import Subjects
-from pymc_mismc._model.ops import solver_box
+from pymc_mismc._model.solvers.black_boxes import OpBox, SolverBox
+from pymc_mismc._model.solvers.broadcasting import Subjects
+from pymc_mismc._model.solvers.ops import solver_box
 
 
 def lower_solver(node: Apply, batched: Flags) -> Call:

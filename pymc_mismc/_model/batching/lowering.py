@@ -34,8 +34,8 @@ from pymc_mismc._model.batching.reference import (
     reference,
 )
 from pymc_mismc._model.batching.scan import lower_scan
-from pymc_mismc._model.black_boxes import OpBox
-from pymc_mismc._model.ops import ResolutionOp
+from pymc_mismc._model.solvers.black_boxes import OpBox
+from pymc_mismc._model.solvers.ops import ResolutionOp
 
 RULES = array_rules.RULES | index_rules.RULES | matrix_rules.RULES
 

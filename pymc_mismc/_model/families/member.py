@@ -11,9 +11,9 @@ from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Index, at_most
 from pymc_mismc._core.layout import Shape
-from pymc_mismc._model.pointwise import Pointwise, Question
-from pymc_mismc._model.runner import flatten, leading
-from pymc_mismc._model.target import ModelTarget
+from pymc_mismc._model.evaluation.pointwise import Pointwise, Question
+from pymc_mismc._model.evaluation.runner import flatten, leading
+from pymc_mismc._model.evaluation.target import ModelTarget
 
 _CHECKED_DRAWS = 8
 

@@ -25,7 +25,7 @@ import scipy.fft
 from pytensor.tensor import TensorVariable
 
 from pymc_mismc._core.lattice import as_rates
-from pymc_mismc._model.ops import ResolutionOp
+from pymc_mismc._model.solvers.ops import ResolutionOp
 
 Spectrum = Callable[[Sequence[TensorVariable]], TensorVariable]
 

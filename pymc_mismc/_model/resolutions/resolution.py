@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import MAX_DIRECTIONS, Lattice, as_index, as_rates, at_most
-from pymc_mismc._model.resolution_tensor import resolution_tensor
+from pymc_mismc._model.resolutions.resolution_tensor import resolution_tensor
 
 _MEMBERS: "weakref.WeakKeyDictionary[pm.Model, Any]" = weakref.WeakKeyDictionary()
 

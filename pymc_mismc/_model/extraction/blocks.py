@@ -30,8 +30,8 @@ from pytensor.tensor.type import discrete_dtypes
 from pymc_mismc._compat import log_density_excess
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._model.batching.lowering import is_black_box
-from pymc_mismc._model.named_dims import with_dims_of, without_dims
-from pymc_mismc._model.ordering import sorted_draw
+from pymc_mismc._model.extraction.named_dims import with_dims_of, without_dims
+from pymc_mismc._model.extraction.ordering import sorted_draw
 
 # Smaller hierarchical blocks keep the centring that their author chose.
 _WHITEN_ABOVE = 48

@@ -19,10 +19,10 @@ from pymc_mismc._compat import DifferentiableOp
 from pymc_mismc._core.dispatch import Role
 from pymc_mismc._core.errors import SolverFailure
 from pymc_mismc._isolation.confinement import read_confinement
-from pymc_mismc._model.black_boxes import SolverBox
-from pymc_mismc._model.broadcasting import Subjects, static_leading_shape
-from pymc_mismc._model.derivatives import ContractedJacobian, JacobianBlocks, missing_vjp
-from pymc_mismc._model.signature import Signature, parse_signature
+from pymc_mismc._model.solvers.black_boxes import SolverBox
+from pymc_mismc._model.solvers.broadcasting import Subjects, static_leading_shape
+from pymc_mismc._model.solvers.derivatives import ContractedJacobian, JacobianBlocks, missing_vjp
+from pymc_mismc._model.solvers.signature import Signature, parse_signature
 
 
 class ResolutionOp(DifferentiableOp):

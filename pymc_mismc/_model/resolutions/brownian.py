@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_mismc._model.ops import ResolutionOp
+from pymc_mismc._model.solvers.ops import ResolutionOp
 
 
 def brownian_increments(name: str, resolution: Any, *, duration: Any = 1.0) -> TensorVariable:

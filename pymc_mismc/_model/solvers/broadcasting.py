@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from pymc_mismc._core.errors import ModelError
-from pymc_mismc._model.black_boxes import SolverBox
+from pymc_mismc._model.solvers.black_boxes import SolverBox
 
 StaticShape = tuple[int | None, ...]
 

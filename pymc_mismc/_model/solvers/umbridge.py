@@ -12,9 +12,9 @@ import numpy as np
 from pymc_mismc._archive.archive import Archive
 from pymc_mismc._core.errors import ModelError, ServerError
 from pymc_mismc._core.extras import require
-from pymc_mismc._model.ops import ResolutionOp, checked_emulate
-from pymc_mismc._model.signature import parse_signature
-from pymc_mismc._model.umbridge_http import NotFinite, Server
+from pymc_mismc._model.solvers.ops import ResolutionOp, checked_emulate
+from pymc_mismc._model.solvers.signature import parse_signature
+from pymc_mismc._model.solvers.umbridge_http import NotFinite, Server
 
 _FIRST_PAUSE = 0.5
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mismc._core.errors import ModelError
-from pymc_mismc._model.signature import Signature
+from pymc_mismc._model.solvers.signature import Signature
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,10 +24,10 @@ from pymc_mismc._core.lattice import Lattice
 from pymc_mismc._model.batching.branches import with_lazy_branches
 from pymc_mismc._model.batching.lowering import Lowerer, is_black_box
 from pymc_mismc._model.batching.program import Program, Run
-from pymc_mismc._model.blocks import Block, build_blocks, depends_on, substitute, total
-from pymc_mismc._model.named_dims import without_dims
-from pymc_mismc._model.ops import ResolutionOp, solver_box, with_stand_in_vjp
-from pymc_mismc._model.resolution import find_resolution
+from pymc_mismc._model.extraction.blocks import Block, build_blocks, depends_on, substitute, total
+from pymc_mismc._model.extraction.named_dims import without_dims
+from pymc_mismc._model.resolutions.resolution import find_resolution
+from pymc_mismc._model.solvers.ops import ResolutionOp, solver_box, with_stand_in_vjp
 
 _REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "merge")
 _CACHE: "weakref.WeakKeyDictionary[pm.Model, tuple[Any, Graphs]]" = weakref.WeakKeyDictionary()

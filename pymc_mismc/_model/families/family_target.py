@@ -16,10 +16,10 @@ from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Index, at_most, box, step
 from pymc_mismc._core.layout import Shape
 from pymc_mismc._core.target import Evaluation, Quantity, quantity_columns
-from pymc_mismc._model.member import Member, check_agreement
-from pymc_mismc._model.members import Members
-from pymc_mismc._model.quantities import LARGEST_UNASKED, changing_shape
-from pymc_mismc._model.runner import flatten, leading
+from pymc_mismc._model.evaluation.runner import flatten, leading
+from pymc_mismc._model.extraction.quantities import LARGEST_UNASKED, changing_shape
+from pymc_mismc._model.families.member import Member, check_agreement
+from pymc_mismc._model.families.members import Members
 
 # A family of no more members than this is built whole, and so may have any sizes.
 _FEW_MEMBERS = 8

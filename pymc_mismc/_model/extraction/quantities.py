@@ -11,10 +11,10 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.layout import Shape
 from pymc_mismc._core.target import Quantity
 from pymc_mismc._model.batching.program import AllFailed, Run
-from pymc_mismc._model.blocks import depends_on
-from pymc_mismc._model.graphs import Graphs
-from pymc_mismc._model.prior import Prior
-from pymc_mismc._model.runner import Runner
+from pymc_mismc._model.evaluation.prior import Prior
+from pymc_mismc._model.evaluation.runner import Runner
+from pymc_mismc._model.extraction.blocks import depends_on
+from pymc_mismc._model.extraction.graphs import Graphs
 
 # Unless asked for, a growing variable has draws in the result only if it is this small.
 LARGEST_UNASKED = 1024

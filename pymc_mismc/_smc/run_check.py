@@ -44,12 +44,12 @@ def check_run(
 ) -> RunCheck:
     index, points, log_weights = path.base, [], []
     for increment in increments:
-        if increment.witnesses is not None and np.isfinite(increment.log_scales).any():
+        if increment.check_points is not None and np.isfinite(increment.log_scales).any():
             with np.errstate(divide="ignore"):
                 log_mass = log_mean(increment.log_scales + np.log(increment.sums[:, 0]))
-            share = increment.size * len(increment.sums) / len(increment.witnesses)
-            points.append(increment.witnesses)
-            log_weights.append(np.full(len(increment.witnesses), log_mass + np.log(share)))
+            share = increment.size * len(increment.sums) / len(increment.check_points)
+            points.append(increment.check_points)
+            log_weights.append(np.full(len(increment.check_points), log_mass + np.log(share)))
     if not points or chains < _FEWEST_CHAINS:
         return RunCheck(math.nan, Tally())
     weights = scaled(np.concatenate(log_weights))[0]

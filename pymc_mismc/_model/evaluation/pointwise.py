@@ -18,12 +18,12 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
 from pymc_mismc._model.batching.lowering import Lowerer
 from pymc_mismc._model.batching.program import AllFailed, Run
-from pymc_mismc._model.blocks import Block, depends_on
-from pymc_mismc._model.graphs import Graphs, simplify
-from pymc_mismc._model.members import Members, model_at
-from pymc_mismc._model.named_dims import with_dims_of, without_dims
-from pymc_mismc._model.resolution import find_resolution
-from pymc_mismc._model.runner import Runner
+from pymc_mismc._model.evaluation.runner import Runner
+from pymc_mismc._model.extraction.blocks import Block, depends_on
+from pymc_mismc._model.extraction.graphs import Graphs, simplify
+from pymc_mismc._model.extraction.named_dims import with_dims_of, without_dims
+from pymc_mismc._model.families.members import Members, model_at
+from pymc_mismc._model.resolutions.resolution import find_resolution
 
 Kind = Literal["posterior_predictive", "log_likelihood", "log_prior"]
 

@@ -11,10 +11,15 @@ import pymc as pm
 
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Index, Lattice
-from pymc_mismc._model.blocks import depends_on
-from pymc_mismc._model.graphs import simplify
-from pymc_mismc._model.named_dims import without_dims
-from pymc_mismc._model.resolution import adopt_member, declare_lattice, find_resolution, is_model
+from pymc_mismc._model.extraction.blocks import depends_on
+from pymc_mismc._model.extraction.graphs import simplify
+from pymc_mismc._model.extraction.named_dims import without_dims
+from pymc_mismc._model.resolutions.resolution import (
+    adopt_member,
+    declare_lattice,
+    find_resolution,
+    is_model,
+)
 
 
 class ModelFamily:

@@ -9,9 +9,9 @@ from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Index, at_most, step
 from pymc_mismc._model.batching.program import Program, Run
 from pymc_mismc._model.batching.referee import COMPARED_PARTICLES
-from pymc_mismc._model.blocks import depends_on, refusal
-from pymc_mismc._model.graphs import Graphs
-from pymc_mismc._model.runner import Runner, flatten, leading
+from pymc_mismc._model.evaluation.runner import Runner, flatten, leading
+from pymc_mismc._model.extraction.blocks import depends_on, refusal
+from pymc_mismc._model.extraction.graphs import Graphs
 
 # A draw that rounds onto the edge of its support is put just inside.
 _LOWEST, _HIGHEST = -700.0, 36.0

@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 
-from pymc_mismc._model.blocks import depends_on
-from pymc_mismc._model.members import Members, model_at
-from pymc_mismc._model.resolution import find_resolution
+from pymc_mismc._model.extraction.blocks import depends_on
+from pymc_mismc._model.families.members import Members, model_at
+from pymc_mismc._model.resolutions.resolution import find_resolution
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from pymc_mismc._isolation.cleanup import kill_family, remove_folder
 
 # The parent's end of the pipe may live on in a fork of it, so its life is watched too.
 _WATCH_SECONDS = 0.2
-# A terminal or a job queue sends these to everyone, and the nursery has to be the last to go.
+# A terminal or a job queue sends these to everyone, and the fork server has to be the last to go.
 _IGNORED = ("SIGINT", "SIGTERM", "SIGHUP")
 
 

@@ -13,7 +13,7 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.layout import Shape
 from pymc_mismc._model.batching.program import Program, Run, Step, spread
 from pymc_mismc._model.batching.referee import Comparison, Referee
-from pymc_mismc._model.graphs import Graphs
+from pymc_mismc._model.extraction.graphs import Graphs
 
 _CACHE_BYTES = 2**27
 # How many sizes a rehearsal tries for a solver's output, and the one that it always tries last.

@@ -13,10 +13,10 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Evaluation, Quantity, quantity_columns
 from pymc_mismc._model.batching.boxes import link_chains
 from pymc_mismc._model.batching.program import AllFailed, Program, Run
-from pymc_mismc._model.graphs import Graphs, model_graphs
-from pymc_mismc._model.prior import Prior
-from pymc_mismc._model.quantities import changing_shape, choose_quantities
-from pymc_mismc._model.runner import Runner, flatten, leading
+from pymc_mismc._model.evaluation.prior import Prior
+from pymc_mismc._model.evaluation.runner import Runner, flatten, leading
+from pymc_mismc._model.extraction.graphs import Graphs, model_graphs
+from pymc_mismc._model.extraction.quantities import changing_shape, choose_quantities
 
 # Batches are cut so that no array in the graph holds many more numbers than this.
 _CHUNK_NUMBERS = 2**20

@@ -14,9 +14,9 @@ from pymc_mismc._core.blame import blame, uneven_output, where
 from pymc_mismc._core.dispatch import BlackBox, Confinement, Link, Role, Rows, join_rows, take_rows
 from pymc_mismc._core.errors import ModelError, SolverFailure, WorkerError
 from pymc_mismc._core.layout import Shape
-from pymc_mismc._isolation.guests import solve_confined
-from pymc_mismc._model.compile_time import solving_clock
-from pymc_mismc._model.signature import Signature
+from pymc_mismc._isolation.hosted import solve_confined
+from pymc_mismc._model.solvers.compile_time import solving_clock
+from pymc_mismc._model.solvers.signature import Signature
 
 _PLAIN = frozenset([np.ndarray, np.float64, float])
 

@@ -1,0 +1,1 @@
+"""Runs those graphs on particles. Begin at `target.py`."""

@@ -1,0 +1,1 @@
+"""Reads a PyMC model: its coordinates, graphs, estimated quantities and labels."""

@@ -1,0 +1,1 @@
+"""What a model declares: its resolution, and variables that grow with it."""
