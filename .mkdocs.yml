@@ -8,6 +8,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - recipes.md
   - models.md
   - results.md
   - choosing.md

@@ -1,4 +1,4 @@
-"""The conductivities of three zones of an aquifer, from heads, with MODFLOW 6 through FloPy.
+"""The conductivities of three zones of a confined aquifer, with MODFLOW 6 through FloPy.
 
 Rain recharges a square kilometre, a well field pumps, and a river drains the western edge. The
 resolution is the grid, with 2**level cells a side. It needs `pip install flopy`, and `mf6` on the
@@ -12,7 +12,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import pymc_mismc as mi
 
-SIDE, RIVER_STAGE, RAIN, PUMPING = 1000.0, 30.0, 1e-3, 500.0  # in metres and days
+SIDE, THICKNESS, RIVER_STAGE, RAIN, PUMPING = 1000.0, 30.0, 50.0, 1e-3, 500.0  # metres and days
 BOREHOLES = [(north, east) for north in (200, 450, 800) for east in (150, 400, 600, 850)]
 ZONES = ("valley", "south-east", "north-east")
 PRIOR = np.log([5.0, 5.0, 5.0]), 1.0  # of the conductivities' logs
@@ -28,15 +28,15 @@ def heads(index, conductivities):
     k = np.asarray(conductivities)[np.where(east < 500, 0, 1 + (north > 500))]
     field = (abs(north - 625) < 125) & (abs(east - 750) < 125)
     # The river lies at the edge, half a cell from the first centres.
-    river = [((0, row, 0), RIVER_STAGE, 2 * k[row, 0] * RIVER_STAGE) for row in range(cells)]
+    river = [((0, row, 0), RIVER_STAGE, 2 * k[row, 0] * THICKNESS) for row in range(cells)]
 
     simulation = flopy.mf6.MFSimulation(sim_ws=".")
     flopy.mf6.ModflowTdis(simulation)
     flopy.mf6.ModflowIms(simulation, outer_dvclose=1e-6, inner_dvclose=1e-7, inner_maximum=500)
     flow = flopy.mf6.ModflowGwf(simulation, modelname="flow")
-    flopy.mf6.ModflowGwfdis(flow, nrow=cells, ncol=cells, delr=width, delc=width, top=100, botm=0)
+    flopy.mf6.ModflowGwfdis(flow, nrow=cells, ncol=cells, delr=width, delc=width, top=THICKNESS)
     flopy.mf6.ModflowGwfic(flow, strt=RIVER_STAGE)
-    flopy.mf6.ModflowGwfnpf(flow, k=k, icelltype=1)
+    flopy.mf6.ModflowGwfnpf(flow, k=k)
     flopy.mf6.ModflowGwfghb(flow, stress_period_data=river)
     flopy.mf6.ModflowGwfrcha(flow, recharge=RAIN - field * PUMPING / 250**2)
     flopy.mf6.ModflowGwfoc(flow, head_filerecord="flow.hds", saverecord=[("HEAD", "LAST")])

@@ -1,7 +1,8 @@
 """The four examples on other people's simulators, at default settings, against references.
 
 A reference uses neither PyMC nor this library. It is Gauss-Hermite quadrature over the three
-inputs, with a very fine solver, and the noise is integrated on a grid. Its error is taken to be
+inputs, with a fine solver, and the noise is integrated on a grid. What a mesh lacks of the limit
+is fitted as a plane, by Richardson's rule on far finer ones. A reference's error is taken to be
 the change from a rule with fewer nodes. --make computes it again, and takes some minutes.
 """
 
@@ -10,7 +11,6 @@ import contextlib
 import importlib
 import json
 import tempfile
-from functools import cache
 from itertools import product
 from pathlib import Path
 
@@ -22,27 +22,30 @@ from checks.judging import judge, watched_run
 from scipy import optimize, special, stats
 
 STORED = Path(__file__).absolute().with_name("simulator_references.json")
-# The op, its input's name, a fine index, and the order by which the index below extrapolates it.
+# The op, its input's name, the nodes of two rules, their index, and a far finer second-order mesh.
 EXAMPLES = {
-    "scipy_kinetics": ("amounts", "rates", 7, None),
-    "cantera_ignition": ("log_delays", "factors", 6, None),
-    "pybamm_battery": ("voltages", "cell", 5, 2),
-    "modflow_wells": ("heads", "conductivity", 6, 2),
+    "scipy_kinetics": ("amounts", "rates", (7, 9), 7, None),
+    "cantera_ignition": ("log_delays", "factors", (13, 19), 5, None),
+    "pybamm_battery": ("voltages", "cell", (7, 9), 4, 7),
+    "modflow_wells": ("heads", "conductivity", (5, 7), 5, 9),
 }
-NODES = 7, 9
 # In the prior's sds: the grid on which the noise is integrated.
 NOISES = np.linspace(0.002, 5, 2500)
 
 
 def make_reference(name):
-    example, (op, variable, index, order) = importlib.import_module(name), EXAMPLES[name]
+    example, (op, variable, counts, index, finest) = importlib.import_module(name), EXAMPLES[name]
     y, solver, noises = example.simulate(), getattr(example, op).fn, NOISES * example.NOISE_PRIOR
     shares = stats.halfnorm.pdf(NOISES) * (NOISES[1] - NOISES[0])
 
-    @cache
+    plane = np.zeros((4, len(y)))
+
     def limit(*logs):
-        fine = solver(index, np.exp(logs))
-        return fine + (fine - solver(index - 1, np.exp(logs))) / (2**order - 1) if order else fine
+        return solver(index, np.exp(logs)) + np.append(1, logs) @ plane
+
+    def gap(logs):
+        fine, below, own = (solver(i, np.exp(logs)) for i in (finest, finest - 1, index))
+        return fine + (fine - below) / 3 - own
 
     def residuals(logs, noise):
         return np.append((limit(*logs) - y) / noise, (logs - example.PRIOR[0]) / example.PRIOR[1])
@@ -66,7 +69,11 @@ def make_reference(name):
         fit = optimize.least_squares(residuals, mean, diff_step=1e-3, ftol=1e-4, args=(noise,))
         mean, noise = fit.x, np.sqrt(np.sum((limit(*fit.x) - y) ** 2) / (len(y) - 3))
     covariance, found = 1.3 * np.linalg.inv(fit.jac.T @ fit.jac), []
-    for count in NODES:
+    if finest:
+        corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+        corners = mean + corners @ np.linalg.cholesky(covariance).T
+        plane += np.linalg.solve(np.insert(corners, 0, 1, axis=1), [*map(gap, corners)])
+    for count in counts:
         logs, weights, log_z = integrate(mean, covariance, count)
         mean = weights.sum(axis=1) @ logs
         covariance = 1.2 * np.cov(logs.T, aweights=weights.sum(axis=1), bias=True)

@@ -12,6 +12,8 @@ from scipy import linalg, special
 
 # The scores at which the prior's quantiles are taken. Closer ones would have noisier slopes.
 _KNOTS = np.linspace(-3.0, 3.0, 25)
+# Quantiles that part more slowly than this, in nats for each unit of score, may do so by chance.
+_HEAVY_GROWTH = 0.2
 # A combination that keeps less than the first share of its variance is fixed, and one that keeps
 # more than the second is free.
 FIXED, FREE = 0.1, 0.5
@@ -54,16 +56,23 @@ def _on_the_line(values: np.ndarray, low: float, high: float) -> np.ndarray:
 
 
 def _scores(values: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """By the sorted draws of the `prior`, and linear beyond them. Ties share their mean rank."""
+    """By the sorted draws of the `prior`, and extrapolated beyond. Ties share their mean rank."""
     knots = np.unique(prior[(special.ndtr(_KNOTS) * len(prior)).astype(int)])
     if len(knots) < 2:
         return np.sign(values - knots[0])
     ranks = np.searchsorted(prior, knots, "left") + np.searchsorted(prior, knots, "right")
-    scores, reach = special.ndtri(ranks / (2 * len(prior))), min(4, len(knots) - 1)
-    below = (scores[reach] - scores[0]) / (knots[reach] - knots[0])
-    above = (scores[-1] - scores[-1 - reach]) / (knots[-1] - knots[-1 - reach])
-    beyond = below * np.minimum(values - knots[0], 0) + above * np.maximum(values - knots[-1], 0)
+    scores = special.ndtri(ranks / (2 * len(prior)))
+    beyond = _beyond(values, knots, scores) - _beyond(-values, -knots[::-1], -scores[::-1])
     return np.interp(values, knots, scores) + beyond
+
+
+def _beyond(values: np.ndarray, knots: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The scores' excess over the last knot's. In a heavy tail, quantiles part geometrically."""
+    first, middle, last = (np.interp(scores[-1] - back, scores, knots) for back in (2, 1, 0))
+    excess = np.maximum(values - last, 0) / (last - middle)
+    if first == middle or (growth := np.log((last - middle) / (middle - first))) < _HEAVY_GROWTH:
+        return excess
+    return np.log1p(-np.expm1(-growth) * excess) / growth
 
 
 def contraction(prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:

@@ -1,12 +1,14 @@
 """The code in the README and the manual runs, and gives right answers."""
 
 import runpy
+from contextlib import nullcontext
 
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from checks.answers import ANSWERS, LYNX_HARE_SD
+from scipy import stats
 
 import pymc_mismc as mi
 from tests.docs.readme_model import check_readme, run_page
@@ -72,3 +74,21 @@ def test_calibrating_again(tmp_path, monkeypatch, capsys):
     weights = np.exp(-np.sum((curves - names["readings"]) ** 2, axis=2) / 2 / 0.05**2)
     exact = [np.sum(weights * axis) / weights.sum() for axis in (size, rate)]
     assert_agrees(names["so_far"], "x", exact, largest_error=[0.003, 0.001])
+
+
+@pytest.mark.parametrize("name", ["by_tolerance", "one_level", "missing", "several", "failing"])
+def test_a_recipe(name):
+    names, rates = run_page("docs/recipes.md"), np.linspace(0.07, 0.13, 4001)
+    data = [(90.0, names["with_gap" if name == "missing" else "degrees"])]
+    data += [names["experiments"]["warm"]] * (name == "several")
+    decays, weights = (
+        np.exp(-np.outer(rates, names["minutes"])),
+        stats.lognorm.pdf(rates, 1, 0, np.exp(-2)),
+    )
+    for start, y in data:
+        weights *= np.nanprod(stats.norm.pdf(y, 20 + (start - 20) * decays, 0.5), axis=1)
+    with pytest.warns(mi.SolverFailureWarning) if name == "failing" else nullcontext():
+        idata = sample(names[name])
+    assert_agrees(idata, "rate", np.average(rates, weights=weights), largest_error=5e-5)
+    assert_agrees(idata, "log_z", np.log(np.trapezoid(weights, rates)), largest_error=0.05)
+    assert idata["estimates"].attrs["emulator"].startswith("misses")

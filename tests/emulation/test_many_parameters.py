@@ -9,6 +9,7 @@ from scipy import special, stats
 from scipy.optimize import approx_fprime
 
 import pymc_mismc as mi
+from pymc_mismc._api.stored_emulator import stored_emulator
 from pymc_mismc._core.lattice import box, corners
 from pymc_mismc._emulation.alignment import fit_alignment
 from pymc_mismc._emulation.site_fit import Site
@@ -132,7 +133,9 @@ def test_all_subjects_of_a_hierarchy_train_one_emulator(centred):
         idata, "typical", truth["typical"], coarse=hierarchy_by_quadrature(y, 0)["typical"]
     )
     assert_agrees(idata, "log_z", truth["log_z"], largest_error=0.05)
-    assert is_emulated(idata) and counter.solves < 4000
+    assert is_emulated(idata) and counter.solves < 2000
+    # Its fit has kept a small part of the solves as knots.
+    assert len(stored_emulator(idata).sites[0].features.knots) <= 48
 
 
 @pytest.mark.parametrize("top", [None, (4, 2, 3)])

@@ -9,6 +9,7 @@ from checks import families
 from checks.judging import judge
 
 import pymc_mismc as mi
+from pymc_mismc._model.evaluation.target import ModelTarget
 
 
 @pytest.mark.parametrize(
@@ -33,10 +34,12 @@ def log_density(model, index):
         return model.compile_logp()(model.initial_point(0))
 
 
-@pytest.mark.parametrize("family", families.FAMILIES)
+# The family of solvers has no other form than a black box.
+@pytest.mark.parametrize("family", [name for name in families.FAMILIES if name != "solver"])
 def test_a_black_box_changes_nothing_but_the_graph(family):
     plain, boxed = (families.draw(family, 0, 1, black_box=flag) for flag in (False, True))
     assert set(plain.exact) == {"log_z", *(variable.name for variable in plain.model.free_RVs)}
+    assert not ModelTarget(plain.model).boxes and ModelTarget(boxed.model).boxes
     np.testing.assert_equal(plain.exact, boxed.exact)
     assert log_density(plain.model, 1) == pytest.approx(log_density(boxed.model, 1), rel=1e-12)
 

@@ -127,7 +127,7 @@ def test_robbins_monro_finds_the_exact_maximum():
 
 
 @pytest.mark.parametrize(
-    "command", [["lynx_hare.py"], ["elliptic_2d.py"], ["pines_cox.py", "--simulate"]]
+    "command", [["lynx_hare.py"], ["toy_1d.py"], ["elliptic_2d.py"], ["pines_cox.py", "--simulate"]]
 )
 def test_scripts_run_without_warnings(command, tmp_path):
     script = [sys.executable, ROOT / "examples" / command[0], *command[1:]]

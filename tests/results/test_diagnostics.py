@@ -7,7 +7,9 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
+from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._model.solvers import compile_time
+from pymc_mismc._planning.checks import check_timing
 from tests.support import Conjugate, estimate, sample, shifted, solved_by
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
@@ -94,6 +96,12 @@ def test_a_wrong_cost_rate_is_noticed(monkeypatch):
     monkeypatch.setattr(compile_time, "time", clock)
     with pytest.warns(mi.CostRateWarning, match=r"rate 3\.0"):
         sample(solved_by(costly, vectorized=True), particles=500)
+
+
+def test_time_to_start_a_program_is_not_taken_for_a_wrong_cost_rate():
+    lattice = ModelTarget(Conjugate().model(cost_rate=2)).lattice
+    assert not check_timing(lattice, (0,), {(n,): 0.1 + 0.002 * 4**n for n in range(4)})
+    assert check_timing(lattice, (0,), {(n,): 0.1 * 2**n for n in range(5)})
 
 
 def test_the_floor_divides_the_means():

@@ -31,8 +31,9 @@ def test_vague_priors_do_not_hide_the_posterior(name):
     assert (verdict := verdict_on(families.FIXED[name]())).right, str(verdict)
 
 
-def test_many_dimensions_need_no_gradients():
-    verdict = verdict_on(families.draw("funnel", SEED, 0, size=52, black_box=True))
+@pytest.mark.parametrize("family", ["regression", "funnel"])
+def test_many_dimensions_need_no_gradients(family):
+    verdict = verdict_on(families.draw(family, SEED, 0, size=52, black_box=True))
     assert verdict.outcome == "right", str(verdict)
 
 

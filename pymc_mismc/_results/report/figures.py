@@ -23,10 +23,9 @@ def marginals(draws: Comparison, columns: list[int]) -> str:
     for panel, column in zip(panels, columns, strict=True):
         prior, posterior = draws.prior[:, column], draws.posterior[:, column]
         edges = _bin_edges(prior, posterior)
-        for values, style in [(prior, {"color": _GREY}), (posterior, {"color": _BLUE})]:
-            panel.stairs(
-                np.histogram(values, edges)[0] / len(values), edges, fill=True, alpha=0.7, **style
-            )
+        for values, colour in [(prior, _GREY), (posterior, _BLUE)]:
+            counts = np.histogram(values, edges)[0]
+            panel.stairs(counts / counts.max(initial=1), edges, fill=True, alpha=0.6, color=colour)
         panel.set(yticks=[], title=_short(draws.labels[column]))
         panel.locator_params(axis="x", nbins=4)
         panel.spines["left"].set_visible(False)
@@ -66,6 +65,8 @@ def fit(name: str, data: np.ndarray, bands: np.ndarray, residuals: np.ndarray) -
     right.axhspan(-2, 2, color=_GREY, alpha=0.2, lw=0)
     right.scatter(rows, residuals[rows], 10, np.where(outside, _RED, "black"))
     right.set(title="residuals, in predictive sds", xlabel="observation")
+    for panel in (left, right):
+        panel.locator_params(axis="x", integer=True)
     return _encoded(figure)
 
 

@@ -79,11 +79,13 @@ def judge(
 def _learnt(identified: pd.DataFrame) -> list[str]:
     left, labels = 1 - identified["contraction"].to_numpy(), identified.index
     found = [f"The data determine {np.sum(left < FIXED):,} of {len(left):,} parameters well."]
-    if (left > FREE).any():
-        found.append(f"They say little of {_listed(labels[left > FREE])}.")
+    if joint := [name for name in identified.attrs["fixed"] if name not in labels]:
+        found.append(f"They fix these combinations: {_listed(joint)}.")
+    if vague := [labels[row] for row in np.argsort(-left)[: np.sum(left > FREE)]]:
+        found.append(f"Taken singly, they say little of {_listed(vague)}.")
     if (piled := identified["at_bound"].to_numpy()).any():
         found.append(
-            f"The posterior piles up at a bound of the prior for {_listed(labels[piled])}."
+            f"The posterior piles up at a bound of the prior for {_listed(list(labels[piled]))}."
         )
     return found
 
@@ -92,13 +94,14 @@ def _misfits(fit: Fit) -> list[str]:
     found, count = [], len(residuals := fit.residuals)
     if fit.covered < _LEAST_COVERED - 2 * np.sqrt(0.05 / count):
         found.append(f"Only {fit.covered:.0%} of the data {fit.name} lie in their 95% bands.")
-    alike = residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300)
+    # Residuals far within the noise are no misfit, however smooth they are.
+    alike = residuals[1:] @ residuals[:-1] / max(residuals @ residuals, count)
     if alike > max(_PATTERN, 3 / np.sqrt(count)):
         found.append(f"The residuals of {fit.name} have a pattern: neighbours err alike.")
     return found
 
 
-def _listed(labels: pd.Index) -> str:
-    return ", ".join(labels[:_NAMED]) + f" and {len(labels) - _NAMED:,} more" * (
+def _listed(labels: list[str]) -> str:
+    return "; ".join(labels[:_NAMED]) + f" and {len(labels) - _NAMED:,} more" * (
         len(labels) > _NAMED
     )
