@@ -23,8 +23,12 @@ from pymc_mismc._results.identifiability import (
 from pymc_mismc._results.labelling import entry_labels
 from pymc_mismc._results.reading import select_names, summary
 
-# More draws of the prior give better scores. They hold about so many numbers, within bounds.
-_PRIOR_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 2**23, 4000, 2**16
+# The prior's draws hold about this many numbers. More give better scores.
+_PRIOR_NUMBERS = 2**23
+# With fewer draws, the outer quantiles would rest on a handful.
+_FEWEST_DRAWS = 4000
+# More would add little but time.
+_MOST_DRAWS = 2**16
 # Coordinates this far out have reached any bound to which a transform leads.
 _FAR = 1e4
 

@@ -40,8 +40,10 @@ from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment, seeded
 from pymc_mismc._smc.run_check import RunCheck, check_run
 
-# A budget keeps this share, and so many solves, for each kind of solve that no plan counts.
-_SPARE_SHARE, _SPARE_SOLVES = 0.01, 3
+# A budget keeps this share for each kind of solve that no plan counts.
+_SPARE_SHARE = 0.01
+# And this many solves more.
+_SPARE_SOLVES = 3
 
 
 @contextmanager

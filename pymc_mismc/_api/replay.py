@@ -35,14 +35,19 @@ from pymc_mismc._results.added_groups import Draws
 from pymc_mismc._smc.completion import complete_draws
 
 _PROBES = 32
-# Errors are root mean squares over draws, in posterior sds, of the entry that is worst off.
-# Modes that are left out err in random directions, as does a stand-in, so those may err more.
-_SMALL_BIAS, _SMALL_SCATTER, _WORTH_A_WARNING = 0.02, 0.05, 0.1
+# The bias that may be left: a root mean square over draws, in sds, of the worst entry.
+_SMALL_BIAS = 0.02
+# Omitted modes and stand-ins err in random directions, and so may err by this.
+_SMALL_SCATTER = 0.05
+# A larger bias gives a warning.
+_WORTH_A_WARNING = 0.1
 # No index is chosen whose solves cost more than this many at the run's start.
 _DEAREST = 2.0**10
 _SLOWEST_RATE = 0.5
-# Rows in one pass: fewer show more progress and take less memory, more keep workers busy.
-_MOST_ROWS, _MOST_NUMBERS = 512, 2**22
+# Rows in one pass. Fewer show more progress, and more keep workers busy.
+_MOST_ROWS = 512
+# The numbers in one pass, for memory.
+_MOST_NUMBERS = 2**22
 
 # Each model's latest solves, since predictions and log-likelihoods need the same ones.
 _LATEST: "weakref.WeakKeyDictionary[Any, Solved]" = weakref.WeakKeyDictionary()

@@ -19,8 +19,10 @@ from pymc_mismc._model.families.members import Members, may_grow, model_at
 from pymc_mismc._results.added_groups import Draws
 from pymc_mismc._results.report.contents import Failures, MeshBias, Predictions
 
-# More draws give smoother bands and shifts, and take memory for each observation.
-_DRAWS, _MOST_NUMBERS = 2000, 2**23
+# More draws give smoother bands and shifts.
+_DRAWS = 2000
+# The numbers of all predictions, for memory.
+_MOST_NUMBERS = 2**23
 # The bias is shown for so many meshes.
 _MESHES = 5
 # An entry tells where the solver fails if failures lie this far from the middle of its ranks.

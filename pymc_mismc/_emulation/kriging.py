@@ -19,12 +19,17 @@ _TUNING_POINTS = 400
 _TUNING_STEPS = 16
 # With more inputs, a full metric would fit noise, and each input gets one width.
 FULL_METRIC_UP_TO = 12
-# Solves up to this remoteness count in full, and nuggets grow as this power of it.
-NEAR, _NUGGET_POWER = 4.0, 1.5
+# Solves up to this remoteness count in full.
+NEAR = 4.0
+# Nuggets grow as this power of it. A higher one forgets the far solves sooner.
+_NUGGET_POWER = 1.5
 _FIRST_NUGGET = 1e-6
-# Once a fit has become a plane, no slope leads back. So tuning begins again from narrower default
-# bumps and this remote nugget, unless these miss by so many times more.
-_NARROWING, _RESTART_NUGGET, _WITHIN_REACH = 3.0, 0.1, 1.5
+# No slope leads back from a plane, so tuning also restarts from bumps this much narrower.
+_NARROWING = 3.0
+# The remote nugget of that restart.
+_RESTART_NUGGET = 0.1
+# A restart that misses by this many times more is not pursued.
+_WITHIN_REACH = 1.5
 # The optimiser's first step is the gradient times this, and it stops if that gains little.
 _FIRST_STEP = 10.0
 # Below this a Cholesky factor is mostly rounding.

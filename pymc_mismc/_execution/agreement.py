@@ -23,8 +23,10 @@ from pymc_mismc._isolation.children import Abandoned, Children, solve_here
 from pymc_mismc._isolation.file_watch import solve_watched
 from pymc_mismc._isolation.parcels import Parcel
 
+# A collision needs two solves at once.
+_FEWEST_REPEATS = 2
 # More repeats catch rarer collisions, and cost the user solves.
-_FEWEST_REPEATS, MOST_REPEATS = 2, 12
+MOST_REPEATS = 12
 _REPEAT_SECONDS = 0.05
 _MOST_WORKERS = 4
 _REMEDY = "If it works through files, `workdir` would help: it gives each worker its own folder."

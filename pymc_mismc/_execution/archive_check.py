@@ -18,10 +18,14 @@ from pymc_mismc._execution.closeness import NOISE_MARGIN, NOISE_REPEATS
 from pymc_mismc._isolation.children import Abandoned
 from pymc_mismc._smc.coupling import Tally
 
-# So many points of the largest series, and one of each of so many more. More cost solves.
-_POINTS, _FURTHER_SERIES = 3, 3
-# Of each output's size: what two machines may differ by, and what printing it may have cost.
-_ROUNDING, _PRINTING = 1e-4, 1e-3
+# Points of the largest series that are solved again. More cost solves.
+_POINTS = 3
+# Further series, each of which gets one.
+_FURTHER_SERIES = 3
+# Of an output's size: what two machines may differ by.
+_ROUNDING = 1e-4
+# And what printing it may have cost.
+_PRINTING = 1e-3
 # An output that cancels to zero has the rounding of the largest, times this.
 _CANCELLED = 1e-4
 # Of a budget of work, the first solves take at most this share.

@@ -6,11 +6,14 @@ import numpy as np
 
 from pymc_mismc._core.dispatch import Rows
 
-# What two machines, or two iterative solves, may differ by, as a share of an output's size.
-_ROUNDING, _SINGLE_ROUNDING = 1e-5, 1e-3
-# A solver has changed if it differs by so many times its own scatter in so many repeats. More of
-# either refuses a noisy solver less often, and hides larger changes.
-NOISE_MARGIN, NOISE_REPEATS = 30, 5
+# Of an output's size: what two machines, or two iterative solves, may differ by.
+_ROUNDING = 1e-5
+# The same in single precision.
+_SINGLE_ROUNDING = 1e-3
+# A solver has changed by this many times its scatter. More would hide larger changes.
+NOISE_MARGIN = 30
+# The repeats that measure that scatter. Fewer would refuse more noisy solvers.
+NOISE_REPEATS = 5
 
 
 def magnitudes(rows: Rows) -> list[float]:

@@ -48,13 +48,18 @@ from pymc_mismc._smc.increment import Increment, Task, run_task
 
 # Longer pieces cost less to handle; shorter ones balance the load, and lose less to a kill.
 _LOCAL_PIECE_SECONDS = 0.1
-_SHORTEST_PIECE_SECONDS, _LONGEST_PIECE_SECONDS = 1e-3, 1.0
+# A shorter piece costs more to hand out than to solve.
+_SHORTEST_PIECE_SECONDS = 1e-3
+# A longer one unbalances the load, and loses more to a kill.
+_LONGEST_PIECE_SECONDS = 1.0
 _PIECES_PER_WORKER = 4
 # A row that is quicker than this costs more to send than to solve.
 _WORTH_SENDING = 3e-5
 _MAX_LANES = 64
-# In another's executor, so many pieces are repeated, with up to so many rows each.
-_REPEATED_PIECES, _REPEATED_ROWS = 4, 4
+# In the user's executor, this many pieces are repeated as a check.
+_REPEATED_PIECES = 4
+# Each with up to this many rows, which cost solves.
+_REPEATED_ROWS = 4
 # Its workers may be different machines, which are allowed this many times the usual rounding.
 _BETWEEN_MACHINES = 10
 

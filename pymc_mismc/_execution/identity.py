@@ -16,8 +16,10 @@ from pymc_mismc._execution.closeness import NOISE_MARGIN, NOISE_REPEATS
 from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.reference import Reference
 
-# Each point costs a solve at every resumption, and may show a change that the others miss.
-_POINTS, POSTERIOR_POINTS = 2, 3
+# Prior points. Each costs a solve at every resumption, and may show a change.
+_POINTS = 2
+# Posterior points, likewise.
+POSTERIOR_POINTS = 3
 _PRIOR_DRAWS = 24
 # A log density that moves by less than this moves no estimate, and needs no repeats.
 _RELATIVE = 1e-8

@@ -17,7 +17,10 @@ from rich.progress import Progress as RichProgress
 Show = Callable[[str, float | None], None]
 
 _REDRAW_SECONDS = 0.2
-_FIRST_LINE_SECONDS, _LONGEST_SILENCE = 10.0, 300.0
+# A log gets no lines closer together than this.
+_FIRST_LINE_SECONDS = 10.0
+# Nor further apart than this.
+_LONGEST_SILENCE = 300.0
 # More indices than this would not fit on a line.
 _SHOWN_INDICES = 5
 

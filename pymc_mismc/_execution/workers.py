@@ -17,8 +17,12 @@ from pymc_mismc._isolation.children import Children, solve_here
 from pymc_mismc._isolation.hosted import Visit, end_visit, solve_confined
 from pymc_mismc._isolation.parcels import Parcel, call_directly, call_on_parcel, unpack
 
-# An executor has no way to reach each of its workers, so it gets a few slow calls for each.
-_FAREWELLS, _FAREWELL_SECONDS, _LONGEST_FAREWELL_SECONDS = 3, 0.05, 10.0
+# An executor cannot address each worker, so it gets this many closing calls for each.
+_FAREWELLS = 3
+# Each lasts this long, so that one worker does not take them all.
+_FAREWELL_SECONDS = 0.05
+# They are not awaited for longer.
+_LONGEST_FAREWELL_SECONDS = 10.0
 _RECOUNT_SECONDS = 10.0
 
 

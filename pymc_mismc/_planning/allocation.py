@@ -19,11 +19,16 @@ from pymc_mismc._planning.forecast import Forecast
 from pymc_mismc._smc.coupling import setup_passes
 from pymc_mismc._smc.reference import SOBOL_UNIT
 
-# The standard error rests on at least this many batches wherever it has much weight.
-START_BATCHES, OTHER_BATCHES = 32, 12
-# The largest of many noisy errors would prolong a run. So it has up to so many batches, while each
-# keeps so many particles, and so many times the smallest number.
-_MOST_BATCHES, _ROOMY_BATCH, _ROOMY_MULTIPLE = 128, 32, 8
+# The base level's standard error rests on at least this many batches.
+START_BATCHES = 32
+# Another level's rests on this many, if it has much weight.
+OTHER_BATCHES = 12
+# More batches steady the largest of many errors, which would prolong a run.
+_MOST_BATCHES = 128
+# But each keeps this many particles.
+_ROOMY_BATCH = 32
+# And this many times the smallest batch.
+_ROOMY_MULTIPLE = 8
 _MEAN_BATCHES = 1.44  # sizes are powers of two, so counts run up to twice the least
 _TASK_ROWS = SOBOL_UNIT * 2**11
 _TASK_NUMBERS = 2**22

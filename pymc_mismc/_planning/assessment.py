@@ -12,9 +12,10 @@ from pymc_mismc._planning.knowledge import Knowledge, Solved
 from pymc_mismc._planning.populations import Population
 from pymc_mismc._smc.coupling import finite
 
-# A solve is overlooked if it lies within the first number of nats below the posterior, and the
-# emulator puts it half as far down again, and the second number more.
-_NEAR_NATS, _OVERLOOKED_NATS = 25.0, 6.0
+# A solve further below the posterior than this cannot be overlooked.
+_NEAR_NATS = 25.0
+# It is if the emulator puts it half as far down again, and this many nats more.
+_OVERLOOKED_NATS = 6.0
 # A chosen point is the worst of a population, and stands for this share of it.
 _CHOSEN_MASS = 0.003
 

@@ -20,8 +20,10 @@ from pymc_mismc._planning.paths import Route
 from pymc_mismc._planning.survey import Survey
 
 _SINGLE_ROUNDING = 2.0**-24
-# Rounding is so many units in the last place, and at least what an iterative solver leaves.
-_ROUNDING_UNITS, _LEAST_ROUNDING = 8, 1e-6
+# Rounding is this many units in the last place.
+_ROUNDING_UNITS = 8
+# And at least what an iterative solver leaves.
+_LEAST_ROUNDING = 1e-6
 # A quantity this many sds from zero is a constant, whose size says nothing of rounding.
 _CONSTANT = 1e8
 # Increments within this factor of rounding are swamped by it.
@@ -31,8 +33,10 @@ _VANISHED = 1e-3
 # Particles this correlated with their past have hardly moved.
 _UNMOVED = 0.9
 _MUCH_OF_A_BUDGET = 0.4
-# Only solves this long are timed well enough to judge a rate, and then only to within so much.
-_TIMED_SECONDS, _RATE_SLACK = 5e-3, 0.8
+# Shorter solves are timed too poorly to judge a rate.
+_TIMED_SECONDS = 5e-3
+# Even then, a rate is known only to within this.
+_RATE_SLACK = 0.8
 # A solve that takes so many times the cheapest is mostly solving.
 _BEYOND_START_UP = 3.0
 

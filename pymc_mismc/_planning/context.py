@@ -16,8 +16,10 @@ from pymc_mismc._smc.reference import Reference
 
 # About what a whole pilot costs, in solves at the coarsest index.
 _TYPICAL_SOLVES = 10_000
-# The pilot aims at this share of a budget, but with fewer particles than this it learns nothing.
-_PILOT_SHARE, _LEAST_EFFORT = 0.4, 0.1
+# The pilot aims at this share of a budget.
+_PILOT_SHARE = 0.4
+# With a smaller share of its usual particles it learns nothing.
+_LEAST_EFFORT = 0.1
 _TIMED_SOLVES = 16
 
 

@@ -12,8 +12,10 @@ from pymc_mismc._planning.decay import LEAST_LEAD, expected_rate, fit_decay
 from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._smc.coupling import finite
 
-# In nats. Jitter between these ends the levels. Less does the rare fine ones no harm.
-_SLIGHT_JITTER, _HARMLESS_JITTER = 1e-3, 0.3
+# In nats. Less jitter does the rare fine levels no harm, and does not end them.
+_SLIGHT_JITTER = 1e-3
+# In nats. More could bias the answer, and does not end them either.
+_HARMLESS_JITTER = 0.3
 # Noise that falls by this factor in a step is the scheme's own, as an adaptive integrator's is.
 _SHRINKING = 1.7
 # Fewer solves at a level cannot tell jitter from divergence, and each further level costs more.
@@ -21,8 +23,10 @@ _ENOUGH_POINTS = 6
 _ROUNDING = 1e-7
 # Points so far below the best one have larger steps than the posterior has.
 _NEAR_NATS = 8.0
-# The last so many steps are judged, at up to so many of the latest points that have them all.
-_STEPS, _POINTS = 3, 8
+# The last steps that are judged. Earlier ones may not show the rate yet.
+_STEPS = 3
+# The latest points that judge them. Older ones lie further from the posterior.
+_POINTS = 8
 # Richardson's rule is taken to leave at least this share of a step.
 _LEFT_BY_RICHARDSON = 0.07
 

@@ -23,8 +23,10 @@ from pymc_mismc._search.agreement import WIDENED_UP_TO, Posterior, agree, confir
 from pymc_mismc._search.exploration import carry_over
 from pymc_mismc._search.trials import Pace, try_proposal
 
-# More points align two meshes better, and each takes a solve on both. One chain in so many tests.
-_ALIGNED_POINTS, _HELD_OUT = 1500, 8
+# More points align two meshes better, and each takes a solve on both.
+_ALIGNED_POINTS = 1500
+# One chain in this many is held out as a test.
+_HELD_OUT = 8
 # Hoping for a larger gain from that would waste more searches on meshes that are too coarse.
 _ALIGNMENT_GAIN = 2.0
 

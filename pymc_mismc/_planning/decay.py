@@ -7,12 +7,16 @@ import numpy as np
 from pymc_mismc._core.lattice import Lattice
 
 FASTEST_RATE = 8.0
-# The variance should fall faster than the cost grows by the first, and mostly does by the second.
-LEAST_LEAD, _USUAL_LEAD = 0.5, 1.5
+# The variance must fall faster than the cost grows by this rate.
+LEAST_LEAD = 0.5
+# It mostly does by this.
+_USUAL_LEAD = 1.5
 # A declared rate is believed down to this share of it, or one below it.
 _AS_DECLARED = 0.6
-# Rates that fall, as (below this rate, by this share a step): to look further, and to warn.
-_SUSPECT_FALL, _ENDLESS_FALL = (2.5, 0.15), (1.5, 0.05)
+# Look further if a rate is below the first, and falls by the second share a step.
+_SUSPECT_FALL = (2.5, 0.15)
+# Warn at these.
+_ENDLESS_FALL = (1.5, 0.05)
 
 
 @dataclass(frozen=True)

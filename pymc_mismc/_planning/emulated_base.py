@@ -31,9 +31,10 @@ from pymc_mismc._smc.sampler import Path, Screen
 _MOST_DIMENSIONS = MOST_KNOTS // 3
 # In nats. With a larger miss, real solves could not correct the emulator by weights alone.
 LARGEST_MISS = 1.2
-# A search on a mesh takes at least this many solves, so a smaller budget keeps a poor emulator.
-# A wide model needs moves, and so many for each coordinate.
-_MESH_SEARCH, _MOVING_SEARCH = 4000, 2000
+# The least solves of a search on a mesh. A smaller budget keeps a poor emulator.
+_MESH_SEARCH = 4000
+# The same for each coordinate of a wide model, which needs moves.
+_MOVING_SEARCH = 2000
 # The free level draws so many particles for each real one, for each unit of its roughness.
 _SCREENED = 4
 # A run's real increments are noisier than the test's, by their unscreened share.

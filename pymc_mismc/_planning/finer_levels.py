@@ -8,10 +8,14 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._planning.levels import can_solve, may_start_at
 
-# Poor points are solved again up to so many levels higher, at up to so many times the cost.
-_PROBE_LEVELS, _PROBE_COST = 4, 16
-# More probes find smaller regions that only finer levels have. A later batch has fewer.
-_FIRST_PROBES, _LATER_PROBES = 12, 2
+# Poor points are solved again up to this many levels higher.
+_PROBE_LEVELS = 4
+# And at up to this many times the cost.
+_PROBE_COST = 16
+# More probes find smaller regions that only finer levels have.
+_FIRST_PROBES = 12
+# A later batch has this many.
+_LATER_PROBES = 2
 # In nats, beside half the way to the better points: the gain that lifts a point.
 _LIFT = 3.0
 

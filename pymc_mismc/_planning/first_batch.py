@@ -23,8 +23,10 @@ from pymc_mismc._smc.proposal import draw
 _MANY_COORDINATES = 12
 # Then the first batch has only so many.
 _MANY_FIRST = 28
-# So many archived solves for each coordinate replace the climbs, in so many fits that close in.
-_STOCK_PER_COORDINATE, _ARCHIVE_FITS = 8, 2
+# With this many archived solves for each coordinate, a fit replaces the real climbs.
+_STOCK_PER_COORDINATE = 8
+# The fits that close in on its peaks. Each takes time, and no solve.
+_ARCHIVE_FITS = 2
 # Under a vague prior, so many more climbs start at all scales.
 _SCATTERED_STARTS = 12
 # Few people mean an input of this size if its prior also allows one below 1.

@@ -13,12 +13,16 @@ from pymc_mismc._planning.raising import DEAREST_MOVE, highest_start
 from pymc_mismc._planning.survey import Survey
 from pymc_mismc._smc.coupling import finite
 
-# A jump changes the evidence by this share, and by so many times any earlier step.
-_LARGE, _OUTGROWN = 0.7, 2.0
+# A jump changes the evidence by at least this share.
+_LARGE = 0.7
+# And by this many times any earlier step.
+_OUTGROWN = 2.0
 # An iterative solver's own noise, up to so many times rounding, is no jump.
 _NOISE = 100
-# Beyond the survey only two particles are solved, at up to so many further levels.
-_FAR_PARTICLES, _FURTHEST_LEVELS = 2, 12
+# Beyond the survey only this many particles are solved, as each is dear.
+_FAR_PARTICLES = 2
+# At up to this many further levels.
+_FURTHEST_LEVELS = 12
 
 
 def late_jump(

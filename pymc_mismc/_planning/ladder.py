@@ -25,12 +25,18 @@ _LARGEST_GAP = 0.7
 _NEGLIGIBLE_CHANGED = 0.002
 # After this share of a budget, the start is raised only where it must be.
 _CLIMBING_SHARE = 0.3
-# Other modes are sought at up to this many times the cost of a solve in the first search.
-_MODE_CHECK_COST, _MODE_CHECK_SOLVES = 16, 16
-# Unless declared, the variance is taken to fall at this rate, and by this much faster than cost.
-_USUAL_RATE, _LEAST_LEAD = 3.5, 1.5
-# Levels that differ by this share of the most in the last few, after so many, do not converge.
-_STALLED_SHARE, _FEWEST_STEPS = 0.5, 4
+# Other modes are sought at up to this many times the cost of the first search's solves.
+_MODE_CHECK_COST = 16
+# And only if a budget affords this many solves there.
+_MODE_CHECK_SOLVES = 16
+# Unless declared, the variance is taken to fall at this rate.
+_USUAL_RATE = 3.5
+# And at least this much faster than the cost grows.
+_LEAST_LEAD = 1.5
+# Levels do not converge if they still differ by this share of the most in the last few.
+_STALLED_SHARE = 0.5
+# Fewer steps than this cannot show that.
+_FEWEST_STEPS = 4
 
 
 @dataclass

@@ -10,17 +10,20 @@ from pymc_mismc._planning.convergence import Convergence
 from pymc_mismc._planning.knowledge import Knowledge
 from pymc_mismc._planning.raising import DEAREST_MOVE, is_within_reach
 
-# Steps are fitted to this depth at first, and at most to the second.
-_FIRST_DEPTH, _DEEPEST = 2, 8
+# The steps that are fitted at first. Two give a rate.
+_FIRST_DEPTH = 2
+# The most that ever are. Each further one is dearer.
+_DEEPEST = 8
 # The share of a batch that is solved one level up, unless that level's fit needs more.
 _FIRST_STEP_SHARE = 0.25
 # In nats. A miss below this asks for no solves.
 _NEGLIGIBLE_MISS = 0.05
 # A batch's miss is noisy, and up to so many times the jitter is put down to that.
 _JITTER_SDS = 2.0
-# The start is raised on the evidence of so many batches. A step with fewer solves for each term of
-# a plane may miss for want of them, and is not yet called rough.
-_EVIDENCE, _SOLVES_PER_TERM = 3, 6
+# The start is raised on the evidence of this many batches, since one is noisy.
+_EVIDENCE = 3
+# With fewer solves for each term of a plane, a step may miss for want of them.
+_SOLVES_PER_TERM = 6
 # In nats. A smaller step is left to the run's weights, which is cheaper than a higher start.
 _LARGEST_MIXED_STEP = 0.4
 

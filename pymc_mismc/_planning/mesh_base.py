@@ -49,8 +49,10 @@ _SCRAMBLINGS = 10
 _BEST_SOBOL = 1.9
 # Moves leave copies correlated, which adds this factor to the variance.
 _COPIES = 1.2
-# A batch with moves has so many particles, and so many for each unit of the path's roughness.
-_FEWEST_MOVED, _PER_ROUGHNESS = 16, 4
+# The least batch on a path with moves. A smaller one has a very skewed evidence.
+_FEWEST_MOVED = 16
+# The same for each unit of the path's roughness.
+_PER_ROUGHNESS = 4
 # The share of a finer index's particles that pass the moves by. Few of them will have any weight.
 _UNSCREENED = 1 / 16
 # A batch's particles cost at least this share of what the call itself does.

@@ -12,8 +12,10 @@ from pymc_mismc._core.target import Evaluation, Target
 from pymc_mismc._planning.context import Pilot, effort_within
 from pymc_mismc._smc.coupling import GRADIENT_COST
 
-# The search aims to stay within this share of a budget, and is stopped at the second.
-_AIM, _LIMIT = 0.7, 0.9
+# The search aims to stay within this share of a budget.
+_AIM = 0.7
+# It is stopped at this, which leaves the run something.
+_LIMIT = 0.9
 # In solves at the start. With less, no search ends.
 _LEAST_WORK = 300
 

@@ -19,8 +19,12 @@ from pymc_mismc._smc.sampler import Path
 _SOBOL_UP_TO = 16
 # Copies that have been moved are worth this share of independent particles.
 _WORTH_OF_MOVES = 0.85
-# The particles that tune a path: so many for each dimension, within bounds.
-_PER_DIMENSION, _FEWEST, _MOST = 64, 256, 3072
+# The particles that tune a path, for each dimension.
+_PER_DIMENSION = 64
+# With fewer, temperatures would be noisy.
+_FEWEST = 256
+# Beyond this the kernels learn no covariance, and need few.
+_MOST = 3072
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,10 @@ from pymc_mismc._smc.latent_kernels import Rotation
 from pymc_mismc._smc.proposal import draw
 from pymc_mismc._smc.reference import Reference
 
-# More particles and moves keep slight modes and the ends of ridges, and cost the library's time.
-_PARTICLES, _SWEEPS = 768, 5
+# More particles keep slight modes, and cost the library's time.
+_PARTICLES = 768
+# More moves reach the ends of ridges, likewise.
+_SWEEPS = 5
 # Each subject of a particle is a candidate for training, and so many in all are plenty.
 _MOST_CALLS = 12_000
 # Tempering that has this many stages is lost, and ends in one step.

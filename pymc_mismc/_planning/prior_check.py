@@ -20,12 +20,20 @@ _FEWEST_VALID = 0.01
 _FAR_OUT = 30.0
 # Ties are a point mass unless the density there is this many nats below the typical one.
 _NO_DENSITY = 20.0
-# Mass is being lost if this share of the posterior lies so far along the way to such a tie.
-_LOST_SHARE, _NEAR_THE_EDGE = 0.005, 0.6
-# Draws lie on a plane if their thinnest axis is this share of the widest. Wider ones go untested.
-_FLAT, _MOST_RANKED = 1e-13, 256
-# A prior's log mass is wrong by so many errors and nats. A larger error means too poor a fit.
-_MASS_ERRORS, _MASS_NATS, _LARGEST_MASS_ERROR = 6.0, 0.01, 0.5
+# Mass is being lost if this share of the posterior lies near such a tie.
+_LOST_SHARE = 0.005
+# Near means this far along the way to it.
+_NEAR_THE_EDGE = 0.6
+# Draws lie on a plane if their thinnest axis is this share of the widest.
+_FLAT = 1e-13
+# With more coordinates that test is too slow.
+_MOST_RANKED = 256
+# A prior's log mass is wrong if it is off by this many errors.
+_MASS_ERRORS = 6.0
+# And this many nats more.
+_MASS_NATS = 0.01
+# A larger error means too poor a fit to judge.
+_LARGEST_MASS_ERROR = 0.5
 
 
 def check_prior(target: Target) -> dict[int, float]:

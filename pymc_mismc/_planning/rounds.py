@@ -25,7 +25,12 @@ _TASKS = 64
 _SMALLEST_TASK = 512
 # A look at the emulator's posterior takes so many evaluations.
 _EMULATED_PASSES = 2**15
-_KEPT_NUMBERS, _FEWEST_KEPT, _MOST_KEPT = 2**22, 2**12, 2**18
+# A result keeps about this many numbers of its particles. More give better quantiles.
+_KEPT_NUMBERS = 2**22
+# But at least this many particles.
+_FEWEST_KEPT = 2**12
+# And at most this many.
+_MOST_KEPT = 2**18
 
 
 @dataclass(frozen=True)

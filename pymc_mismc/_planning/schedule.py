@@ -25,8 +25,10 @@ _BATCH_GROWTH = 0.15
 _GOOD_MISS = 0.1
 # The power rises until it times the miss is this many nats.
 _BEARABLE_MISS = 1.0
-# It rises by the first factor however poor the fit is, and by the second if it is nearly bearable.
-_LEAST_RISE, _USUAL_RISE = 1.25, 1.6
+# The power rises by this factor however poor the fit is.
+_LEAST_RISE = 1.25
+# And by this if the miss is nearly bearable.
+_USUAL_RISE = 1.6
 # Where an archive covers the population, by this. A larger one could leap past its gaps.
 _RISE_WITHOUT_SOLVES = 5.0
 # The loop may end once the run would cost less than this share of what the loop has.
@@ -46,8 +48,10 @@ _BUDGET_ROUNDS = 9
 _FOR_NEW_MODES = 4
 # The first batch leaves room for so many solves that check the workers.
 _REPEATS = 4
-# In solves at the start: the least for any batch, and for one that tests the finer levels too.
-_SMALLEST_BATCH, _SMALLEST_TEST = 4, 12
+# In solves at the start. A smaller batch is not worth a fit.
+_SMALLEST_BATCH = 4
+# A smaller one could not test the finer levels too.
+_SMALLEST_TEST = 12
 
 
 @dataclass

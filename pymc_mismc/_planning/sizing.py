@@ -25,21 +25,32 @@ _FEWEST_AT_START = START_BATCHES * SOBOL_UNIT
 _LEAST_MARKUP = 1.6
 # Corrected increments are mostly tiny and now and then not, so it takes more to judge them.
 _FEWEST_CORRECTED = 16
-# The last tested index gets so many particles, but at most one in so many of `particles`.
-_FRONTIER, _FRONTIER_SHARE = 3, 100
+# Particles at the last tested index, which tell of all beyond, and are the dearest.
+_FRONTIER = 3
+# But at most one in this many of `particles`.
+_FRONTIER_SHARE = 100
 # Neither of these takes more than this share of a budget.
 _LEAST_SHARE = 0.15
-# In tolerances: an error that no longer matters, and one that batches of the same size can mend.
-_NEGLIGIBLE_ERROR, _SMALL_ADDITION = 0.3, 2.5
-# Where particles are cheap, a default run has this many effective ones, for quantiles and draws.
-# Tails differ most between levels, so its corrections get more work too.
-_PLENTIFUL, _ROUGHEST, _PLENTIFUL_MARKUP = 8000, 3.0, 3.0
-# The emulated level gets this share of the tolerance, or at most so many evaluations for that.
-_EMULATED_SHARE, _MOST_EMULATED = 0.5, 10**6
+# In tolerances: an error that no longer matters.
+_NEGLIGIBLE_ERROR = 0.3
+# One that batches of the same size can mend.
+_SMALL_ADDITION = 2.5
+# The effective particles of a cheap default run, which quantiles and draws need.
+_PLENTIFUL = 8000
+# Rougher weights than this get no more of them.
+_ROUGHEST = 3.0
+# Tails differ most between levels, so such a run's corrections get this much more work.
+_PLENTIFUL_MARKUP = 3.0
+# The emulated level's share of the tolerance. Less saves solves, and costs time.
+_EMULATED_SHARE = 0.5
+# It gets at most this many evaluations for that.
+_MOST_EMULATED = 10**6
 # One batch at the deepest index takes at most this share of a budget of time.
 _BATCH_TIME_SHARE = 0.25
-# One batch at every index takes this share of a budget of work, and so many solves more.
-_RESERVED_SHARE, _RESERVED_SOLVES = 0.15, 8
+# One batch at every index may take this share of a budget of work.
+_RESERVED_SHARE = 0.15
+# And this many solves more, for the smallest budgets.
+_RESERVED_SOLVES = 8
 
 
 @dataclass(frozen=True)

@@ -16,25 +16,40 @@ from pymc_mismc._search.context import Budget
 from pymc_mismc._smc.increment import Task
 
 _MAX_ROUNDS = 12
-# How many times its first round a run may grow, with a tolerance and without.
-_GROWTH_ASKED, _GROWTH_DEFAULT = 3000.0, 30.0
-# The pilot times small batches poorly, so the first round takes little of a time budget.
-_FIRST_SHARE, _LATER_SHARE, _RESERVE = 0.25, 0.75, 0.12
+# A run with a tolerance may grow to this many times its first round.
+_GROWTH_ASKED = 3000.0
+# One without has only an aim, and stops sooner.
+_GROWTH_DEFAULT = 30.0
+# The first round's share of the time left. It is small, as the pilot times poorly.
+_FIRST_SHARE = 0.25
+# A later round's share.
+_LATER_SHARE = 0.75
+# The share that is kept for building the result.
+_RESERVE = 0.12
 # A round of reweighted particles adds at most this share. Its error is often one outlier's, which
 # falls as 1/N, so a step that is sized for 1/sqrt(N) would waste most of its solves.
 _SCREENED_ADDITION = 1.0
 
-# The check inside a run costs at most this share of the run's work, and a budget keeps that.
-_CHECK_SHARE, _FEWEST_MOVES, _MOST_MOVES = 0.1, 5, 20
+# The run's own check costs at most this share of its work, and a budget keeps that.
+_CHECK_SHARE = 0.1
+# With fewer moves it would show nothing.
+_FEWEST_MOVES = 5
+# More would add little.
+_MOST_MOVES = 20
 # A first round takes this share of a budget of work, since later ones are better informed.
 _FIRST_WORK_SHARE = 0.4
 # But a budget for fewer particles than this is one round.
 _SMALL_BUDGET = 500
-# A round that adds less than these shares of the work so far is not worth running.
-_LEAST_IN_BUDGET, _LEAST_ADDITION = 0.05, 0.1
+# Within a budget, a round that adds less than this share of the work is not run.
+_LEAST_IN_BUDGET = 0.05
+# The same without a budget.
+_LEAST_ADDITION = 0.1
 # The default tolerance is an aim, and only this many times it is worth a warning.
 _DEFAULT_SLACK = 2.0
-_OVERRUN_SHARE, _OVERRUN_SECONDS = 0.5, 1.0
+# Overrunning `max_seconds` by less than this share gives no warning.
+_OVERRUN_SHARE = 0.5
+# Nor does this many seconds more.
+_OVERRUN_SECONDS = 1.0
 
 
 def size_of_check(findings: Findings, work: float) -> tuple[int, int]:

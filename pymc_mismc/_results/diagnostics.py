@@ -17,19 +17,34 @@ _FEWEST_BATCHES = 5
 _FEWEST_PARTICLES = 20
 # The evidence is within three errors of zero.
 _LARGEST_LOG_Z_ERROR = 1 / 3
-# Increments grow if one from this depth on is so many times the first two, and noticeable: in
-# sds, from many batches and from a few, which are noisy.
-_LATE_DEPTH, _GROWN, _NOTICEABLE, _NOTICEABLE_IF_NOISY = 4, 3.0, 0.05, 0.5
-# A mean rests on a few heavy weights if it is worth fewer particles than both of these.
-_FEW_EFFECTIVE, _EFFECTIVE_SHARE = 100, 0.02
+# Increments from this many levels above the start are tested for growth.
+_LATE_DEPTH = 4
+# They grow if one is this many times the first two.
+_GROWN = 3.0
+# In sds. A smaller one is not worth a warning.
+_NOTICEABLE = 0.05
+# The same for an index with few batches, whose mean is noisy.
+_NOTICEABLE_IF_NOISY = 0.5
+# A mean that is worth more particles than this does not rest on a few weights.
+_FEW_EFFECTIVE = 100
+# Nor does one that is worth this share of all.
+_EFFECTIVE_SHARE = 0.02
 # Fewer particles than this say nothing of a tail.
 _FEWEST_FOR_TAILS = 200
-# Indices with fewer batches than this dominate if one adds this much of an sd, and together they
-# have this share of the variance.
-_RARE_BATCHES, _LARGE, _DOMINANT = 4, 0.25, 0.75
-# A tail is heavy if Hill's index passes this in each of these top shares of the weight, and the
-# largest few values span this many nats. They span little even then, as tails are oversampled.
-_HEAVY_TAIL_INDEX, _TAIL_SHARES, _LARGEST_FEW, _UNALIKE = 0.65, (0.1, 0.03), 10, 0.35
+# An index with fewer batches is rare.
+_RARE_BATCHES = 4
+# In sds. A rare index that adds less does not dominate.
+_LARGE = 0.25
+# Nor do rare indices with less than this share of the variance.
+_DOMINANT = 0.75
+# A tail is heavy above this Hill's index. At 0.5 the variance ends.
+_HEAVY_TAIL_INDEX = 0.65
+# The top shares of the weight, in each of which the index must be that high.
+_TAIL_SHARES = (0.1, 0.03)
+# The number of largest values whose span is measured.
+_LARGEST_FEW = 10
+# In nats: their least span. It is small, as tails are oversampled.
+_UNALIKE = 0.35
 
 
 def diagnose(outcome: Outcome, kept: Kept, limits: Limits | None, made: Tally) -> list[Diagnostic]:

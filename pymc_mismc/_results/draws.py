@@ -23,12 +23,16 @@ from pymc_mismc._results.quantiles import distribution
 from pymc_mismc._smc.particles import effective_size, log_mean, scaled, systematic_resample
 
 # More particles for each draw give fewer repeats, and make the tilt slower.
-_POOL_PER_DRAW, _SMALLEST_POOL = 8, 4096
+_POOL_PER_DRAW = 8
+# A smaller pool could not match the moments.
+_SMALLEST_POOL = 4096
 # An index's weights are normalised among themselves, so with fewer effective particles than this
 # a stray one would count in full.
 _FEWEST_POOLED = 20
-# Every matched statistic is noisy, and so costs effective particles.
-_MOST_TILTED, _MOST_SHAPED = 256, 32
+# Entries whose moments are matched. Each costs effective particles.
+_MOST_TILTED = 256
+# Entries whose tails are matched, which are noisier still.
+_MOST_SHAPED = 32
 # The share of a mismatch that the tilt leaves, tried in turn. Less would chase noise.
 _RIDGES = (1e-2, 1.0, 100.0)
 _MATCHED_PROBABILITIES = (0.025, 0.5, 0.975)

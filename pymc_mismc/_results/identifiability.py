@@ -14,9 +14,10 @@ from scipy import linalg, special
 _KNOTS = np.linspace(-3.0, 3.0, 25)
 # Quantiles that part more slowly than this, in nats for each unit of score, may do so by chance.
 _HEAVY_GROWTH = 0.2
-# A combination that keeps less than the first share of its variance is fixed, and one that keeps
-# more than the second is free.
-FIXED, FREE = 0.1, 0.5
+# A combination that keeps less of its prior variance is fixed.
+FIXED = 0.1
+# One that keeps more is free.
+FREE = 0.5
 # A posterior piles up if this share of it is within a tenth of the median's distance from the
 # bound. A half-normal has 5%, and a normal whose mode is two sds inside has 1%.
 _PILED_SHARE = 0.035
@@ -24,8 +25,10 @@ _PILED_SHARE = 0.035
 _PILED_GAIN = 1.5
 # With fewer independent draws for each entry, noise would look like a fixed combination.
 _DRAWS_PER_ENTRY = 4
-# A combination's name has at most so many terms, and none below this share of the largest.
-_MOST_TERMS, _SMALLEST_TERM = 5, 0.15
+# A longer name would not be read.
+_MOST_TERMS = 5
+# A term below this share of the largest is left out of a name.
+_SMALLEST_TERM = 0.15
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ import numpy as np
 
 from pymc_mismc._results.replicates import Replicates, group_sums, totals
 
-# The half-width of a 95% interval for F, in standard errors. In a tail about ten batches carry the
-# variance, so it is Student's. The stated error is that of a normal interval of the same width.
-_REACH, _NORMAL_REACH = 2.23, 1.96
+# Half a 95% interval for F, in errors. It is Student's, as about ten batches carry a tail.
+_REACH = 2.23
+# The stated error is that of a normal interval of the same width.
+_NORMAL_REACH = 1.96
 # The share of that interval over which corrections are averaged. More understates their noise,
 # and less makes the stated errors erratic.
 _RAMP = 0.4

@@ -14,8 +14,10 @@ from pymc_mismc._smc.tails import Tail, weight_tail
 
 # In standard errors. At 4, about one healthy run in 300 would be warned of.
 _WORRYING_DRIFT = 4.5
-# The start's log Z may lie this many of its errors, and so many nats, below the pilot's bound.
-_ERRORS, _NATS = 4.0, 0.5
+# The start's log Z may lie this many of its errors below the pilot's bound.
+_ERRORS = 4.0
+# And this many nats more, as a small run's errors are themselves noisy.
+_NATS = 0.5
 _STALE_PLAN = "If the data have changed since `plan` was made, it does not fit: make a new one. "
 _REMEDY = (
     "Try another seed, give `initvals` near the posterior, or leave `path`, `temperatures`, "

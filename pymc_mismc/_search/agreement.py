@@ -20,26 +20,41 @@ from pymc_mismc._smc.mixture import Mixture
 from pymc_mismc._smc.proposal import Proposal, blend
 from pymc_mismc._smc.reference import Reference
 
-_ROUGH_ROUNDS, _LEARNING_ROUNDS, _CAREFUL_ROUNDS = 2, 10, 2
-# In solves for each effective particle: a cost that no refit is worth beating, and one that
-# is fair enough to stop at once a refit fails to lower it by the factor.
-_GOOD_COST, _FAIR_COST, _WORTHWHILE = 1.9, 3.0, 0.8
+# The most trials of a rough search.
+_ROUGH_ROUNDS = 2
+# The most while a fit is being learnt.
+_LEARNING_ROUNDS = 10
+# The most of the dear kinds that follow.
+_CAREFUL_ROUNDS = 2
+# In solves for each effective particle: a cost that no refit is worth beating.
+_GOOD_COST = 1.9
+# One that is fair enough to stop at, once a refit fails.
+_FAIR_COST = 3.0
+# A refit fails unless it lowers the cost by this factor.
+_WORTHWHILE = 0.8
 # What a heavy-tailed fit costs on a Gaussian posterior, and a little more.
 _GAUSSIAN_COST = 1.5
 # At a higher cost, so many refits in a row must fail.
 _PATIENCE = 3
-# In more dimensions than these, refits are too slow to wait for, and then learn too little to try.
-_PATIENT_UP_TO, _LEARNABLE_UP_TO = 48, 200
+# In more dimensions, refits are too slow to wait for.
+_PATIENT_UP_TO = 48
+# In more, a fit to particles learns too little to try.
+_LEARNABLE_UP_TO = 200
 _REMEMBERED_TRIALS = 4
 # Beyond that, so many draws give a fit by their curvature.
 _CURVED_DRAWS = 128
 # A cheap density in up to so many dimensions ends with a widened fit.
 WIDENED_UP_TO = 16
-_OUTDATED, _THIN = "its proposal was fitted at another level", "its proposal lacks tails"
+_OUTDATED = "its proposal was fitted at another level"
+_THIN = "its proposal lacks tails"
 # The nested fit knows tails that a refit's particles never reach, and keeps this share.
 _BROAD_SHARE = 0.2
-# The shares of a budget after which the search stops improving, nesting, and altogether.
-_IMPROVING_SHARE, _NESTING_SHARE, _LAST_SHARE = 0.45, 0.7, 0.8
+# After this share of a budget the search stops improving a sound fit.
+_IMPROVING_SHARE = 0.45
+# After this it stops nesting.
+_NESTING_SHARE = 0.7
+# After this it stops altogether.
+_LAST_SHARE = 0.8
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,14 @@ import numpy as np
 
 from pymc_mismc._search.surface import Surface
 
-# A step must gain this share of what its slope promised, or is cut by the factor.
-_SUFFICIENT_GAIN, _BACKTRACK = 1e-4, 0.2
-# A start is done after so many steps in a row that gain less than this many nats.
-_FLAT_STEPS, _FLAT_GAIN = 2, 2e-3
+# A step must gain this share of what its slope promised.
+_SUFFICIENT_GAIN = 1e-4
+# Otherwise it is cut by this factor.
+_BACKTRACK = 0.2
+# A start is done after this many flat steps in a row.
+_FLAT_STEPS = 2
+# In nats. A step that gains less is flat.
+_FLAT_GAIN = 2e-3
 
 
 class LocalModel(Protocol):

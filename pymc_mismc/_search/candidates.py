@@ -26,9 +26,10 @@ _BOUND_ERRORS = 3.0
 _EDGE = 0.4
 # A peak matters down to this share of the mass, as a far one can move a mean by much more.
 NEGLIGIBLE_LOG_SHARE = np.log(1e-5)
-# A region gets a part of its own, of at least this share, if a draw there would weigh so many
-# times the mean.
-_SMALLEST_SHARE, _LOG_UNCOVERED = 0.01, np.log(8.0)
+# A part of a blend gets at least this share, or a small run would never draw it.
+_SMALLEST_SHARE = 0.01
+# A region needs its own part if a draw there would weigh this much more than the mean.
+_LOG_UNCOVERED = np.log(8.0)
 # A fit that misses less than this share of a peak has not lost it.
 _MUCH_OF_A_PEAK = 0.3
 

@@ -18,17 +18,31 @@ from pymc_mismc._smc.particles import effective_size
 from pymc_mismc._smc.proposal import blend
 
 MOST_DRIVERS = 3
-# By the number of drivers: the degree of the means' series, of the links' and of the spreads'.
-_DEGREES, _LINK_DEGREES, _SPREAD_DEGREES = (6, 5, 3), (4, 3, 2), (4, 3, 2)
-# Links are fitted if each term has so many points, and a round takes at most so many flops.
-_POINTS_PER_TERM, _LINK_FLOPS = 4, 2e9
+# The degree of the means' series, by the number of drivers. More terms fit more noise.
+_DEGREES = (6, 5, 3)
+# That of the links.
+_LINK_DEGREES = (4, 3, 2)
+# That of the spreads.
+_SPREAD_DEGREES = (4, 3, 2)
+# Links are fitted if each term has this many points.
+_POINTS_PER_TERM = 4
+# And if a round takes at most this many flops.
+_LINK_FLOPS = 2e9
 _ROUNDS = 3
-# Prior sds, in whitened units. A wide one leaves a trend to the linear terms, which go on in
-# the tails. A polynomial's sd falls by the factor with each degree.
-_WIDE_SD, _LINK_SD, _SPREAD_SD, _DECAY = 30.0, 0.5, 0.5, 0.5
-# This share of the drivers is drawn so much wider, which finds, and then covers, long tails.
+# A prior sd, in whitened units. It leaves a trend to the linear terms, which go on in the tails.
+_WIDE_SD = 30.0
+# That of a link.
+_LINK_SD = 0.5
+# That of a log spread.
+_SPREAD_SD = 0.5
+# A polynomial's prior sd falls by this factor with each degree.
+_DECAY = 0.5
+# This share of the drivers is drawn wider, which finds and then covers long tails.
+_WIDE_SHARE = 0.12
+# By this factor.
+_WIDENING = 2.8
 # Its own tails are light, which spares solvers absurd arguments.
-_WIDE_SHARE, _WIDENING, _WIDE_TAIL = 0.12, 2.8, 0.1
+_WIDE_TAIL = 0.1
 # The law given the drivers does not depend on theirs, so rare drivers may count for more.
 _LARGEST_BOOST = 12.0
 _HEAD_POINTS = 1000

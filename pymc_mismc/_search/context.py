@@ -18,9 +18,12 @@ _PLENTY = 4
 # No sample of the search holds more numbers than this, which bounds its time in many dimensions.
 _SAMPLE_NUMBERS = 2**21
 _FEWEST_PARTICLES = 16
-# Of a budget of work, a pilot's batch takes the first share, though never fewer solves than
-# these, and no step of it more than the second.
-_BATCH_SHARE, _FEWEST_PAID, _STEP_SHARE = 0.02, 4, 0.1
+# A pilot's batch takes this share of a budget of work.
+_BATCH_SHARE = 0.02
+# But never fewer solves than this.
+_FEWEST_PAID = 4
+# No step of the pilot takes more than this share.
+_STEP_SHARE = 0.1
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,33 @@ from pymc_mismc._smc.gaussian import LowRankGaussian
 
 # In the guess's sds: short enough to be local, and long enough for a solver's rounding.
 _STEP = 3e-3
-# It is shortened by this factor, down to a limit, while the surface drops by so many nats over it.
-_SHORTENING, _SHORTEST_STEP, _LARGEST_DROP = 10.0, 1e-7, 1.0
+# The step is shortened by this factor while the surface drops too far over it.
+_SHORTENING = 10.0
+# But not below this.
+_SHORTEST_STEP = 1e-7
+# In nats: too far.
+_LARGEST_DROP = 1.0
 _NEGLIGIBLE_CURVATURE = 0.02
-_FIRST_RANK, _RANK_GROWTH, _MAX_RANK, _MAX_NUMBERS = 16, 4, 1024, 2**23
-# A flat or upward direction gets this many of the prior's widths, and so much more in one pass.
-_WIDEST, _LARGEST_WIDENING = 1.8, 30.0
+# The directions that are measured at first.
+_FIRST_RANK = 16
+# Their number grows by this factor while all of them matter.
+_RANK_GROWTH = 4
+# Up to this, as time grows with its cube.
+_MAX_RANK = 1024
+# And up to this many numbers, for memory.
+_MAX_NUMBERS = 2**23
+# A flat or upward direction gets this many of the prior's widths.
+_WIDEST = 1.8
+# One pass widens a direction by at most this factor.
+_LARGEST_WIDENING = 30.0
 # Differences blur eigenvalues this far below the largest, so the result is measured again.
-_SHARP_RATIO, _PASSES = 1e3, 4
-_MEAN_PAIRS, _MEAN_STEPS = 16, 20
+_SHARP_RATIO = 1e3
+# Up to this many times in all.
+_PASSES = 4
+# More offsets smooth the surface better, and each takes an evaluation.
+_MEAN_PAIRS = 16
+# The steps of a climb on that surface.
+_MEAN_STEPS = 20
 
 
 def laplace(surface: Surface, guess: LowRankGaussian) -> LowRankGaussian:

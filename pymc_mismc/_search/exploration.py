@@ -32,16 +32,32 @@ from pymc_mismc._smc.particles import systematic_resample
 from pymc_mismc._smc.proposal import Proposal
 from pymc_mismc._smc.reference import Reference
 
-# The rough run is small and hasty, since its particles only say where to look.
-_ROUGH_DRAWS, _ROUGH_MOVES, _ROUGH_STAGES, _ROUGH_SHARE = 256, 2, 40, 0.3
-_FEWEST_DRAWS, _ROUGH_NUMBERS = 32, 2**16
-# A climb costs more with each dimension, so there are fewer: about _START_BUDGET / dimension.
-_FEWEST_STARTS, _MOST_STARTS, _START_BUDGET = 3, 18, 150
+# The rough run is small, since its particles only say where to look.
+_ROUGH_DRAWS = 256
+# Its moves at each stage.
+_ROUGH_MOVES = 2
+# It ends after this many stages, wherever it is.
+_ROUGH_STAGES = 40
+# Or at this share of a budget.
+_ROUGH_SHARE = 0.3
+# With fewer particles, tempering would collapse.
+_FEWEST_DRAWS = 32
+# In many dimensions they hold at most this many numbers.
+_ROUGH_NUMBERS = 2**16
+# With fewer climbs, one poor start would decide.
+_FEWEST_STARTS = 3
+# More seldom find anything new.
+_MOST_STARTS = 18
+# A climb costs more with each dimension, so there are about this over the dimension.
+_START_BUDGET = 150
 # With fewer draws for each dimension, their correlations are mostly noise.
 _DRAWS_PER_DIMENSION = 3
 # With so many peaks, however slight, the main one may have been missed.
 RUGGED = 3
-_WAVES, _MOST_PEAKS = 6, 64
+# If peaks still turn up after this many waves of climbs, they are endless.
+_WAVES = 6
+# Likewise with more serious peaks than this.
+_MOST_PEAKS = 64
 
 
 @dataclass(frozen=True)

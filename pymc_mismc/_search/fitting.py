@@ -14,7 +14,10 @@ from pymc_mismc._smc.particles import effective_size
 from pymc_mismc._smc.proposal import Proposal
 
 _HELD_OUT = 4  # one family in so many
-_MOST_POINTS, _CONDITIONAL_POINTS = 16_000, 6000
+# More points fit a mixture little better, and take longer.
+_MOST_POINTS = 16_000
+# The same for the other fits, which are slower.
+_CONDITIONAL_POINTS = 6000
 # A mixture's components need this many independent points for each dimension.
 _POINTS_PER_DIMENSION = 12
 # One stray point must not decide, so a log density counts as at most this far below the best.

@@ -23,23 +23,36 @@ from pymc_mismc._smc.mixture import fit_ellipsoid, single_component, widened
 from pymc_mismc._smc.particles import effective_size, scaled
 from pymc_mismc._smc.proposal import Proposal, blend, draw
 
-# Drivers are sought among so many coordinates of the smallest variables, at a few points.
-_SUSPECTS, _LARGEST_HYPERPARAMETER, _PROBES, _STEP = 24, 3, 3, 1e-3
+# Drivers are sought among this many coordinates of the smallest variables.
+_SUSPECTS = 24
+# A variable with more entries is no hyperparameter.
+_LARGEST_HYPERPARAMETER = 3
+# They are tried at this many points.
+_PROBES = 3
+# The step of the differences, in sds.
+_STEP = 1e-3
 # In more dimensions only a hyperparameter can drive enough of the others to matter.
 _ANY_DRIVER_UP_TO = 32
 # In more dimensions, slices are too dear for a fit that has to leave some drivers out.
 _PARTLY_NESTED_UP_TO = 200
 # A driver changes the others' log curvatures by this much in all, over one of its sds.
 _LEAST_INFLUENCE = 0.25
-# Slices come in waves, of so many for each driver, each drawn this much wider than the last fit.
-_WAVES, _SLICES, _WIDENING = 4, 24, 1.6
+# Slices come in this many waves, each of which improves the next.
+_WAVES = 4
+# A wave has this many for each driver.
+_SLICES = 24
+# It is drawn this much wider than the last fit, to find the tails.
+_WIDENING = 1.6
 _NEWTON_STEPS = 6
-# The slices' weights are flattened to this power at most, so that the fit knows the tails, and
-# further until this many count for each driver.
-_POWER, _FEWEST_EFFECTIVE = 0.6, 6
+# The slices' weights are flattened to this power, so that the fit knows the tails.
+_POWER = 0.6
+# And further, until this many count for each driver.
+_FEWEST_EFFECTIVE = 6
 _TRAINING_POINTS = 3000
-# Above this many evaluated numbers, or real solves, the slices would cost more than they save.
-_MOST_NUMBERS, _MOST_SOLVES = 4e8, 3e4
+# With more evaluated numbers, the slices would cost more than they save.
+_MOST_NUMBERS = 4e8
+# The same in real solves.
+_MOST_SOLVES = 3e4
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,26 @@ from pymc_mismc._search.tempering import Snapshot, Tempered
 from pymc_mismc._smc.particles import Particles, scaled, take
 from pymc_mismc._smc.reference import Reference
 
-_GAP_PROBES, _CHEAP_GAP_PROBES = 48, 512
-# Solved again from the rough run's first stage, which is the prior, and from each later one.
-_PRIOR_PROBES, _LATER_PROBES, _STAGES = 96, 32, 4
-# A region is unseen if it has this share of a stage's true weight, and e**_SURPRISE times less
-# by the coarse solver.
-_UNSEEN_SHARE, _SURPRISE = 0.04, 3.0
+# More points measure a gap better, and each takes a finer solve.
+_GAP_PROBES = 48
+# Their number where points are cheap.
+_CHEAP_GAP_PROBES = 512
+# Points that are solved again from the rough run's first stage, which is the prior.
+_PRIOR_PROBES = 96
+# And from each later one.
+_LATER_PROBES = 32
+# Later stages than this hold little that the posterior lacks.
+_STAGES = 4
+# A region is unseen if it has this share of a stage's true weight.
+_UNSEEN_SHARE = 0.04
+# And this many nats less by the coarse solver.
+_SURPRISE = 3.0
 # Or if that share of the prior's draws each overtake this share of the others.
 _OVERTAKEN_SHARE = 0.3
-_LARGEST_EXPONENT, _LARGE_CHANGE = 50.0, 2.0
+# Changes are capped, so that their exponentials stay numbers.
+_LARGEST_EXPONENT = 50.0
+# In nats. Where the log-likelihood changes by more, two levels are nothing alike.
+_LARGE_CHANGE = 2.0
 
 
 @dataclass(frozen=True)

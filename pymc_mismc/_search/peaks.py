@@ -13,19 +13,26 @@ from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.gaussian import LowRankGaussian
 
 # After each leg the metric is measured anew, which undoes any scales and correlations.
-# That costs about a step for each dimension, and so a leg has as many, within bounds.
-_LEGS, _SHORTEST_LEG, _LONGEST_LEG = 6, 30, 300
+_LEGS = 6
+# That costs about a step for each dimension, so a leg has as many, and at least this.
+_SHORTEST_LEG = 30
+# And at most this.
+_LONGEST_LEG = 300
 _SETTLED_GAIN = 0.05
 # A point within this squared distance of a peak, in its sds, is on that peak.
 _SAME_PEAK = 2.0
-# A valley is this many nats deep, at one of these shares of the way between two peaks.
-_VALLEY, _BETWEEN = 0.5, np.array([0.03, 0.11, 0.29, 0.53, 0.83])
+# In nats. A shallower dip does not part two peaks.
+_VALLEY = 0.5
+# The shares of the way between them at which it is sought.
+_BETWEEN = np.array([0.03, 0.11, 0.29, 0.53, 0.83])
 # In the prior's widths. A narrower peak is float64's rounding at the end of a funnel's neck.
 _NARROWEST = 1e-13
 # The share of a budget after which no more climbing is done.
 _CLIMBING_SHARE = 0.2
-# A start that is this many nats behind the best, for each dimension, stops unless it is gaining.
-_FAR_BEHIND, _CATCHING_UP = 10.0, 10.0
+# A start that is this many nats behind the best, for each dimension, stops.
+_FAR_BEHIND = 10.0
+# Unless this many legs like its last would make up the excess.
+_CATCHING_UP = 10.0
 
 
 @dataclass(frozen=True)

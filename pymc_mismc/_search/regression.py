@@ -5,8 +5,10 @@ from scipy.linalg import cholesky, solve_triangular
 
 # Squared noise is capped here in a fit of the spread.
 _LARGEST_SQUARE = 25.0
-# The log of a squared normal has this mean and variance. Fisher scoring works with the variance 2.
-_LOG_SQUARE_MEAN, _LOG_SQUARE_VARIANCE = -1.27, 4.93
+# The mean of the log of a squared normal.
+_LOG_SQUARE_MEAN = -1.27
+# Its variance. Fisher scoring works with the variance 2.
+_LOG_SQUARE_VARIANCE = 4.93
 _SCORING_STEPS = 3
 _LARGEST_LEVERAGE = 0.9
 

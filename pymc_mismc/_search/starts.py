@@ -9,14 +9,18 @@ import numpy as np
 
 from pymc_mismc._search.surface import Surface
 
-# A cloud says little in many dimensions, and so holds at most so many numbers.
-_CLOUD, _CLOUD_NUMBERS = 128, 2**14
-# A shrunk value loses up to so many powers of ten, or else lands within about so many of 1,
-# where most people's units put it.
-_DECADES, _DECADES_ABOUT_ONE = 14.0, 1.5
-# A flat prior loses a nat of log density on the log scale for each nat of shrinking. One that
-# loses much more is not vague, and its solver should be spared such arguments.
-_VAGUE_SLOPE, _VAGUE_SLACK = 2.2, 3.0
+# The points of a cloud. More find smaller regions, and each is an evaluation.
+_CLOUD = 128
+# A cloud says little in many dimensions, and so holds at most this many numbers.
+_CLOUD_NUMBERS = 2**14
+# A shrunk value loses up to this many powers of ten.
+_DECADES = 14.0
+# Or it lands within about this many of 1, where most people's units put it.
+_DECADES_ABOUT_ONE = 1.5
+# The nats of log density that a vague prior loses for each nat of shrinking. A flat one loses 1.
+_VAGUE_SLOPE = 2.2
+# One that loses this many nats more is not vague, and its solver is spared such arguments.
+_VAGUE_SLACK = 3.0
 
 
 def given_starts(surface: Surface) -> np.ndarray:

@@ -12,14 +12,21 @@ from pymc_mismc._search.peaks import Peaks, beyond_valleys, climb
 from pymc_mismc._search.secant import Secant
 from pymc_mismc._search.surface import Surface
 
-# Basins shrink with the dimension, so starts grow as its square, up to so many coordinates in all.
-_PER_SQUARE, _MOST_STARTS, _MOST_NUMBERS = 40, 2000, 20_000
+# Basins shrink with the dimension, so starts grow as this times its square.
+_PER_SQUARE = 40
+# Up to this many.
+_MOST_STARTS = 2000
+# And up to this many coordinates in all, for time.
+_MOST_NUMBERS = 20_000
 # Without gradients, or with a solver, a swarm takes at most so many evaluations.
 _MOST_EVALUATIONS = 60_000
 _STEPS = 10
 # Half the starts are pulled towards the prior's centre by this factor, where modes are likelier.
 _PULL = 0.6
-_WAVES, _FINISHED = 12, 4
+# The most waves in which short climbs are finished.
+_WAVES = 12
+# The climbs of each wave. More find more modes at once, and repeat more.
+_FINISHED = 4
 _SWARM_SHARE = 0.25
 
 

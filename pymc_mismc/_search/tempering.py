@@ -30,8 +30,10 @@ from pymc_mismc._smc.sampler import Path, Population, Stage, reweight
 # The paper's kernels learn a full covariance from the particles up to this many dimensions.
 LOW_DIMENSION = 48
 
-# Each step in temperature keeps this share of the effective sample, or on a careful path that.
-_KEPT_SHARE, _CAREFUL_SHARE = 0.5, 0.8
+# Each step in temperature keeps this share of the effective sample. More takes more stages.
+_KEPT_SHARE = 0.5
+# The same on a careful path.
+_CAREFUL_SHARE = 0.8
 _MAX_STAGES = 2000
 MAX_SWEEPS = 20
 # Particles have forgotten where they were once they are this correlated with it.
@@ -39,8 +41,14 @@ _MIXED = 0.3
 _REMEMBERED_STAGES = 64
 # At this temperature the likelihood only says where it is zero.
 _NEARLY_ZERO = 1e-300
-# If fewer draws than this share have weight, up to so many times more are made, within memory.
-_FEW_ALIVE, _LARGEST_REDRAW, _BLIND_REDRAW, _REDRAWN_NUMBERS = 1 / 8, 32, 4, 2**22
+# If fewer draws than this share have weight, more are made.
+_FEW_ALIVE = 1 / 8
+# Up to this many times more.
+_LARGEST_REDRAW = 32
+# Or this many, if none has weight.
+_BLIND_REDRAW = 4
+# And up to this many numbers, for memory.
+_REDRAWN_NUMBERS = 2**22
 _SURVIVORS_PER_DIMENSION = 4
 
 

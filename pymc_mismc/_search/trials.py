@@ -17,28 +17,45 @@ from pymc_mismc._smc.latent_kernels import Hamiltonian, Rotation
 from pymc_mismc._smc.particles import Particles, log_mean, potential
 from pymc_mismc._smc.tails import weight_tail
 
-# A trial has this many particles for each dimension, within bounds. Fewer take a bridge.
-_PER_DIMENSION, _FEWEST, _MOST, _BRIDGED = 48, 256, 4096, 256
+# A trial's particles for each dimension. More give a better refit.
+_PER_DIMENSION = 48
+# With fewer, its weights would show nothing.
+_FEWEST = 256
+# More take long, and add little.
+_MOST = 4096
+# Only this many take a bridge, whose moves are dear.
+_BRIDGED = 256
 _LEAST = 32  # whatever the budget
-# Each tempering stage costs several solves, so a rather poor reweighting still wins.
-# It must keep these shares of its draws: to learn from, to be believed, and where it is a plain
-# Gaussian that no refit will mend.
-_LEARNING_SHARE, _BELIEVED_SHARE, _STEADY_SHARE = 0.05, 0.1, 0.25
-# While a fit is being learnt, a better fit does more than further moves, or gradients, would.
-# Only from this many dimensions on is a move without them too slow to learn from.
-_HASTY_SWEEPS, _GRADIENTS_FROM = 5, 32
-_CHAINS, _MOST_CHAINS = 64, 256
+# A reweighting beats several stages of moves. To learn from, it must keep this share.
+_LEARNING_SHARE = 0.05
+# To be believed, this share.
+_BELIEVED_SHARE = 0.1
+# And this where it is a plain Gaussian that no refit will mend.
+_STEADY_SHARE = 0.25
+# While a fit is being learnt, a better fit does more than further moves would.
+_HASTY_SWEEPS = 5
+# From this many dimensions on, a move without gradients is too slow to learn from.
+_GRADIENTS_FROM = 32
+# The chains that check a trial. More see a smaller drift.
+_CHAINS = 64
+# Their most where points are cheap.
+_MOST_CHAINS = 256
 # A refit to a bridge's particles takes this many points for each dimension.
-_TRAINING_PER_DIMENSION, _MOST_TRAINING = 100, 3000
+_TRAINING_PER_DIMENSION = 100
+# And at most this many, since each takes moves.
+_MOST_TRAINING = 3000
 # The slowest coordinate understates what a move tells of the others.
 _LEAST_WORTH = 0.3
-# Particles this correlated with their past have not moved, and so prove nothing. A
-# bridge asks for more, or its batches would differ wildly.
-_STUCK, _MIXED_ENOUGH = 0.9, 0.6
+# Particles this correlated with their past have not moved, and so prove nothing.
+_STUCK = 0.9
+# A bridge asks for this, or its batches would differ wildly.
+_MIXED_ENOUGH = 0.6
 # How many times rougher than it looked the last reweighting may prove from the posterior's side.
 _LOG_ROUGHER = np.log(8.0)
-# Log Z may lie this many of its errors, and so many nats, below a bound or an earlier estimate.
-_ERRORS, _NATS = 4.0, 0.1
+# Log Z may lie this many of its errors below a bound or an earlier estimate.
+_ERRORS = 4.0
+# And this many nats more.
+_NATS = 0.1
 # A bridge's log Z is skewed, and proves this many nats less than its errors say.
 _BRIDGE_LUCK = 0.5
 

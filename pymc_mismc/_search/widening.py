@@ -29,12 +29,20 @@ from pymc_mismc._smc.reference import Reference
 
 # The power is 1 / (1 + this / sqrt(dimension)). More reaches further, and wastes more draws.
 _REACH = 2.0
-# More chains afford more components. Each makes so many moves a leg, beside so many fresh draws.
-_CHAINS_PER_DIMENSION, _SWEEPS, _DRAWS_PER_CHAIN = 160, 2, 8
-# Legs go on, up to so many, while they gain mass or spread by this many nats.
-_MOST_LEGS, _GAIN = 20, 0.02
-# So many legs may gain nothing while some chains are where a draw would weigh so many means.
-_PATIENCE, _UNCOVERED = 3, 20.0
+# More chains afford more components, and take longer.
+_CHAINS_PER_DIMENSION = 160
+# Each makes this many moves a leg.
+_SWEEPS = 2
+# Beside this many fresh draws, which learn the tails.
+_DRAWS_PER_CHAIN = 8
+# The most refits.
+_MOST_LEGS = 20
+# In nats. A leg that gains less mass and spread is idle.
+_GAIN = 0.02
+# This many legs may be idle while some chains are uncovered.
+_PATIENCE = 3
+# A chain is uncovered where a draw would weigh this many means.
+_UNCOVERED = 20.0
 
 
 @dataclass(frozen=True)

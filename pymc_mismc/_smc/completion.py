@@ -20,13 +20,21 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
 from pymc_mismc._smc.reference import columns_of
 
-# The noise of a fitted covariance costs acceptance, as its order squared over the chains.
-_MOST_FITTED, _MOST_REGRESSORS = 64, 64
+# Coordinates with a fitted covariance. Its noise costs acceptance, as their number squared.
+_MOST_FITTED = 64
+# Known coordinates that they are regressed on, at the same cost.
+_MOST_REGRESSORS = 64
 _MOST_STEPS = 400
-# The chains have settled once they keep this correlation with where they were, on average, and
-# their log-likelihood has gained less meanwhile than this many errors, or this share of its sd.
-_FORGOTTEN, _RISE_IN_ERRORS, _RISE_IN_SDS = 0.2, 2.0, 0.03
-_ACCEPTANCE, _TUNING_GAIN = 0.3, 0.7
+# Settled chains keep at most this correlation with where they were.
+_FORGOTTEN = 0.2
+# Their log-likelihood has gained less than this many errors meanwhile.
+_RISE_IN_ERRORS = 2.0
+# Or less than this share of its sd.
+_RISE_IN_SDS = 0.03
+# The acceptance that the step is tuned to.
+_ACCEPTANCE = 0.3
+# The gain of that tuning. More would oscillate.
+_TUNING_GAIN = 0.7
 
 
 @dataclass(frozen=True)

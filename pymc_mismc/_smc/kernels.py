@@ -9,8 +9,12 @@ from pymc_mismc._smc.density import MoveInfo, TemperedDensity, coupling_of
 from pymc_mismc._smc.mixture import Ellipsoid, Mixture, fit_ellipsoid, fit_mixture, merge_duplicates
 from pymc_mismc._smc.particles import Particles
 
-# Below this acceptance a step is cut by the factor. Above it, its log moves with this gain.
-_STALLED, _CUT, _GAIN = 0.02, 0.3, 1.5
+# Below this acceptance a kernel is stalled.
+_STALLED = 0.02
+# Its step is then cut by this factor.
+_CUT = 0.3
+# Otherwise the step's log follows the acceptance with this gain. More would oscillate.
+_GAIN = 1.5
 
 
 def adapted_step(size: float, last: MoveInfo | None, wanted: float) -> float:

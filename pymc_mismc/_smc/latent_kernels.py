@@ -19,18 +19,30 @@ from pymc_mismc._smc.particles import Particles
 from pymc_mismc._smc.proposal import Proposal
 
 _RIGHT_ANGLE = math.pi / 2
-_TURN_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.3, 0.65
-# Unequal steps keep the particles in a stiff region from being stuck for good.
-_TURN_RANGE, _LEAP_RANGE = (0.1, 2.0), (0.3, 1.3)
+# The acceptance that a rotation is tuned to.
+_TURN_ACCEPTANCE = 0.3
+# The same for Hamiltonian moves.
+_LEAP_ACCEPTANCE = 0.65
+# Factors on a rotation's step. Unequal ones free the particles in a stiff region.
+_TURN_RANGE = (0.1, 2.0)
+# The same for a leap.
+_LEAP_RANGE = (0.3, 1.3)
 # This share of the turns are fresh draws, which pass between modes.
 _JUMP_SHARE = 0.1
 # Below this angle a random walk is slower than gradients, which cost several times as much.
 _SHORTEST_TURN = 0.6
-# A trajectory aims at the first angle and stops by the second, in at most so many leaps.
-_TRAJECTORY, _LONGEST_TRAJECTORY, _MAX_LEAPS = 1.3, 1.8, 12
+# The angle that a trajectory aims at. A right angle would give a fresh draw.
+_TRAJECTORY = 1.3
+# Beyond this it would turn back.
+_LONGEST_TRAJECTORY = 1.8
+# More leaps follow a stiffer density, and each takes a gradient.
+_MAX_LEAPS = 12
 # A few particles that no step moves must not bring all others to a halt.
 _SHORTEST_LEAP = 0.01
-_LARGEST_FORCE, _DIVERGED_ENERGY = 1e6, 1e3
+# Forces are clipped, so that a kick stays a number.
+_LARGEST_FORCE = 1e6
+# In nats. A trajectory that gains this energy has diverged.
+_DIVERGED_ENERGY = 1e3
 # With fewer distinct particles for each dimension, a full covariance is mostly noise.
 _POINTS_FOR_COVARIANCE = 4
 

@@ -17,7 +17,10 @@ _LOG_2PI = np.log(2 * np.pi)
 # More components follow a ridge more closely, and make each draw slower.
 _MAX_COMPONENTS = 48
 _FULL_COVARIANCE_UP_TO = 128
-_HEAVIEST_TAIL, _TAIL_AT_ONE = 0.5, 0.65
+# A heavier tail would reach absurd arguments.
+_HEAVIEST_TAIL = 0.5
+# The tail in one dimension, which gets lighter with more.
+_TAIL_AT_ONE = 0.65
 # Below this eigenvalue of a correlation matrix, forming the matrix loses too many digits.
 _WELL_CONDITIONED = 1e-8
 # A further component must gain this many nats for each parameter. Noise alone gains half a nat.

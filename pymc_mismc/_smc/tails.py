@@ -18,7 +18,10 @@ _UNRELIABLE_SHAPE = 0.7
 _DOMINANT_SHARE = 0.1
 _OUTSTANDING = 12.0  # and be this many times the weight of a typical effective draw
 _FEWEST_WEIGHTS = 25
-_GRID, _PRIOR_POINTS = 30, 10
+# The least number of shapes that the profile likelihood is averaged over.
+_GRID = 30
+# The shape is shrunk towards 0.5 as by this many points.
+_PRIOR_POINTS = 10
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,12 @@ COMPARED_PARTICLES = 4
 _COMPARED_VISITS = 3
 # Some elementwise ops are Python loops in PyTensor, so a large array is thinned to about this.
 _COMPARED_ENTRIES = 512
-# An ill-conditioned result may differ by `_SLACK` times what a jolt to its inputs does to it.
-_JOLTS, _JOLT_IN_ULPS, _SLACK = 6, 64, 16
+# An op's conditioning is measured by this many perturbations of its inputs.
+_JOLTS = 6
+# Their size, in units in the last place.
+_JOLT_IN_ULPS = 64
+# A result may differ by this many times their effect.
+_SLACK = 16
 
 
 @dataclass

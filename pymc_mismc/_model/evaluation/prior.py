@@ -13,9 +13,14 @@ from pymc_mismc._model.evaluation.runner import Runner, flatten, leading
 from pymc_mismc._model.extraction.blocks import depends_on, refusal
 from pymc_mismc._model.extraction.graphs import Graphs
 
-# A draw that rounds onto the edge of its support is put just inside.
-_LOWEST, _HIGHEST = -700.0, 36.0
-_CHECKED_LEVELS, _CHECKED_SIZE = 12, 2**16
+# A draw that rounds onto the lower edge of its support is put just inside.
+_LOWEST = -700.0
+# The same for the upper edge.
+_HIGHEST = 36.0
+# A prior's law is compared over this many levels.
+_CHECKED_LEVELS = 12
+# But not beyond this many coordinates, which would be slow.
+_CHECKED_SIZE = 2**16
 # Half of the trial points have no coordinate beyond this.
 _TAME = 2.0
 # Loose enough for single precision, and for a simplex that was typed with five digits.

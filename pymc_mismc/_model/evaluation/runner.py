@@ -16,8 +16,10 @@ from pymc_mismc._model.batching.referee import Comparison, Referee
 from pymc_mismc._model.extraction.graphs import Graphs
 
 _CACHE_BYTES = 2**27
-# How many sizes a rehearsal tries for a solver's output, and the one that it always tries last.
-_GUESSES, _ANY_SIZE = 3, 3
+# The number of sizes that a rehearsal tries for a solver's output.
+_GUESSES = 3
+# The size that it always tries last.
+_ANY_SIZE = 3
 
 
 class Runner:

@@ -20,10 +20,18 @@ from pymc_mismc._model.extraction.quantities import changing_shape, choose_quant
 
 # Batches are cut so that no array in the graph holds many more numbers than this.
 _CHUNK_NUMBERS = 2**20
-_UNMEASURED_ROWS, _WIDTH_TRIES = 256, 8
-# Plain array work is cut finer, to stay in the processor's cache, but to no fewer rows than this.
-_CACHED_NUMBERS, _FEWEST_ROWS = 2**16, 16
-_SCAN_OVERHEAD, _VECTORISED_OVERHEAD = 512.0, 32.0
+# A batch up to this size is run without measuring its arrays first.
+_UNMEASURED_ROWS = 256
+# This many points are tried for that measurement, since a solver may fail.
+_WIDTH_TRIES = 8
+# Plain array work is cut to this many numbers, to stay in the processor's cache.
+_CACHED_NUMBERS = 2**16
+# With fewer rows, Python's overhead would outweigh that.
+_FEWEST_ROWS = 16
+# What a call of a graph with a loop costs by itself, in particles.
+_SCAN_OVERHEAD = 512.0
+# The same for a vectorised solver.
+_VECTORISED_OVERHEAD = 32.0
 
 # As a child of PyMC's logger, it prints its notes where PyMC prints its own.
 _log = logging.getLogger("pymc.mismc")

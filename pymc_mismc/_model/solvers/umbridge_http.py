@@ -17,7 +17,12 @@ from pymc_mismc._core.errors import ServerError, SolverFailure
 from pymc_mismc._core.extras import require
 
 _FINAL_ERRORS = ("InvalidInput", "InvalidOutput", "ModelNotFound", "UnsupportedFeature")
-_LONGEST_PAUSE, _LONGEST_CONNECT, _POLL_SECONDS = 30.0, 10.0, 0.1
+# In seconds, between two tries.
+_LONGEST_PAUSE = 30.0
+# In seconds. A server that takes longer to connect is taken to be down.
+_LONGEST_CONNECT = 10.0
+# A wait looks this often for a reason to stop.
+_POLL_SECONDS = 0.1
 # A proxy that reports a time-out sooner than this has not been waiting for a solve.
 _SHORTEST_GATEWAY_WAIT = 1.0
 

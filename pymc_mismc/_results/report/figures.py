@@ -11,7 +11,9 @@ from pymc_mismc._core.extras import require
 from pymc_mismc._results.identifiability import Comparison
 from pymc_mismc._results.report.contents import MeshBias
 
-_BLUE, _GREY, _RED = "#1f6fb2", "#9aa3ad", "#c0392b"
+_BLUE = "#1f6fb2"
+_GREY = "#9aa3ad"
+_RED = "#c0392b"
 # More make a picture slower to draw and larger, and no clearer.
 _MOST_POINTS = 1500
 # A prior is drawn whole unless that would leave the posterior under this share of the axis.

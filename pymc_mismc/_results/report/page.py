@@ -19,10 +19,20 @@ from pymc_mismc._results.report import figures
 from pymc_mismc._results.report.contents import Contents, MeshBias, Predictions
 from pymc_mismc._results.report.verdict import HARMLESS, SERIOUS, Fit, judge
 
-# More of any would make the page longer and larger.
-_MOST_ROWS, _MOST_MARGINALS, _MOST_PAIRS, _MOST_FITS, _MOST_COMBINATIONS = 3000, 12, 6, 6, 8
-# Pairs are sought among so many entries, and shown from this rank correlation on.
-_PAIRED_ENTRIES, _LEAST_CORRELATION = 1500, 0.3
+# Each row of estimates adds about 200 bytes to the page.
+_MOST_ROWS = 3000
+# More histograms would not fit on a screen.
+_MOST_MARGINALS = 12
+# Nor would more pairs.
+_MOST_PAIRS = 6
+# Each observed variable's picture adds up to 300 kB.
+_MOST_FITS = 6
+# The page lists this many combinations of each kind, and counts the rest.
+_MOST_COMBINATIONS = 8
+# Pairs are sought among the best determined entries, at a cost of this squared.
+_PAIRED_ENTRIES = 1500
+# A weaker rank correlation is hard to see.
+_LEAST_CORRELATION = 0.3
 
 
 def render(idata: Any, contents: Contents) -> str:
