@@ -16,6 +16,8 @@ from pymc_mismc._smc.coupling import finite
 _SLIGHT_JITTER = 1e-3
 # In nats. More could bias the answer, and does not end them either.
 _HARMLESS_JITTER = 0.3
+# In nats. Sensors between a grid's nodes make its rate wander, which does no harm below this.
+_SLIGHT_STEP = 0.05
 # Noise that falls by this factor in a step is the scheme's own, as an adaptive integrator's is.
 _SHRINKING = 1.7
 # Fewer solves at a level cannot tell jitter from divergence, and each further level costs more.
@@ -37,6 +39,7 @@ class Convergence:
 
     `jitter` is the size, in nats, of last steps that seem to be noise. A `flat` axis never changed,
     which may be a false calm. `next_step` is the size of the first step that is not fitted.
+    A `slight` one is too small to matter whatever the trend of the rate is.
     """
 
     rate: float
@@ -44,6 +47,7 @@ class Convergence:
     jitter: float = 0.0
     flat: bool = False
     next_step: float = 0.0
+    slight: bool = False
 
     @property
     def ended(self) -> bool:
@@ -64,11 +68,9 @@ def judge_convergence(known: Knowledge, direction: int, test: Assessment) -> Con
     rate = max(fit.rate, LEAST_LEAD)
     if not len(squares) or squares[-1] <= _ROUNDING**2:
         return Convergence(rate, fit.regular, flat=fit.regular and squares.max() <= _ROUNDING**2)
-    found = Convergence(
-        rate,
-        fit.regular,
-        next_step=float(np.sqrt(squares[-1] / 2 ** (rate * (axis[-1] != tested)))),
-    )
+    size = float(np.sqrt(squares[-1] / 2 ** (rate * (axis[-1] != tested))))
+    summable = len(squares) > 1 and fit.as_declared and rate > lattice.cost_rate[direction]
+    found = Convergence(rate, fit.regular, next_step=size, slight=summable and size < _SLIGHT_STEP)
     if len(squares) > 1 and not noisy:
         left, at_start = (
             np.sqrt(test.squares.get(i, [np.inf])[0]) for i in (axis[-1], known.start)

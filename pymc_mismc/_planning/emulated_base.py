@@ -140,7 +140,8 @@ def converges(trained: Trained) -> bool:
     known = trained.known
     for direction, found in enumerate(trained.convergence):
         beyond = step(known.start, direction, known.depths[direction] + 2)
-        if not found.regular and known.pilot.target.lattice.allows(beyond) and known.visits(beyond):
+        relied_on = known.pilot.target.lattice.allows(beyond) and known.visits(beyond)
+        if relied_on and not (found.regular or found.slight):
             return False
     return True
 

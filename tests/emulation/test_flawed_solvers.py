@@ -2,9 +2,11 @@
 
 import warnings
 
+import numpy as np
 import pytest
 
 import pymc_mismc as mi
+from tests.emulation.problems import Counted, is_emulated
 from tests.emulation.tank import (
     FLAWS,
     NOISE,
@@ -16,7 +18,7 @@ from tests.emulation.tank import (
     level,
     staircase,
 )
-from tests.support import sample
+from tests.support import Conjugate, sample
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -60,3 +62,17 @@ def test_jitter_of_a_fiftieth_of_the_noise_draws_no_solves_up_the_levels():
     for seed in range(3):
         assert_right(sample(model, random_seed=seed), exact())
     assert counter.work / 3 < 12_000 and max(counter.calls) <= 6
+
+
+def test_a_rate_that_wanders_among_slight_steps_keeps_the_emulator():
+    """As where sensors lie between a grid's nodes: the steps fall by 16 and by about 2 in turn."""
+
+    def solve(index, x):
+        steps = 0.3 * np.cumprod(np.tile([0.466, 1 / 16], 40))
+        return x + steps[index:].sum()
+
+    problem, counter = Conjugate(), Counted(solve)
+    model = problem.model(mi.resolution_op(counter, signature="()->()"), cost_rate=3)
+    idata = sample(model)
+    problem.check(idata)
+    assert is_emulated(idata) and counter.solves < 1000
