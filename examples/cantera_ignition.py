@@ -42,7 +42,10 @@ def log_delays(index, factors):
     gas = mechanism()
     for equation, factor in zip(REACTIONS, factors, strict=True):
         gas.set_multiplier(factor, gas.reaction_equations().index(equation))
-    return np.log([delay(gas, *shock, rtol=10.0 ** -(3 + index)) for shock in SHOCKS])
+    try:
+        return np.log([delay(gas, *shock, rtol=10.0 ** -(4 + index)) for shock in SHOCKS])
+    except ct.CanteraError as error:
+        raise mi.SolverFailure from error
 
 
 def build_model(y, solver=log_delays):
@@ -54,7 +57,7 @@ def build_model(y, solver=log_delays):
 
 
 def simulate(seed=0):
-    return np.random.default_rng(seed).normal(log_delays.fn(6, [1.3, 0.8, 1.2]), 0.05)
+    return np.random.default_rng(seed).normal(log_delays.fn(5, [1.3, 0.8, 1.2]), 0.05)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,11 @@ def simulation(index):
     values = pybamm.ParameterValues("Chen2020")
     values.update(dict.fromkeys(UNKNOWNS, "[input]"))
     points = dict.fromkeys(["x_n", "x_s", "x_p"], 2**index)
-    return pybamm.Simulation(cell, parameter_values=values, var_pts=cell.default_var_pts | points)
+    # The error of the time steps has to shrink with the mesh's.
+    solver = pybamm.IDAKLUSolver(rtol=1e-4 / 4**index, atol=1e-4 / 4**index)
+    return pybamm.Simulation(
+        cell, parameter_values=values, solver=solver, var_pts=cell.default_var_pts | points
+    )
 
 
 @mi.resolution_op(signature="(3)->(30)")

@@ -25,7 +25,7 @@ STORED = Path(__file__).absolute().with_name("simulator_references.json")
 # The op, its input's name, the nodes of two rules, their index, and a far finer second-order mesh.
 EXAMPLES = {
     "scipy_kinetics": ("amounts", "rates", (7, 9), 7, None),
-    "cantera_ignition": ("log_delays", "factors", (13, 19), 5, None),
+    "cantera_ignition": ("log_delays", "factors", (13, 19), 4, None),
     "pybamm_battery": ("voltages", "cell", (7, 9), 4, 7),
     "modflow_wells": ("heads", "conductivity", (5, 7), 5, 9),
 }
