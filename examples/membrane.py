@@ -4,7 +4,7 @@ This is the benchmark of Aristoff and Bangerth, "A benchmark for the Bayesian in
 coefficients in partial differential equations", SIAM Review 65(4), 2023, arXiv:2102.07263:
 -div(a grad u) = 10 on the unit square with u = 0 on its edge, by bilinear elements on 2**alpha
 cells a side. Its posterior is that of alpha = 5, and is far from Gaussian. So the default accuracy
-takes millions of solves; --max-seconds sets a budget.
+takes hours, and the script sets a budget of work that takes about ten minutes.
 """
 
 import argparse
@@ -114,6 +114,7 @@ if __name__ == "__main__":
         help='a JSON file with the paper\'s 169 measurements as "y", and its 64 means and their '
         'errors as "theta_mean" and "theta_mean_two_sigma"; else the data are simulated',
     )
+    parser.add_argument("--max-work", type=float, default=6e6, help="a budget of work")
     parser.add_argument("--max-seconds", type=float, help="a time budget")
     parser.add_argument("--plot", default="membrane.png", help="where to save the maps")
     arguments = parser.parse_args()
@@ -122,7 +123,8 @@ if __name__ == "__main__":
     else:
         (truth, y), patches = simulate(), None
     model = build_model(y, patches=patches)
-    idata = mi.sample_rmismc(model, max_seconds=arguments.max_seconds, random_seed=1)
+    budget = {"max_work": arguments.max_work, "max_seconds": arguments.max_seconds}
+    idata = mi.sample_rmismc(model, random_seed=1, **budget)
     if arguments.data:
         table = mi.summary(idata, ["theta"]).assign(published=published)
     else:

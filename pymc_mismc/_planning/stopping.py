@@ -36,6 +36,8 @@ _CHECK_SHARE = 0.1
 _FEWEST_MOVES = 5
 # More would add little.
 _MOST_MOVES = 20
+# A default run adds no round after this many evaluations of its emulator, which take minutes.
+_MOST_EVALUATIONS = 4e6
 # A first round takes this share of a budget of work, since later ones are better informed.
 _FIRST_WORK_SHARE = 0.4
 # But a budget for fewer particles than this is one round.
@@ -136,9 +138,8 @@ class Stopping:
                 return None
         elif goal.has_accuracy and own:
             growth = _GROWTH_DEFAULT if goal.tolerance is None else _GROWTH_ASKED
-            warned = any(d.category == SearchWarning.__name__ for d in self._findings.diagnostics)
-            if goal.tolerance is None and warned and self._findings.path.emulator is not None:
-                return None  # costly solves do not mend the search, and the user has been warned
+            if goal.tolerance is None and self._is_futile(measured):
+                return None
             work = growth * own[0] - sum(own)
             # More particles cannot help once the error is mostly a bias that no index may remove.
             if work < _LEAST_ADDITION * sum(own) or self._sizer.only_bias_is_left(measured):
@@ -183,6 +184,15 @@ class Stopping:
         if goal.max_seconds is None and any(entry.goal == self.label for entry in rounds):
             return True
         return self._has_particles(measured)
+
+    def _is_futile(self, measured: Measured) -> bool:
+        """Whether it is the search of an emulator that falls short, which no solves would mend."""
+        findings = self._findings
+        if findings.path.emulator is None:
+            return False
+        evaluations = measured.expected.particles[findings.base] * findings.passes(findings.base)
+        warned = any(found.category == SearchWarning.__name__ for found in findings.diagnostics)
+        return warned or evaluations > _MOST_EVALUATIONS
 
     def _has_particles(self, measured: Measured) -> bool:
         share = 1 - _LEAST_IN_BUDGET * self._goal.has_budget
