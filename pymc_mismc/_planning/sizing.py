@@ -14,6 +14,7 @@ from pymc_mismc._planning.rounds import Expected, Quotas, make_quotas, most_work
 from pymc_mismc._planning.settings import Goal, Scheme, check_size, wanted_errors
 from pymc_mismc._planning.support import grow_by_profit, indices_within
 from pymc_mismc._search.context import Budget, is_costly
+from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.reference import SOBOL_UNIT
 
 # Aiming a little below the tolerance saves most runs a second round.
@@ -45,6 +46,8 @@ _PLENTIFUL_MARKUP = 3.0
 _EMULATED_SHARE = 0.5
 # It gets at most this many evaluations for that.
 _MOST_EMULATED = 10**6
+# A round multiplies them by at most this, since their error is often one outlier's and falls as 1/N.
+_EMULATED_GROWTH = 2.5
 # One batch at the deepest index takes at most this share of a budget of time.
 _BATCH_TIME_SHARE = 0.25
 # One batch at every index may take this share of a budget of work.
@@ -64,6 +67,7 @@ class Measured:
     means: np.ndarray
     variances: np.ndarray  # of each index's whole contribution
     work: float
+    scales: np.ndarray  # 1 for log Z, and then the run's own sds
 
 
 class Sizer:
@@ -128,10 +132,19 @@ class Sizer:
         # No further round would make an unknown bias known. It has a warning of its own.
         counted = with_bias & ~np.isnan(measured.bias)
         errors = np.hypot(measured.errors, np.where(counted, measured.bias, 0.0))
-        return float(np.max(np.nan_to_num(errors, nan=0.0, posinf=1e200) / self.wanted))
+        return float(
+            np.max(np.nan_to_num(errors, nan=0.0, posinf=1e200) / self._wanted_of(measured))
+        )
 
     def only_bias_is_left(self, measured: Measured) -> bool:
         return self.shortfall(measured, with_bias=False) < _NEGLIGIBLE_ERROR
+
+    def _wanted_of(self, measured: Measured | None) -> np.ndarray:
+        """A default tolerance follows the sds, and the pilot's are too small in a long tail."""
+        if measured is None:
+            return self.wanted
+        scales = np.maximum(self._findings.scales, finite(measured.scales))
+        return wanted_errors(self._goal, self._findings.quantities, scales)
 
     def _balanced(
         self, forecast: Forecast, indices: list[Index], measured: Measured | None, work: float
@@ -173,7 +186,7 @@ class Sizer:
         indices = list(dict.fromkeys([*self._below, self._findings.start, *indices]))
         scheme, goal, batching = self._scheme, self._goal, self._batching(indices)
         done, sizes = np.zeros(len(indices)), np.ones(len(indices), int)
-        gains, aim = None, _AIM * self.wanted * (0.9 if scheme.grows_set else 1)
+        gains, aim = None, _AIM * self._wanted_of(measured) * (0.9 if scheme.grows_set else 1)
         if measured is not None:
             done = np.array([measured.expected.particles.get(index, 0.0) for index in indices])
             sizes = np.array([measured.expected.sizes.get(index, 1) for index in indices])
@@ -205,8 +218,11 @@ class Sizer:
 
         real = np.array([index not in self._below or bool(goal.max_seconds) for index in indices])
 
+        limited = self._below and measured is not None and goal == Goal()
+        most = _EMULATED_GROWTH * done[0] if limited else np.inf
+
         def enough(particles: np.ndarray) -> bool:
-            if (particles - done) @ (batching.cost * real) >= work:
+            if (particles - done) @ (batching.cost * real) >= work or particles[0] >= most:
                 return True
             if goal.particles is not None:
                 return particles.sum() >= goal.particles

@@ -157,6 +157,7 @@ def measured(outcome: Outcome) -> Measured:
         means=totals.means[rows],
         variances=totals.scatter[rows],
         work=outcome.tally().work,
+        scales=np.append(1.0, outcome.ratio.sd),
     )
 
 
