@@ -46,7 +46,7 @@ _PLENTIFUL_MARKUP = 3.0
 _EMULATED_SHARE = 0.5
 # It gets at most this many evaluations for that.
 _MOST_EMULATED = 10**6
-# A round multiplies them by at most this, since their error is often one outlier's and falls as 1/N.
+# A round multiplies the emulated particles by at most this, as an outlier's error falls as 1/N.
 _EMULATED_GROWTH = 2.5
 # One batch at the deepest index takes at most this share of a budget of time.
 _BATCH_TIME_SHARE = 0.25

@@ -11,6 +11,7 @@ import pymc_mismc as mi
 from tests.support import Conjugate, assert_agrees, estimate, sample, shifted, solved_by
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
 @pytest.mark.parametrize("path", ["prior", "fitted"])
 @pytest.mark.parametrize("allocation", ["stratified", "iid"])
@@ -88,6 +89,7 @@ def test_an_index_set_grows_until_its_bias_is_small(size):
     assert reach[0] > reach[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["auto", "prior"])
 def test_intervals_cover_and_the_tolerance_is_met(path):
     model, exact = Conjugate().model(), Conjugate().exact()
@@ -117,6 +119,7 @@ def test_a_time_budget_says_when_it_misses_the_tolerance():
     assert 1e-7 < estimate(idata, "x")[1] < 0.2
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(
     dimension=st.integers(1, 6),

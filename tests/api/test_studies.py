@@ -30,6 +30,7 @@ def test_rates_in_each_direction_and_mixed(monkeypatch):
         mi.plot_rates(rates)
 
 
+@pytest.mark.slow
 def test_a_complexity_study_finds_the_canonical_slope_and_resumes(tmp_path):
     model, seeds, file = Conjugate().model(), [], tmp_path / "study.jsonl"
     plan = sample(model, particles=500, path="prior", dry_run=True)

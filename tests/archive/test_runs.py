@@ -66,6 +66,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_second_run_is_right_and_takes_few_solves(archive, change):
     (model, counter, truth), before = build(archive.path, **CHANGES[change]), len(archive)
@@ -104,6 +105,7 @@ def test_the_same_seed_solves_no_archived_point_for_the_estimate(archive):
     assert before.isdisjoint(map(tuple, idata["particles"]["x"].values))
 
 
+@pytest.mark.slow
 def test_the_seed_and_the_contents_fix_the_result_in_any_order_on_any_workers(tmp_path):
     inputs = np.random.default_rng(0).uniform(*np.transpose(tank.BOUNDS), (400, 3))
     outputs, results = np.array([tank.level(0, x) for x in inputs]), []
@@ -149,6 +151,7 @@ def test_a_solver_that_has_changed_is_refused_and_leaves_the_file(archive, chang
     assert counter.solves < 40 and archive.path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_solver_that_jitters_has_not_changed(tmp_path):
     rng = np.random.default_rng(0)
 
@@ -179,6 +182,7 @@ def test_added_runs_that_do_not_fit_the_op_are_named(tmp_path):
         sample(build(tmp_path / "solves.db")[0])
 
 
+@pytest.mark.slow
 @failures
 def test_failures_are_kept_and_forgotten_once_the_solver_is_mended(tmp_path):
     def fragile(index, x):
@@ -250,6 +254,7 @@ def test_every_call_in_any_worker_is_kept(tmp_path, where, vectorized):
     assert len(mi.Archive(tmp_path / "solves.db")) == (tmp_path / "log").stat().st_size
 
 
+@pytest.mark.slow
 def test_a_resumed_run_has_the_numbers_of_an_uninterrupted_one(archive, first_run, tmp_path):
     def interrupted(index, x):
         if counter.solves == 60:
@@ -268,6 +273,7 @@ def killed_run(folder, cores, call):
     return subprocess.Popen([sys.executable, script, *map(str, (folder, cores, call))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 16])
 def test_a_run_that_is_killed_within_a_batch_has_kept_every_solve_that_returned(tmp_path, cores):
     assert killed_run(tmp_path, cores, 40).wait(120) == -signal.SIGKILL
@@ -277,6 +283,7 @@ def test_a_run_that_is_killed_within_a_batch_has_kept_every_solve_that_returned(
     np.testing.assert_array_equal(held["outputs"], held["inputs"] + 1)
 
 
+@pytest.mark.slow
 def test_two_runs_share_a_file_at_once(tmp_path):
     other, archive = killed_run(tmp_path, 1, 60), mi.Archive(tmp_path / "solves.db")
     solves = 0

@@ -19,6 +19,7 @@ def test_readme():
     check_readme()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
 def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -39,6 +40,7 @@ def test_tutorial(tmp_path, monkeypatch):
     }
 
 
+@pytest.mark.slow
 def test_the_models_of_the_manual():
     names = run_page("docs/models.md")
     assert "f_hsgp_coeffs" in names["build"](3).named_vars

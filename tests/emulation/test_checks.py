@@ -50,6 +50,7 @@ def with_fault(monkeypatch, name):
     return make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_wrong_emulator_gives_way_to_a_corrected_mesh(name, monkeypatch):
     model, truth = with_fault(monkeypatch, name)

@@ -31,6 +31,7 @@ def test_the_limit_takes_few_solves_which_the_result_counts():
     assert idata["increments"]["solver_calls"][0] == 0 < idata["increments"]["particles"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
 @pytest.mark.parametrize("moves", [False, True])
 def test_the_evidence_is_unbiased_with_an_emulator_that_is_wrong_on_purpose(moves):
@@ -143,6 +144,7 @@ def test_several_ops_and_calls(form):
     check(sample(build(solver)), exact(), exact(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["jacobian", "vjp"])
 def test_derivatives_replace_differences_where_they_take_fewer_solves(kind):
     matrix, data = np.random.default_rng(0).normal(size=(2, 96)), np.array([5.0, -10.0])

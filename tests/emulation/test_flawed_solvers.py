@@ -34,6 +34,7 @@ def test_the_clean_tank(clean_run):
     assert_right(idata, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FLAWS)
 def test_a_flawed_solver(name, clean_run):
     model, counter, truth = FLAWS[name]()
@@ -54,6 +55,7 @@ def test_a_flawed_solver(name, clean_run):
         assert counter.solves <= (4 if name == "scattered" else 2) * clean_run[1].solves
 
 
+@pytest.mark.slow
 def test_jitter_of_a_fiftieth_of_the_noise_draws_no_solves_up_the_levels():
     def solve(index, x):
         return level(index, x) + 0.02 * NOISE * hashed(index, x).normal(size=12)

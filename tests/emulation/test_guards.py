@@ -12,6 +12,7 @@ from tests.support import assert_agrees, sample
 failures_are_meant = pytest.mark.filterwarnings("ignore::pymc_mismc.SolverFailureWarning")
 
 
+@pytest.mark.slow
 @failures_are_meant
 @pytest.mark.parametrize("outputs", [1, 2])
 @pytest.mark.parametrize("coarse_solver", ["sees both", "misses one", "fails on one"])
@@ -33,6 +34,7 @@ def test_a_second_mode(coarse_solver, outputs):
     assert_agrees(idata, "log_z", log_z, largest_error=0.06)
 
 
+@pytest.mark.slow
 @failures_are_meant
 @pytest.mark.parametrize("levels", [2, np.inf], ids=["coarse", "all"])
 @pytest.mark.parametrize("edge", [0.6, 0.75])
@@ -46,6 +48,7 @@ def test_a_solver_that_fails_inside_the_posterior(edge, levels):
     assert_agrees(idata, "log_z", truth["log_z"], largest_error=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0.04, 0.12])
 def test_a_rough_solver_costs_little_more_than_without_an_emulator(size):
     def rough(index, x):
@@ -67,6 +70,7 @@ def test_outputs_whose_number_changes_are_emulated_without_corrections():
     assert_agrees(idata, "x", exact()["x"], coarse=exact(0)["x"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [lambda i: 0.1 * (-1.0) ** i, lambda i: 0.05 * i])
 @pytest.mark.parametrize("where", ["op", "graph"])
 def test_corrections_do_not_hide_a_solver_that_never_converges(error, where):

@@ -41,6 +41,7 @@ def test_the_increments_carry_the_modes_that_the_emulator_lacks():
     assert is_emulated(idata) and counter.solves < 4000
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
 def test_the_evidence_is_unbiased_when_the_emulator_lacks_modes_that_matter():
     model = series_behind_an_op(series := Series(decay=2.5), finest=3)[0]
@@ -82,6 +83,7 @@ def test_a_brownian_path_behind_an_op():
     assert_agrees(idata, "log_z", stats.norm.logpdf(1.2, 0, variance**0.5), largest_error=0.05)
 
 
+@pytest.mark.slow
 def test_a_spectral_field_behind_an_op_agrees_with_the_same_sum_in_the_graph():
     def run(hidden):
         with pm.Model() as model:
@@ -116,6 +118,7 @@ def hierarchy_by_quadrature(y, index):
     return {"typical": special.softmax(log_masses).sum(axis=1) @ typical, "log_z": log_z}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centred", [False, True])
 def test_all_subjects_of_a_hierarchy_train_one_emulator(centred):
     rng, counter = np.random.default_rng(0), Counted(decay)
@@ -210,6 +213,7 @@ def sheared_pairs(pairs=17, bend=0.25, noise=0.25):
     return model, counter, exact
 
 
+@pytest.mark.slow
 def test_moves_stay_on_a_corrected_mesh_where_no_emulator_serves(tmp_path, monkeypatch):
     monkeypatch.setattr(emulated_base, "_flaw", lambda trained: "it is ruled out")
     monkeypatch.setattr(Schedule, "has_stalled", lambda schedule: True)

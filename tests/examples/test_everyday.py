@@ -11,6 +11,8 @@ import pymc_mismc as mi
 from tests.emulation.problems import Counted
 from tests.support import ROOT, assert_agrees, estimate, sample
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def benchmark_module(monkeypatch):

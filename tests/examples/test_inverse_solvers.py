@@ -92,6 +92,7 @@ def test_the_epidemics_quadrature_has_converged():
         np.testing.assert_allclose(usual[name], finer[name], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_importance_sampling_finds_the_aquifers_reference():
     if not DATA.exists():
         pytest.skip("the reference answers are not part of the project")

@@ -20,6 +20,8 @@ from scipy import stats
 import pymc_mismc as mi
 from tests.support import PINES, ROOT, assert_agrees, estimate, sample
 
+pytestmark = pytest.mark.slow
+
 both_paths = pytest.mark.parametrize("path", ["auto", "prior"])
 
 

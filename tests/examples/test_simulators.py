@@ -13,6 +13,7 @@ from tests.support import ROOT, sample
 REFERENCES = json.loads((ROOT / "examples/benchmarks/simulator_references.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "module", "program"),
     [

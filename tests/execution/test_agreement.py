@@ -89,6 +89,7 @@ def test_what_a_script_set_in_a_module_is_never_lost_in_silence(monkeypatch):
         assert_same_numbers(sample(model, cores=None, **options), sample(model, particles=500))
 
 
+@pytest.mark.slow
 def test_workers_are_safe_after_numba_and_jax_in_a_script_without_a_guard():
     command = [sys.executable, Path(__file__).with_name("threaded_run.py")]
     environment = os.environ | {"NUMBA_NUM_THREADS": "2"}

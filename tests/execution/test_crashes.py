@@ -51,6 +51,7 @@ def uninterrupted(tmp_path_factory):
     return output, calls(folder)
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_several_points_resumes_to_the_same_numbers(uninterrupted, tmp_path):
     output, total = uninterrupted
     for call, cores in [(total // 5, 1), (total // 2, 2), (total - 100, 2)]:
@@ -60,6 +61,7 @@ def test_a_run_killed_at_several_points_resumes_to_the_same_numbers(uninterrupte
     assert calls(tmp_path) < total + 3 * 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 2])
 def test_ctrl_c_stops_a_long_solve_and_says_what_is_saved(uninterrupted, cores, tmp_path):
     code, _, errors = run(tmp_path, cores, "fork", uninterrupted[1] - 300, int(signal.SIGINT))

@@ -45,6 +45,7 @@ def impatient(monkeypatch):
     monkeypatch.setattr(dispatcher, "_WORTH_SENDING", 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "arguments"),
     [
@@ -131,6 +132,7 @@ def dying(marker, always=False):
     return closure_model(on_call=on_call)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_dask", [False, True])
 def test_a_killed_worker_changes_nothing(on_dask, client, tmp_path):
     where = {"executor": client, "cores": None} if on_dask else {"cores": 2}
@@ -155,6 +157,7 @@ def test_an_exception_in_a_worker_keeps_its_type_point_and_traceback():
     assert "in fragile" in str(caught.value.__cause__)
 
 
+@pytest.mark.slow
 def test_many_calls_leak_nothing():
     model, process = closure_model(), psutil.Process()
     plan = sample(model, particles=200, dry_run=True)
@@ -207,6 +210,7 @@ def test_a_terminal_gets_a_bar(monkeypatch):
     assert all(part in terminal.getvalue() for part in ("━", "Pilot", "Done"))
 
 
+@pytest.mark.slow
 def test_a_notebook_gets_a_bar():
     from jupyter_client.manager import start_new_kernel
 

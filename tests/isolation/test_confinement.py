@@ -131,6 +131,7 @@ def test_a_time_out_ends_the_programs_that_the_solver_started(method, tmp_path, 
     assert len(pids) == 3 and not any(map(is_running, pids)) and not any(scratch.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_mismc.SolverFailureWarning")
 def test_files_and_crashes_give_the_same_exact_numbers_everywhere(tmp_path, scratch):
     (template := tmp_path / "template").mkdir()

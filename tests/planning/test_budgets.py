@@ -66,6 +66,7 @@ def test_the_solves_that_check_workers_and_checkpoints_count_too(emulate, tmp_pa
     assert_agrees(idata, "x", exact()["x"], largest_error=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
 @pytest.mark.parametrize("budget", [400, 3000])
 @pytest.mark.parametrize("options", [{}, {"allocation": "iid"}, {"particles": 10**6}])

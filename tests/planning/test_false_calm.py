@@ -58,6 +58,7 @@ def test_more_modes_than_a_mixture_holds():
     assert_agrees(idata, "log_z", 3 * np.log(stats.norm.pdf(2, 0, 2) / 2), largest_error=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_mismc.SolverFailureWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_a_likelihood_that_is_zero_on_nearly_all_of_the_prior(seed):
@@ -70,6 +71,7 @@ def test_a_likelihood_that_is_zero_on_nearly_all_of_the_prior(seed):
     assert_agrees(idata, "log_z", log_z, largest_error=0.05)
 
 
+@pytest.mark.slow
 def test_a_loose_tolerance_still_has_honest_errors():
     model = Conjugate().model()
     runs = [sample(model, tolerance=10.0, draws=1, random_seed=seed) for seed in range(30)]

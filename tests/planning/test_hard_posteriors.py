@@ -37,6 +37,7 @@ LINEAR = {
 }
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize("name", LINEAR)
 def test_ill_conditioned_posteriors(name, path):

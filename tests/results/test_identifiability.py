@@ -32,6 +32,7 @@ def test_contraction_is_that_of_normal_scores_under_any_prior():
     assert not table["at_bound"].any()
 
 
+@pytest.mark.slow
 def test_only_a_posterior_that_the_data_push_against_a_bound_is_at_it():
     with pm.Model() as model:
         observe("a", pm.Uniform("above", 0, 1), 0.1, 1.1)

@@ -136,6 +136,7 @@ def opened(browser, path, width):
     return page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [390, 1100])
 def test_a_browser_shows_it_with_no_network_and_names_as_text(calibrated, browser, tmp_path, width):
     page = opened(browser, mi.report(*calibrated[:2], tmp_path / "report.html"), width)
@@ -143,6 +144,7 @@ def test_a_browser_shows_it_with_no_network_and_names_as_text(calibrated, browse
     assert page.locator("img").count() == 4
 
 
+@pytest.mark.slow
 def test_a_thousand_parameters_stay_readable(browser, tmp_path):
     with pm.Model() as model:
         x = pm.Normal("x", shape=1000)

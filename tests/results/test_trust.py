@@ -56,6 +56,7 @@ def test_the_checks_fire_on_a_wrong_proposal(planned, shift, width, drifts):
     assert sum("MissedMassWarning" in text for text in found) >= 9 or not drifts
 
 
+@pytest.mark.slow
 def test_healthy_runs_are_left_in_peace(planned):
     found = [warnings_of(planned[0], plan=planned[1], random_seed=seed) for seed in range(100)]
     assert sum(text != "[]" for text in found) <= 1

@@ -6,6 +6,8 @@ from checks.judging import judge, rms_score, watched_run
 
 import pymc_mismc as mi
 
+pytestmark = pytest.mark.slow
+
 SEED = 2026
 
 
