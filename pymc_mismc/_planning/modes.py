@@ -33,8 +33,8 @@ def start_with_modes(known: Knowledge) -> Index | None:
     if not target.grows(start):
         return start
     # The best points alone would make the outputs seem to matter more than they do.
-    log_posteriors = known.recall(start, points)[:, 0]
-    points = points[log_posteriors > log_posteriors.max() - _NEAR_NATS - points.shape[1]]
+    log_likelihoods = known.recall(start, points)[:, 0]
+    points = points[log_likelihoods > log_likelihoods.max() - _NEAR_NATS - points.shape[1]]
     known.refocus(points)
     return raise_level(start, partial(_with_more_modes, known, points[:_POINTS]))
 

@@ -140,8 +140,8 @@ class Sizer:
         return self.shortfall(measured, with_bias=False) < _NEGLIGIBLE_ERROR
 
     def _wanted_of(self, measured: Measured | None) -> np.ndarray:
-        """A default tolerance follows the sds, and the pilot's are too small in a long tail."""
-        if measured is None:
+        """A default tolerance follows the sds. An emulator's search understates a long tail's."""
+        if measured is None or not self._below:
             return self.wanted
         scales = np.maximum(self._findings.scales, finite(measured.scales))
         return wanted_errors(self._goal, self._findings.quantities, scales)

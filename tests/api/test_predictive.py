@@ -128,6 +128,7 @@ def test_an_emulator_serves_only_if_it_agrees_with_the_solver(fitted, error, sou
     assert replay.run(None, 0, Progress(False)).attributes["source"] == source
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_predictions_on_any_cores_and_thinned_draws_keep_their_labels():
     model = solved_by(shifted)
     idata = sample(model, particles=500).isel(draw=slice(0, None, 10), missing_dims="ignore")

@@ -76,6 +76,7 @@ def test_a_second_run_is_right_and_takes_few_solves(archive, change):
     assert idata["estimates"].attrs["archived_solves"] > before / 2
 
 
+@pytest.mark.slow
 def test_a_second_run_far_from_the_first_is_right_and_no_dearer(archive):
     runs = [build(given, truth=(4.0, 2.8, -0.4)) for given in (archive, None)]
     for model, _, truth in runs:
@@ -164,6 +165,7 @@ def test_a_solver_that_jitters_has_not_changed(tmp_path):
     tank.assert_right(idata, truth)
 
 
+@pytest.mark.slow
 def test_archived_solves_that_are_wrong_where_no_check_looks_leave_the_answer_right(tmp_path):
     """They are a third of a noise sd off, and only beside the posterior."""
     archive, rng = mi.Archive(tmp_path / "solves.db"), np.random.default_rng(0)
@@ -196,6 +198,7 @@ def test_failures_are_kept_and_forgotten_once_the_solver_is_mended(tmp_path):
     tank.assert_right(sample(model), truth)
 
 
+@pytest.mark.slow
 def test_namesakes_data_arguments_and_two_directions_share_a_file(tmp_path):
     archive = mi.Archive(tmp_path / "solves.db")
 

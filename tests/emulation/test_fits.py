@@ -59,6 +59,7 @@ def test_the_fit_has_the_gradient_of_its_predictions():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 14])
 def test_tuning_follows_the_gradient_of_its_objective(size):
     data = make_data(size=size, noise=0.05)
@@ -110,6 +111,7 @@ def test_the_gradient_of_outputs_that_are_fitted_in_logs():
     np.testing.assert_allclose(gradient, approx_fprime(point, total, 1e-4), atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("from_jacobian", [True, False])
 def test_a_ridge_function_of_many_inputs_is_learnt_along_its_directions(from_jacobian):
     rng = np.random.default_rng(0)

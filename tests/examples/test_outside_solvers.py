@@ -27,6 +27,7 @@ def printed_by(code):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow
 @needs_cc
 def test_a_faulty_program_killed_twice_gives_the_exact_answer(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
@@ -52,6 +53,7 @@ def test_the_manuals_page_on_external_programs(tmp_path, monkeypatch):
     assert f"{exact['log_k']:.4f}" in (ROOT / "docs" / "executables.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @needs_jax
 def test_the_jax_example_on_two_cores():
     (mean, error), exact = printed_by("""
@@ -64,6 +66,7 @@ print([idata["estimates"]["parameters"].values[:2].tolist(), jax_solver.exact().
     assert np.all(np.abs(np.subtract(mean, exact)) < 4 * np.array(error)) and max(error) < 2e-3
 
 
+@pytest.mark.slow
 @needs_jax
 def test_compiling_is_not_counted_as_solving():
     """The compiler is made slow, so that no machine is too busy to tell the two apart."""

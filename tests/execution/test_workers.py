@@ -80,6 +80,7 @@ def test_a_scripts_cached_function_reaches_workers_that_cannot_fork():
     Conjugate().check(sample(solved_by(script["solve"]), cores=2, mp_ctx="forkserver"))
 
 
+@pytest.mark.slow
 def test_a_vectorised_closure_under_spawn():
     model = closure_model(vectorized=True)
     assert_same_numbers(

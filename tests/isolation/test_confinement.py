@@ -117,6 +117,7 @@ def test_a_kill_from_outside_is_not_the_points_fault(tmp_path):
     assert (tmp_path / "killed").exists() and rows.outputs[0].tolist() == [3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "spawn"])
 def test_a_time_out_ends_the_programs_that_the_solver_started(method, tmp_path, scratch):
     def solve(index, x):

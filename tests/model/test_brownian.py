@@ -9,6 +9,7 @@ import pymc_mismc as mi
 from tests.support import assert_agrees, sample
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coarsest", [2, 6])
 def test_a_stochastic_differential_equation_with_a_latent_path(coarsest):
     data, times = np.array([0.75, 0.3, 0.35, 0.05]), np.array([0.25, 0.5, 0.75, 1.0])

@@ -36,6 +36,7 @@ def series(level, prior=lambda size: pm.Normal("xi", shape=size)):
     return model
 
 
+@pytest.mark.slow
 @pytensor.config.change_flags(mode="FAST_COMPILE")  # HSGP compiles when it is built
 def test_an_hsgp_reaches_its_gaussian_process_and_predicts_as_it_does():
     family, exact = model_families.PROCESS, model_families.exact_process()
@@ -51,12 +52,14 @@ def test_an_hsgp_reaches_its_gaussian_process_and_predicts_as_it_does():
     np.testing.assert_allclose(idata["log_likelihood"]["y"], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_tolerance_of_pymcs_ode_is_a_resolution():
     idata, exact = sample(model_families.DECAY, particles=600), model_families.exact_decay()
     assert_agrees(idata, "rate", exact["rate"], largest_error=0.003)
     assert_agrees(idata, "log_z", exact["log_z"], largest_error=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plain", [True, False])
 def test_cores_and_a_checkpoint_change_nothing(plain, tmp_path):
     family = mi.ModelFamily(lambda level: conjugate(level, plain=plain), 0)
@@ -83,6 +86,7 @@ def test_deep_members_are_built_only_when_drawn_and_never_inside_another_model()
     assert not other.named_vars
 
 
+@pytest.mark.slow
 def test_the_rest_of_a_growing_variable_is_drawn_given_the_data():
     def build(level):
         with pm.Model() as model:

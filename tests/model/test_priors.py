@@ -114,6 +114,7 @@ def test_a_value_outside_the_support_has_no_place(name, value):
     assert np.isnan(target.place((0,), start, {"v": np.array([value])})).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "path"),
     [*((n, p) for n in PRIORS for p in ("auto", "prior")), *((n, "auto") for n in CHILDREN)],
@@ -155,6 +156,7 @@ def test_initval_changes_nothing():
     assert results[0]["evidence"]["log_z"] == results[1]["evidence"]["log_z"]
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize("centres", [0.0, np.array([-0.5, 0.0, 0.5])])
 def test_ordered_prior_keeps_the_unnormalised_density_of_pymc(centres, path):

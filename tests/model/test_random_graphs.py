@@ -123,6 +123,7 @@ def gradients(graphs, inputs):
     return pt.grad(cost, real_inputs, disconnected_inputs="ignore")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(OPS)))
 def test_values_and_gradients_equal_those_of_pytensor(seed):
     count = 3  # as long as most axes, so that a misplaced particle axis raises no error

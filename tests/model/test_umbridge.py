@@ -173,6 +173,7 @@ def test_no_other_fault_is_zero_likelihood(scripted, fault):
         mi.umbridge_op(scripted.url, "shift", level, **options).fn(0, 0.0)
 
 
+@pytest.mark.slow
 def test_sizes_follow_the_config_and_requests_overlap_up_to_the_limit(scripted):
     solve = mi.umbridge_op(
         scripted.url, "shift", level, signature="()->(n)", max_requests=3, emulate=False
@@ -232,6 +233,7 @@ def test_mistakes_are_explained(scripted, monkeypatch):
         mi.umbridge_op(scripted.url, "shift", level)
 
 
+@pytest.mark.slow
 def test_the_example_survives_a_restart_and_has_gradients():
     port, requests = umbridge_client.free_port(), []
     with ExitStack() as running:

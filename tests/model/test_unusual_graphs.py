@@ -58,6 +58,7 @@ def test_a_conditional_autoregression(sparse):
     Conjugate().check(idata)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("logarithmic", [False, True])
 def test_many_ordered_entries_with_unequal_priors(logarithmic):
     means, law = np.linspace(-1, 1, 9), pm.LogNormal if logarithmic else pm.Normal

@@ -23,6 +23,7 @@ def batches_of(monkeypatch, **arguments):
     return sizes
 
 
+@pytest.mark.slow
 def test_batches_fill_the_workers_and_larger_ones_are_fewer(monkeypatch):
     usual, large = batches_of(monkeypatch), batches_of(monkeypatch, batch_size=256)
     assert all(-size % 32 <= 4 for size in usual)

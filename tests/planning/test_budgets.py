@@ -23,6 +23,7 @@ def test_a_small_budget_gives_honest_errors(budget):
     assert_right(idata, truth, **ROUGHLY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["digits", "log_likelihood"])
 def test_a_flawed_solver_is_right_within_its_budget(name):
     model, counter, truth = FLAWS[name]()

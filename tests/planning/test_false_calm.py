@@ -31,6 +31,7 @@ def test_grids_that_all_sample_a_season_at_its_zeros(years):
     assert_agrees(idata, "log_z", np.log(weights.mean()), largest_error=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", ["half normal", "exponentiated"])
 def test_a_hierarchical_model_with_many_groups(scale):
     data = np.random.default_rng(60).normal(0, 1.3, 60)
