@@ -22,11 +22,8 @@ def thinned(site: Site, data: Data, tolerance: float) -> Site:
     basis, weights = site.features, data.weights[:, None]
     whole = np.column_stack([np.ones(len(weights)), basis.whiten(data.inputs)])
     whole = weights * np.hstack([whole, bumps(basis.knots, basis.knots)])
-    variance, chosen, size = (
-        Variance(basis, data.inputs[-1:], data.inputs),
-        list[int](),
-        _FEWEST_KNOTS,
-    )
+    variance, exact = Variance(basis, data.inputs[-1:], data.inputs), whole @ site.base
+    chosen, size = list[int](), _FEWEST_KNOTS
     while 2 * size <= len(weights):
         while len(chosen) < size:
             chosen.append(int(np.argmax(variance.left * data.weights)))
@@ -36,12 +33,13 @@ def thinned(site: Site, data: Data, tolerance: float) -> Site:
         def refit(coefficients: np.ndarray, design: np.ndarray = design) -> np.ndarray:
             return np.linalg.lstsq(design, whole @ coefficients, rcond=1e-13)[0]
 
-        change = (design @ refit(site.base) - whole @ site.base) * data.units
+        base = refit(site.base)
+        change = (design @ base - exact) * data.units
         if np.linalg.norm(change) < tolerance * np.linalg.norm(weights):
             return replace(
                 site,
                 features=replace(basis, knots=basis.knots[chosen]),
-                base=refit(site.base),
+                base=base,
                 steps=tuple(tuple(map(refit, own)) for own in site.steps),
                 crossed=tuple((index, refit(own)) for index, own in site.crossed),
             )

@@ -37,7 +37,8 @@ def look_finer(known: Knowledge, points: np.ndarray, only_failures: bool = False
     low, middle, high = np.quantile(coarse, [0.25, 0.5, 0.65], method="lower")
     poor = np.flatnonzero(failed | (coarse <= middle) * (not only_failures))
     rows = poor[np.argsort(~failed[poor], kind="stable")]
-    rows = rows[: max(_LATER_PROBES, _FIRST_PROBES // known.subjects * (not only_failures))]
+    first = max(_FIRST_PROBES // known.subjects, _LATER_PROBES)
+    rows = rows[: _LATER_PROBES if only_failures else first]
     while not pilot.can_pay(finer[-1], 2 * len(rows)):
         rows = rows[:-1]
 

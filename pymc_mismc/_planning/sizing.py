@@ -271,7 +271,7 @@ class Sizer:
             # A run that drew no correction could not tell how large they are.
             beside = np.sum(indices, axis=1) == sum(self._findings.start) + 1
             share = (goal.particles or np.inf) / 16 / max(beside.sum(), 1)
-            corrected = _FEWEST_CORRECTED // self._findings.subjects * bool(self._below)
+            corrected = _FEWEST_CORRECTED // self._findings.subjects if self._below else 0
             least[beside] = min(max(2 * smallest, corrected, 4), share)
         if self._below and scheme.randomized:
             least = np.maximum(least, self._at_the_frontier(indices))

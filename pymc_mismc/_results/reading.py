@@ -50,11 +50,16 @@ def summary(
     frame = pd.DataFrame(rows, labels, [*STATISTICS, "bias"])
     if ci_prob is not None:
         frame = frame.assign(**_interval_columns(idata, names, ci_prob))
-    stored = json.loads(estimates.attrs["diagnostics"])
+    stored = read_diagnostics(idata)
     frame.attrs = {name: float(evidence[name]) for name in ("log_z", "log_z_mcse")}
-    frame.attrs["diagnostics"] = [f"{found['category']}: {found['message']}" for found in stored]
-    emit((Diagnostic(**found) for found in stored), stacklevel=2)
+    frame.attrs["diagnostics"] = [f"{found.category}: {found.message}" for found in stored]
+    emit(stored, stacklevel=2)
     return frame
+
+
+def read_diagnostics(idata: Any) -> list[Diagnostic]:
+    stored = json.loads(read_group(idata, "estimates").attrs["diagnostics"])
+    return [Diagnostic(**found) for found in stored]
 
 
 def _interval_columns(idata: Any, names: list[str], ci_prob: float) -> dict[str, np.ndarray]:

@@ -1,6 +1,5 @@
 """Chooses what each section of the report shows, and fills in the template."""
 
-import json
 import math
 import warnings
 from importlib.resources import files
@@ -10,11 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from pymc_mismc._core.diagnostic import Diagnostic
 from pymc_mismc._core.extras import require
 from pymc_mismc._core.version import __version__
 from pymc_mismc._results.groups import read_group
-from pymc_mismc._results.reading import summary
+from pymc_mismc._results.reading import read_diagnostics, summary
 from pymc_mismc._results.report import figures
 from pymc_mismc._results.report.contents import Contents, MeshBias, Predictions
 from pymc_mismc._results.report.verdict import HARMLESS, SERIOUS, Fit, judge
@@ -37,7 +35,7 @@ _LEAST_CORRELATION = 0.3
 
 def render(idata: Any, contents: Contents) -> str:
     run, table = read_group(idata, "estimates").attrs, summary(idata, ci_prob=0.95)
-    diagnostics = [Diagnostic(**found) for found in json.loads(run["diagnostics"])]
+    diagnostics = read_diagnostics(idata)
     identified, bias = contents.identified, contents.bias
     order = np.argsort(-identified["contraction"].to_numpy(), kind="stable").tolist()
     # With many entries, the best determined and a few of the worst.
