@@ -94,31 +94,35 @@ class Conditional:
         count = len(self.drivers)
         drivers, white = self._white(normals, uniforms)
         terms, stretched = self.series.terms(drivers), self.tail * normals[:, count:]
-        adjoints = self.whitening.pull_back(gradients[:, self.others])
-        for j in reversed(range(1, len(self.links))):
-            adjoints[:, :j] += adjoints[:, j, None] * self._link(terms, j)
+        adjoints = self.whitening.pull_back(gradients[:, self.others]).T.copy()
+        linked = terms[:, : self.links.shape[1]].T.copy()
+        by_links = np.zeros_like(linked)
+        for j in reversed(range(len(self.links) - 1)):
+            later = self.links[j + 1 :, :, j].T @ adjoints[j + 1 :]
+            adjoints[j] += np.einsum("tn,tn->n", linked, later)
+            by_links += later * white[:, j]
 
-        def through_drivers(terms: np.ndarray) -> np.ndarray:
-            log_spreads = self._log_spreads(terms)
-            moved = self._means(terms, white) + np.exp(log_spreads) * np.sinh(stretched) / self.tail
-            return (adjoints * moved + log_spreads).sum(axis=1)
-
-        base, head = through_drivers(terms), gradients[:, self.drivers]
+        rest = adjoints.T * np.exp(self._log_spreads(terms))
+        by_terms = adjoints.T @ self.means.T
+        by_terms += (rest * np.sinh(stretched) / self.tail + 1) @ self.log_spreads.T
+        by_terms[:, : len(linked)] += by_links.T
+        head = gradients[:, self.drivers]
         for number, step in enumerate(_DRIVER_STEP * np.diag(self.series.spread)):
-            change = through_drivers(self.series.terms(drivers + step)) - base
-            head[:, number] += change / step[number]
-        rest = adjoints * np.exp(self._log_spreads(terms)) * np.cosh(stretched)
+            change = self.series.terms(drivers + step) - terms
+            head[:, number] += np.einsum("nt,nt->n", by_terms, change) / step[number]
         head = self.head.latent_gradient(normals[:, :count], uniforms, head)
-        return np.hstack([head, rest + self.tail * np.tanh(stretched)])
+        return np.hstack([head, rest * np.cosh(stretched) + self.tail * np.tanh(stretched)])
 
     def _white(self, normals: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = len(self.drivers)
         drivers = self.head.transform(normals[:, :count], uniforms)
         terms, noise = self.series.terms(drivers), np.sinh(self.tail * normals[:, count:])
         white = terms @ self.means + np.exp(self._log_spreads(terms)) * noise / self.tail
+        # A row for each coordinate keeps the loop's arrays contiguous.
+        white, linked = white.T.copy(), terms[:, : self.links.shape[1]].T.copy()
         for j in range(1, len(self.links)):
-            white[:, j] += np.einsum("ni,ni->n", self._link(terms, j), white[:, :j])
-        return drivers, white
+            white[j] += np.einsum("tn,tn->n", linked, self.links[j, :, :j] @ white[:j])
+        return drivers, white.T
 
     def _noise(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms = self.series.terms(points[:, self.drivers])
@@ -131,9 +135,6 @@ class Conditional:
         for term in range(self.links.shape[1]):
             means += terms[:, term, None] * (white @ self.links[:, term].T)
         return means
-
-    def _link(self, terms: np.ndarray, j: int) -> np.ndarray:
-        return terms[:, : self.links.shape[1]] @ self.links[j, :, :j]
 
     def _log_spreads(self, terms: np.ndarray) -> np.ndarray:
         return np.clip(terms @ self.log_spreads, -_LARGEST_LOG_SPREAD, _LARGEST_LOG_SPREAD)
