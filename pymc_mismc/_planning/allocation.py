@@ -72,20 +72,20 @@ class Batching:
         return np.where(self.sobol & (sizes >= SOBOL_UNIT), sizes, 1.0) ** (exponent - 1)
 
 
-def task_rows(target: Target, index: Index, start: Index) -> int:
-    """How many particles one task may hold at once."""
+def task_rows(target: Target, index: Index, start: Index, states: int = 1) -> int:
+    """How many particles one task may hold at once, with so many `states` each."""
     index = tuple(map(max, index, start))  # an emulated level has the start's coordinates
     corners = 2 ** sum(a > b for a, b in zip(index, start, strict=True))
     values = sum(quantity.size for quantity in target.quantities)
     numbers = 4 * target.dimension(index) + 3 * values + 3 * corners * target.carried_size
-    return max(min(_TASK_ROWS, _TASK_NUMBERS // numbers), 1)
+    return max(min(_TASK_ROWS, _TASK_NUMBERS // numbers) // states, 1)
 
 
 def make_batching(
     target: Target, findings: Findings, indices: Sequence[Index], smallest: int, iid: bool
 ) -> Batching:
     start, path = findings.start, findings.path
-    largest = [smallest if iid else task_rows(target, index, start) for index in indices]
+    largest = [smallest if iid else task_rows(target, i, start, path.states(i)) for i in indices]
     sobol = [path.reference.sobol and _starts_path(target, findings, i) for i in indices]
     costs = [
         findings.passes(index) * findings.lattice.increment_cost(index, start) for index in indices

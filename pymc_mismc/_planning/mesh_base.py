@@ -10,6 +10,7 @@ from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
 from pymc_mismc._core.errors import ConvergenceWarning
 from pymc_mismc._core.lattice import Index, Lattice, step
 from pymc_mismc._planning.cancellation import with_cancellation
+from pymc_mismc._planning.chains import with_chain
 from pymc_mismc._planning.checks import (
     check_precision,
     check_stability,
@@ -95,8 +96,11 @@ def _base(
     diagnostics += check_timing(pilot.target.lattice, survey.start, survey.solve_seconds)
     diagnostics += check_stability(pilot, survey)
     diagnostics += check_precision(pilot, survey, scales, measured.rounding)
+    if _may_screen(pilot, route):
+        route = _screened(route, measured.log_z, survey.start)
+    route = with_chain(pilot, route, scales)
     return Base(
-        _screened(route, measured.log_z, survey.start) if _may_screen(pilot, route) else route,
+        route,
         survey.centre,
         scales,
         measured.log_z,
@@ -213,7 +217,9 @@ def _forecast(
         means, variances = means / evidence, variances / evidence**2
     # Every stage adds noise to the evidence.
     inflation = _COPIES if path.moves else 1.0
-    variances = inflation * (variances / route.efficiency + trial.roughness * means**2)
+    variances[0] /= route.base_efficiency
+    variances[1:] /= route.efficiency
+    variances = inflation * (variances + trial.roughness * means**2)
     exponent = 1.0
     if path.reference.sobol:
         exponent = sobol_exponent(pilot, path, survey.centre, scales, variances[0])

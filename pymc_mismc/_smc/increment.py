@@ -20,7 +20,7 @@ class Task:
     index: Index
     batches: int
     size: int
-    kept: int  # how many particles of each batch the result stores
+    kept: int  # how many positions of each batch the result stores
     seed: tuple[int, ...]
     check_points: int = 0  # how many equally weighted positions it hands to the run's check
 
@@ -55,7 +55,7 @@ def seeded(seed: tuple[int, ...]) -> np.random.Generator:
 
 def run_task(target: Target, path: Path, centre: np.ndarray, task: Task) -> Increment:
     began, rng = time.perf_counter(), seeded(task.seed)
-    target = path.wrap(target)
+    target, states, path = path.wrap(target), path.states(task.index), path.at(task.index)
     found, signs = target.lattice.corners(task.index, path.start)
     coupling = Coupling(target, task.index, found, path.reference)
     if path.screen and task.index != path.reference.anchor:
@@ -66,14 +66,15 @@ def run_task(target: Target, path: Path, centre: np.ndarray, task: Task) -> Incr
     envelope = population.particles.log_likelihoods.max(axis=0)
     envelope[envelope == -np.inf] = 0.0
 
-    shape, kept = (task.batches, task.size), _kept_rows(rng, task)
+    shape, size = weights.shape, weights.shape[1]
+    kept = _kept_rows(rng, task, size)
     sums = np.zeros((task.batches, 1 + 2 * len(centre)))
     kept_values, kept_weights = [], []
     for number, sign in enumerate(signs):
         log_likelihood, values = coupling.quantities(population.particles, number)
-        signed = sign / task.size * weights * np.exp(log_likelihood - envelope).reshape(shape)
+        signed = sign / size * weights * np.exp(log_likelihood - envelope).reshape(shape)
         kept_values.append(values[kept])
-        kept_weights.append(signed.ravel()[kept] * (task.size / task.kept))
+        kept_weights.append(signed.ravel()[kept] * (size / task.kept))
         values -= centre
         values[signed.ravel() == 0] = 0.0
         batched = values.reshape(*shape, -1)
@@ -89,9 +90,9 @@ def run_task(target: Target, path: Path, centre: np.ndarray, task: Task) -> Incr
         sums=sums,
         kept_values=np.concatenate(kept_values)[rows],
         kept_weights=all_weights[rows],
-        kept_batches=np.tile(kept // task.size, len(signs))[rows],
+        kept_batches=np.tile(kept // size, len(signs))[rows],
         kept_finest=(np.arange(len(rows)) < len(kept))[rows],
-        effective_size=effective_size(scaled(population.log_weights.ravel())[0]),
+        effective_size=effective_size(scaled(population.log_weights.ravel())[0]) / states,
         acceptance=acceptance,
         seconds=time.perf_counter() - began,
         tally=coupling.tally,
@@ -99,12 +100,12 @@ def run_task(target: Target, path: Path, centre: np.ndarray, task: Task) -> Incr
     )
 
 
-def _kept_rows(rng: np.random.Generator, task: Task) -> np.ndarray:
+def _kept_rows(rng: np.random.Generator, task: Task, size: int) -> np.ndarray:
     """A uniform subset of each batch, which keeps antithetic pairs together."""
-    rows = np.arange(task.batches * task.size)
-    if task.kept == task.size:
+    rows = np.arange(task.batches * size)
+    if task.kept == size:
         return rows
-    unit = 1 if task.size % 2 or task.kept % 2 else 2
+    unit = 1 if size % 2 or task.kept % 2 else 2
     firsts = rng.permuted(rows[::unit].reshape(task.batches, -1), axis=1)[:, : task.kept // unit]
     return (firsts[..., None] + np.arange(unit)).ravel()
 

@@ -37,9 +37,9 @@ def take(particles: Particles, rows: np.ndarray) -> Particles:
     )
 
 
-def join(first: Particles, second: Particles) -> Particles:
-    pairs = zip(vars(first).values(), vars(second).values(), strict=True)
-    return Particles(*map(np.concatenate, pairs, (0, 0, 0, 1, 1)))
+def join(*parts: Particles) -> Particles:
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    return Particles(*map(np.concatenate, fields, (0, 0, 0, 1, 1)))
 
 
 def choose(mask: np.ndarray, first: Particles, second: Particles) -> Particles:

@@ -5,7 +5,7 @@ batch, times any function of its particles, is unbiased for that function's unno
 integral. Batches are independent, and only share their calls to the model.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +17,7 @@ from pymc_mismc._smc.density import Kernel, TemperedDensity
 from pymc_mismc._smc.latent_kernels import Hamiltonian
 from pymc_mismc._smc.particles import (
     Particles,
+    join,
     log_mean,
     potential,
     scaled,
@@ -28,10 +29,14 @@ from pymc_mismc._smc.reference import Reference
 
 @dataclass(frozen=True)
 class Stage:
-    """A stage without kernels only reweights."""
+    """A stage without kernels only reweights.
+
+    A last one may apply its kernels `length` times, and then the state after each time counts.
+    """
 
     temperature: float
     kernels: tuple[Kernel, ...] = ()
+    length: int = 1
 
 
 class FreeLevel(Protocol):
@@ -69,6 +74,18 @@ class Path:
     stages: tuple[Stage, ...]
     screen: Screen | None = None
     corrections: FreeLevel | None = None  # for a path on a mesh; they add no level
+    chain: Stage | None = None  # takes the last stage's place at the base
+
+    def at(self, index: Index) -> "Path":
+        """The path that the particles of this index take."""
+        stages = (
+            (*self.stages[:-1], self.chain) if self.chain and index == self.base else self.stages
+        )
+        return replace(self, stages=stages, chain=None)
+
+    def states(self, index: Index) -> int:
+        """How many positions one particle of this index gives."""
+        return self.at(index).stages[-1].length
 
     @property
     def emulator(self) -> FreeLevel | None:
@@ -95,27 +112,30 @@ class Path:
 
     def passes(self, index: Index, lattice: Lattice) -> float:
         """What a particle of this index costs, in solves at each of its corners."""
-        anchor, cost = self.reference.anchor, lattice.increment_cost
+        anchor, cost, path = self.reference.anchor, lattice.increment_cost, self.at(index)
         if self.emulator and index != anchor:
             return 1.0
         # Gradients are taken at the anchor alone.
         share = cost(anchor, anchor if self.screen else self.start) / cost(index, self.start)
         if self.screen and index != anchor:
-            return 1 + share * (1 + self.screen.factor * self.passes(anchor, lattice))
-        return 1 + self.moves + share * self.gradient_solves
+            moved = self.screen.factor * path.passes(anchor, lattice)
+            return self.states(index) * (1 + share) + share * moved
+        return 1 + path.moves + share * path.gradient_solves
 
     @property
     def gradient_solves(self) -> float:
-        kernels = (kernel for stage in self.stages for kernel in stage.kernels)
+        kernels = (kernel for stage in self.stages for kernel in stage.kernels * stage.length)
         return GRADIENT_COST * sum(k.leaps for k in kernels if isinstance(k, Hamiltonian))
 
     @property
     def moves(self) -> int:
-        return sum(len(stage.kernels) for stage in self.stages)
+        return sum(len(stage.kernels) * stage.length for stage in self.stages)
 
     @property
     def needs_gradients(self) -> bool:
-        return self.reference.recentred or self.gradient_solves > 0
+        return self.reference.recentred or any(
+            path.gradient_solves > 0 for path in (self, self.at(self.base))
+        )
 
 
 @dataclass(frozen=True)
@@ -142,7 +162,10 @@ def resample(rng: np.random.Generator, population: Population) -> Population:
 def run_path(
     rng: np.random.Generator, coupling: Coupling, path: Path, batches: int, size: int
 ) -> tuple[Population, float]:
-    """The final population, and the mean acceptance rate (NaN without moves)."""
+    """The final population, and the mean acceptance rate (NaN without moves).
+
+    The states of one particle's chain are neighbours in it.
+    """
     population = Population(*coupling.draw(rng, batches, size))
     temperature, rates = 0.0, []
     for stage in path.stages:
@@ -151,9 +174,14 @@ def run_path(
         if stage.kernels:
             population = resample(rng, population)
             particles, density = population.particles, TemperedDensity(coupling, temperature)
-            for kernel in stage.kernels:
-                particles, info = kernel.step(rng, particles, density)
-                rates.append(info.acceptance)
-            population = Population(particles, population.log_weights)
+            states = []
+            for _ in range(stage.length):
+                for kernel in stage.kernels:
+                    particles, info = kernel.step(rng, particles, density)
+                    rates.append(info.acceptance)
+                states.append(particles)
+            order = np.arange(batches * size * stage.length).reshape(stage.length, -1).T.ravel()
+            particles = take(join(*states), order) if states[1:] else particles
+            population = Population(particles, population.log_weights.repeat(stage.length, axis=1))
     rates = [rate for rate in rates if not np.isnan(rate)]
     return population, float(np.mean(rates)) if rates else np.nan
