@@ -103,9 +103,9 @@ def emulated_bias(
 
 def _at_mesh(emulator: Emulator, index: Index) -> Emulator:
     """Its free level is then the solver at this index, without corrections."""
-    start, top = emulator.start, emulator.top
+    start, last_index = emulator.start, emulator.last_index
     sites = [
-        site if (rest := site.correction(index, start, top)) is None
+        site if (rest := site.correction(index, start, last_index)) is None
         else replace(site, base=site.base - rest)
         for site in emulator.sites
     ]  # fmt: skip

@@ -16,7 +16,7 @@ from pymc_mismc._emulation.sites import Relay, SiteNames
 
 @dataclass(frozen=True)
 class Emulator:
-    """Corrections vanish at `top`, or if that is None in the limit.
+    """Corrections vanish at `last_index`, or if that is None in the limit.
 
     With `retries`, the next finer index stands in wherever a solve fails. The limit stays the
     same, and failures that move about from index to index no longer add noise to each increment.
@@ -24,7 +24,7 @@ class Emulator:
 
     sites: tuple[Site, ...]
     start: Index
-    top: Index | None
+    last_index: Index | None
     data_digest: str = ""
     retries: bool = False
     free: bool = True  # whether it adds its level, or only corrects the others
@@ -51,7 +51,7 @@ class Emulator:
         """What answers the emulated ops at one index."""
         free, fits = index == self.index, {}
         for site in self.sites:
-            change = site.correction(self.start if free else index, self.start, self.top)
+            change = site.correction(self.start if free else index, self.start, self.last_index)
             if free:
                 change = site.base if change is None else site.base + change
             if change is not None:
@@ -116,7 +116,7 @@ class _EmulatedTarget:
     def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
         found = self._level(index).evaluate(self._real(index), positions)
         failed, finer = np.isinf(found.log_likelihood), self.lattice.refine(index)
-        allowed = finer != index and at_most(finer, self._emulator.top or finer)
+        allowed = finer != index and at_most(finer, self._emulator.last_index or finer)
         if index == self._emulator.index or not (
             self._emulator.retries and allowed and failed.any()
         ):

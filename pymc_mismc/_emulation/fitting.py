@@ -39,7 +39,7 @@ class Levels:
     """`depths` steps are fitted along each direction from `start`, of any declared `orders`."""
 
     start: Index
-    top: Index | None
+    last_index: Index | None
     depths: Sequence[int]
     orders: Rates | None
     additive: bool = False  # whether the outputs stay out of logs
@@ -64,7 +64,7 @@ def fit_emulator(
                 name, solves, levels, foci.get(name), settings, jacobians.get(name, [])
             )
             sites += [site] if site else []
-    return Emulator(tuple(sites), levels.start, levels.top)
+    return Emulator(tuple(sites), levels.start, levels.last_index)
 
 
 def most_knots(inputs: int) -> int:

@@ -39,18 +39,18 @@ class Site:
         """Whether it is fitted on the particles' positions, and not on its op's inputs."""
         return not self.name[0].isdigit()
 
-    def correction(self, index: Index, start: Index, top: Index | None) -> np.ndarray | None:
-        """The coefficients of the steps from this index to `top`, or if that is None the limit."""
+    def correction(self, index: Index, start: Index, last_index: Index | None) -> np.ndarray | None:
+        """The coefficients of the steps from this index to the last one, or else to the limit."""
         terms = []
         for direction, (steps, ratio) in enumerate(zip(self.steps, self.ratios, strict=True)):
             done = index[direction] - start[direction]
-            last = np.inf if top is None else top[direction] - start[direction]
+            last = np.inf if last_index is None else last_index[direction] - start[direction]
             terms += [change for number, change in enumerate(steps, 1) if done < number <= last]
             first = max(done - len(steps), 0) + 1
             if steps and ratio and first <= last - len(steps):
                 tail = (ratio**first - ratio ** (last - len(steps) + 1)) / (1 - ratio)
                 terms.append(tail * steps[-1])
-        ends = np.subtract(top or np.inf, start)
+        ends = np.subtract(last_index or np.inf, start)
         for number, (corner, change) in enumerate(self.crossed):
             directions = np.flatnonzero(np.subtract(corner, start)).tolist()
             whole, taken = (

@@ -54,7 +54,7 @@ _CLASSES: dict[str, type] = {
     )
 }  # fmt: skip
 # Fields that have another name in the files.
-_STORED_AS = {"check_points": "witnesses"}
+_STORED_AS = {"check_points": "witnesses", "last_index": "top"}
 _READ_AS = {stored: name for name, stored in _STORED_AS.items()}
 
 

@@ -88,7 +88,7 @@ class _Tangents(Newton):
         self.bases[0] = kept[:, None] * axes * scale
         self.slopes[0] = self.slopes[0] @ turn * kept / np.maximum(widths, 1e-300)
         gain, self._log_posterior = log_posteriors - self._log_posterior, log_posteriors[0]
-        behind = max((top for _, top in self._known), default=-np.inf) - log_posteriors[0]
+        behind = max((highest for _, highest in self._known), default=-np.inf) - log_posteriors[0]
         unsettled = np.sum(self.slopes**2) / 2 > _SETTLED
         return unsettled & (gain > max(_SETTLED / 10, behind / 100))
 

@@ -79,7 +79,7 @@ class Knowledge:
         return scheme.randomized or isinstance(scheme.index_set, TensorProduct)
 
     @property
-    def top(self) -> Index | None:
+    def last_index(self) -> Index | None:
         lattice, index_set = self.pilot.target.lattice, self.pilot.scheme.index_set
         if not isinstance(index_set, TensorProduct):
             return lattice.finest
@@ -121,7 +121,7 @@ class Knowledge:
         self.archived += move_all(self.pools, self.table, self.start, self.foci)
         depths = [depth * self.corrects for depth in self.depths]
         orders = self.pilot.target.lattice.bias_rate
-        levels = Levels(self.start, self.top, depths, orders, self.additive, self.subjects)
+        levels = Levels(self.start, self.last_index, depths, orders, self.additive, self.subjects)
         return fit_emulator(self.table, levels, self.foci, self.settings, self.jacobians)
 
     def solve(self, asked: Mapping[Index, np.ndarray], emulator: Emulator | None = None) -> Solved:

@@ -54,8 +54,8 @@ class Ladder:
 
     @property
     def start(self) -> Index:
-        top = tuple(map(min, self.fits[-1].index, highest_start(self.pilot)))
-        return self.pilot.tuning.start or top
+        highest = tuple(map(min, self.fits[-1].index, highest_start(self.pilot)))
+        return self.pilot.tuning.start or highest
 
     @property
     def used(self) -> list[Posterior]:

@@ -83,8 +83,8 @@ def route_of(pilot: Pilot, found: Posterior) -> Route:
 def _tune(pilot: Pilot, ladder: Ladder, reference: Reference) -> Tempered:
     """Run from the reference to the envelope of the start's posterior and the limit's."""
     pilot.announce("tuning the path")
-    tuning, top = pilot.tuning, ladder.fits[-1].index
-    coupling = pilot.coupling(reference, *dict.fromkeys([top, ladder.start]))
+    tuning, highest = pilot.tuning, ladder.fits[-1].index
+    coupling = pilot.coupling(reference, *dict.fromkeys([highest, ladder.start]))
     count = _PER_DIMENSION * pilot.target.dimension(coupling.index)
     kernels: Any = paper_kernels if reference.fitted is None else latent_kernels
     trial = temper(
@@ -99,7 +99,7 @@ def _tune(pilot: Pilot, ladder: Ladder, reference: Reference) -> Tempered:
         give_up=lambda stages: pilot.used > 0.8,
     )
     if trial is None:
-        raise nothing_found(pilot, ladder.start, top)
+        raise nothing_found(pilot, ladder.start, highest)
     if trial.gave_up and pilot.tally.work > 0.8 * pilot.budget.work:
         raise too_little_work()
     return trial

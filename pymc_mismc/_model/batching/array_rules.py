@@ -130,9 +130,9 @@ def _reduction(op: Any, node: Apply, batched: Flags) -> Function | None:
 
 def _log_sum_exp(x: np.ndarray, axis: tuple[int, ...]) -> np.ndarray:
     """SciPy's has a large overhead."""
-    top = x.max(axis, keepdims=True, initial=-np.inf)
-    top = np.where(np.isfinite(top), top, 0)
-    return np.log(np.exp(x - top).sum(axis)) + top.squeeze(axis)
+    largest = x.max(axis, keepdims=True, initial=-np.inf)
+    largest = np.where(np.isfinite(largest), largest, 0)
+    return np.log(np.exp(x - largest).sum(axis)) + largest.squeeze(axis)
 
 
 @_rule("Softmax", "LogSoftmax", "LogSumExp")

@@ -63,9 +63,9 @@ def measured_bias(idata: Any) -> MeshBias | None:
     beyond = heights > np.arange(count)[:, None]
     # The entries' means are centred on the estimate, so they add up to zero over all indices.
     scale = np.outer(~beyond @ means[:, 0], table["sd"].to_numpy()) + 1e-300
-    tops = np.minimum(start + np.arange(count)[:, None], np.atleast_1d(run["highest_index"]))
+    indices = np.minimum(start + np.arange(count)[:, None], np.atleast_1d(run["highest_index"]))
     return MeshBias(
-        [tuple(top) if len(top) > 1 else top[0] for top in tops.tolist()],
+        [tuple(index) if len(index) > 1 else index[0] for index in indices.tolist()],
         list(table.index),
         np.nan_to_num(-(beyond @ means[:, 1:]) / scale),
         np.nan_to_num(np.sqrt(beyond @ variances[:, 1:]) / np.abs(scale)),
