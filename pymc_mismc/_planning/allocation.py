@@ -85,7 +85,7 @@ def make_batching(
     target: Target, findings: Findings, indices: Sequence[Index], smallest: int, iid: bool
 ) -> Batching:
     start, path = findings.start, findings.path
-    largest = [smallest if iid else task_rows(target, i, start, path.states(i)) for i in indices]
+    largest = [smallest if iid else task_rows(target, i, start, path.at(i).states) for i in indices]
     sobol = [path.reference.sobol and _starts_path(target, findings, i) for i in indices]
     costs = [
         findings.passes(index) * findings.lattice.increment_cost(index, start) for index in indices

@@ -13,7 +13,6 @@ from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.fitting import MOST_KNOTS
 from pymc_mismc._emulation.reuse import data_digest
 from pymc_mismc._emulation.sites import is_emulated
-from pymc_mismc._planning.chains import with_chain
 from pymc_mismc._planning.checks import check_timing
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.findings import Base, Findings
@@ -90,7 +89,6 @@ def emulated_base(trained: Trained) -> Base:
     route = replace(
         route, path=replace(route.path, screen=screen), warning=_flaw(trained) or route.warning
     )
-    route = with_chain(free, route, test.scales)
     diagnostics = check_timing(pilot.target.lattice, trained.emulator.start, trained.known.seconds)
     began, index = time.perf_counter(), trained.emulator.index
     timed = run.coupling.evaluate(run.population.particles.positions[:256]).positions
@@ -161,7 +159,7 @@ def _forecast(free: Pilot, trained: Trained, route: Route) -> Forecast:
     means = np.array([test.means.get(index, 0 * test.scales) for index in indices])
     variances = np.array([squares[index] for index in indices])
     variances[:-1] *= _RUN_NOISE
-    variances[-1] = variances[-1] / route.base_efficiency + run.roughness * means[-1] ** 2
+    variances[-1] = variances[-1] / route.efficiency + run.roughness * means[-1] ** 2
     exponent = 1.0
     if route.path.reference.sobol:
         exponent = sobol_exponent(free, route.path, test.centre, test.scales, variances[-1])

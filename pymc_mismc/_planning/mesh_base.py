@@ -10,7 +10,6 @@ from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
 from pymc_mismc._core.errors import ConvergenceWarning
 from pymc_mismc._core.lattice import Index, Lattice, step
 from pymc_mismc._planning.cancellation import with_cancellation
-from pymc_mismc._planning.chains import with_chain
 from pymc_mismc._planning.checks import (
     check_precision,
     check_stability,
@@ -58,6 +57,8 @@ _PER_ROUGHNESS = 4
 _UNSCREENED = 1 / 16
 # A batch's particles cost at least this share of what the call itself does.
 _CALL_SHARE = 1 / 8
+# Further states of a particle, each solved at the start, add at most about this share to its cost.
+_STATES_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def mesh_base(pilot: Pilot, lowest: Index, rates: Slopes | None = None) -> Base:
 def base_from(pilot: Pilot, route: Route, start: Index, rates: Slopes) -> Base:
     """For a path that is settled, on a mesh at or below the `start` of the sum."""
     if start != route.path.start:
-        route = _screened(route, route.trial.log_z, start)
+        route = _screened(pilot, route, route.trial.log_z, start)
     return _base(pilot, _measure(pilot, route), [], rates)
 
 
@@ -97,8 +98,7 @@ def _base(
     diagnostics += check_stability(pilot, survey)
     diagnostics += check_precision(pilot, survey, scales, measured.rounding)
     if _may_screen(pilot, route):
-        route = _screened(route, measured.log_z, survey.start)
-    route = with_chain(pilot, route, scales)
+        route = _screened(pilot, route, measured.log_z, survey.start)
     return Base(
         route,
         survey.centre,
@@ -183,9 +183,11 @@ def _may_screen(pilot: Pilot, route: Route) -> bool:
     return bool(ours and near and path.moves and is_costly(pilot.target, start))
 
 
-def _screened(route: Route, log_z: float, start: Index) -> Route:
-    screen = Screen(None, log_z, 1, 1, _UNSCREENED, start)
-    return replace(route, path=replace(route.path, screen=screen))
+def _screened(pilot: Pilot, route: Route, log_z: float, start: Index) -> Route:
+    path = replace(route.path, screen=Screen(None, log_z, 1, 1, _UNSCREENED, start))
+    affordable = 1 + int(_STATES_SHARE * path.passes(start, pilot.target.lattice))
+    states = min(len(route.trial.last_kernels), affordable)
+    return replace(route, path=replace(path, states=max(states, 1)))
 
 
 def _smallest_batch(pilot: Pilot, route: Route) -> int:
@@ -217,9 +219,7 @@ def _forecast(
         means, variances = means / evidence, variances / evidence**2
     # Every stage adds noise to the evidence.
     inflation = _COPIES if path.moves else 1.0
-    variances[0] /= route.base_efficiency
-    variances[1:] /= route.efficiency
-    variances = inflation * (variances + trial.roughness * means**2)
+    variances = inflation * (variances / route.efficiency + trial.roughness * means**2)
     exponent = 1.0
     if path.reference.sobol:
         exponent = sobol_exponent(pilot, path, survey.centre, scales, variances[0])

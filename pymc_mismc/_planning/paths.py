@@ -29,26 +29,17 @@ _MOST = 3072
 
 @dataclass(frozen=True)
 class Route:
-    """A path, and the pilot's run along it. The start's log Z is at least `bound`.
-
-    If the path has a chain, that is `worth` so many independent draws.
-    """
+    """A path, and the pilot's run along it. The start's log Z is at least `bound`."""
 
     path: Path
     trial: Tempered
     bound: float = -np.inf
     warning: str = ""
-    worth: float = 1.0
 
     @property
     def efficiency(self) -> float:
         """The share of the particles that the path's last weights leave."""
         return 1.0 if self.path.stages[-1].kernels else self.trial.efficiency
-
-    @property
-    def base_efficiency(self) -> float:
-        """The same at the base, where a chain may give several draws for each particle."""
-        return self.worth if self.path.chain else self.efficiency
 
     def with_reference(self, **changes: Any) -> "Route":
         reference = replace(self.path.reference, **changes)

@@ -120,12 +120,12 @@ def parts_of(plan: Plan) -> tuple[Findings, Arguments]:
 
 
 def describe_path(findings: Findings) -> str:
-    path = findings.path.at(findings.base)
+    path = findings.path
     origin = "the prior" if path.reference.fitted is None else "a fitted distribution"
     steps = f"{len(path.stages)} temperature(s) and {path.moves} move(s)"
     extras = {
         "an emulator": path.emulator is not None,
-        f"the last {path.stages[-1].length} states kept": path.stages[-1].length > 1,
+        f"{path.states} states of each particle": path.states > 1,
         "Sobol points": path.reference.sobol,
         "antithetic pairs": path.reference.antithetic,
         "recentred corners": path.reference.recentred,

@@ -122,14 +122,14 @@ def draw_tasks(
     ]
     work = sum(size * count * cost for _, size, count, cost in drawn)
     task_work = max(work / _TASKS, _SMALLEST_TASK * lattice.solve_cost(start))
-    states = findings.path.states
-    kept_each = _kept_per_index(findings, [states(i) * size * count for i, size, count, _ in drawn])
+    states = {index: findings.path.at(index).states for index, *_ in drawn}
+    kept_each = _kept_per_index(findings, [states[i] * size * count for i, size, count, _ in drawn])
     tasks: list[Task] = []
     for index, size, count, cost in drawn:
         rows = max(task_work / cost, target.call_overhead)
-        rows = min(task_rows(target, index, start, states(index)), rows)
+        rows = min(task_rows(target, index, start, states[index]), rows)
         most = max(int(rows // size), 1)
-        kept = min(states(index) * size, 2 * math.ceil(kept_each / count / 2))
+        kept = min(states[index] * size, 2 * math.ceil(kept_each / count / 2))
         for begin in range(0, count, most):
             seed = (entropy, 2, number, len(tasks))
             batches = min(most, count - begin)

@@ -58,7 +58,7 @@ def check_run(
     coupling = Coupling(path.wrap(target), index, (index,), path.reference)
     before = particles = take(coupling.evaluate(np.concatenate(points)[distinct]), copies)
     density = TemperedDensity(coupling, 1.0)
-    frozen = next((s.kernels for s in reversed(path.at(index).stages) if s.kernels), ())
+    frozen = next((stage.kernels for stage in reversed(path.stages) if stage.kernels), ())
     # A walk can leave a fit that is too narrow, where turns within it cannot.
     own: list[Any] = [Rotation(may_use_gradients=False)] * bool(path.reference.fitted)
     own += [RandomWalk()] * (not own or len(distinct) > _CHAINS_PER_DIMENSION * len(coupling.head))

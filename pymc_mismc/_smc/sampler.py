@@ -29,14 +29,10 @@ from pymc_mismc._smc.reference import Reference
 
 @dataclass(frozen=True)
 class Stage:
-    """A stage without kernels only reweights.
-
-    A last one may apply its kernels `length` times, and then the state after each time counts.
-    """
+    """A stage without kernels only reweights."""
 
     temperature: float
     kernels: tuple[Kernel, ...] = ()
-    length: int = 1
 
 
 class FreeLevel(Protocol):
@@ -74,18 +70,11 @@ class Path:
     stages: tuple[Stage, ...]
     screen: Screen | None = None
     corrections: FreeLevel | None = None  # for a path on a mesh; they add no level
-    chain: Stage | None = None  # takes the last stage's place at the base
+    states: int = 1  # at the base, so many of the last moves' states count for each particle
 
     def at(self, index: Index) -> "Path":
         """The path that the particles of this index take."""
-        stages = (
-            (*self.stages[:-1], self.chain) if self.chain and index == self.base else self.stages
-        )
-        return replace(self, stages=stages, chain=None)
-
-    def states(self, index: Index) -> int:
-        """How many positions one particle of this index gives."""
-        return self.at(index).stages[-1].length
+        return self if index == self.base else replace(self, states=1)
 
     @property
     def emulator(self) -> FreeLevel | None:
@@ -112,30 +101,28 @@ class Path:
 
     def passes(self, index: Index, lattice: Lattice) -> float:
         """What a particle of this index costs, in solves at each of its corners."""
-        anchor, cost, path = self.reference.anchor, lattice.increment_cost, self.at(index)
+        anchor, cost = self.reference.anchor, lattice.increment_cost
         if self.emulator and index != anchor:
             return 1.0
         # Gradients are taken at the anchor alone.
         share = cost(anchor, anchor if self.screen else self.start) / cost(index, self.start)
         if self.screen and index != anchor:
-            moved = self.screen.factor * path.passes(anchor, lattice)
-            return self.states(index) * (1 + share) + share * moved
-        return 1 + path.moves + share * path.gradient_solves
+            moved = self.screen.factor * self.passes(anchor, lattice)
+            return self.at(index).states * (1 + share) + share * moved
+        return 1 + self.moves + share * self.gradient_solves
 
     @property
     def gradient_solves(self) -> float:
-        kernels = (kernel for stage in self.stages for kernel in stage.kernels * stage.length)
+        kernels = (kernel for stage in self.stages for kernel in stage.kernels)
         return GRADIENT_COST * sum(k.leaps for k in kernels if isinstance(k, Hamiltonian))
 
     @property
     def moves(self) -> int:
-        return sum(len(stage.kernels) * stage.length for stage in self.stages)
+        return sum(len(stage.kernels) for stage in self.stages)
 
     @property
     def needs_gradients(self) -> bool:
-        return self.reference.recentred or any(
-            path.gradient_solves > 0 for path in (self, self.at(self.base))
-        )
+        return self.reference.recentred or self.gradient_solves > 0
 
 
 @dataclass(frozen=True)
@@ -164,24 +151,26 @@ def run_path(
 ) -> tuple[Population, float]:
     """The final population, and the mean acceptance rate (NaN without moves).
 
-    The states of one particle's chain are neighbours in it.
+    Each state of the last moves is as properly weighted as their last one, so several may count:
+    Dau and Chopin's waste-free SMC. Those of one particle are neighbours in the population.
     """
     population = Population(*coupling.draw(rng, batches, size))
     temperature, rates = 0.0, []
-    for stage in path.stages:
+    for number, stage in enumerate(path.stages, 1):
         population = reweight(population, stage.temperature - temperature)
         temperature = stage.temperature
         if stage.kernels:
             population = resample(rng, population)
             particles, density = population.particles, TemperedDensity(coupling, temperature)
+            count = 1 if any(later.kernels for later in path.stages[number:]) else path.states
             states = []
-            for _ in range(stage.length):
-                for kernel in stage.kernels:
-                    particles, info = kernel.step(rng, particles, density)
+            for moves in np.array_split(np.arange(len(stage.kernels)), count):
+                for move in moves:
+                    particles, info = stage.kernels[move].step(rng, particles, density)
                     rates.append(info.acceptance)
                 states.append(particles)
-            order = np.arange(batches * size * stage.length).reshape(stage.length, -1).T.ravel()
-            particles = take(join(*states), order) if states[1:] else particles
-            population = Population(particles, population.log_weights.repeat(stage.length, axis=1))
+            order = np.arange(count * batches * size).reshape(count, -1).T.ravel()
+            particles = take(join(*states), order) if count > 1 else particles
+            population = Population(particles, population.log_weights.repeat(count, axis=1))
     rates = [rate for rate in rates if not np.isnan(rate)]
     return population, float(np.mean(rates)) if rates else np.nan

@@ -27,7 +27,7 @@ def run_screened(
     reference = replace(path.reference, sobol=False)
     cheap = Coupling(target, anchor, (anchor,), reference, coupling.tally)
     drawn = max(screen.least, min(screen.factor * size, max(2 * size, _MOST_ROWS)))
-    size *= path.stages[-1].length
+    size *= path.states
     each, positions, log_weights = max(_MOST_ROWS // max(drawn, size), 1), [], []
     for begin in range(0, batches, each):
         population = run_path(rng, cheap, path, min(each, batches - begin), drawn)[0]
