@@ -33,8 +33,8 @@ DATA_HELP = (
 MANY_WELLS = tuple(np.linspace(1 / 8, 7 / 8, 16))
 # So many terms stand for the limit of a growing series.
 MANY_TERMS = 1024
-# In sds: that of 4,500 effective draws.
-NUTS_ERROR = 0.015
+# The effective draws for each step of NUTS's two chains, at least, on the hierarchy.
+NUTS_EFFICIENCY = 0.3
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,9 @@ def _gravity_growing(folder, data_seed=0):
 def _subjects(count, centred, folder, data_seed=0):
     y = subjects.simulate(count, data_seed)
     build = partial(subjects.build_model, y, centred=centred)
-    return Problem(build, subjects.solve, 0, 1, Reference(subjects.by_nuts(y), NUTS_ERROR), y)
+    draws = 10**6 // count
+    reference = Reference(subjects.by_nuts(y, draws), (NUTS_EFFICIENCY * draws) ** -0.5)
+    return Problem(build, subjects.solve, 0, 1, reference, y)
 
 
 def _cooling_plate(folder, data_seed=0):

@@ -95,7 +95,10 @@ def agree(
     trials, dimension = list(earlier), proposal.dimension
     nested = len(corners) > 1 or not search.smooth
     learnable = dimension <= _LEARNABLE_UP_TO
-    dear = is_costly(search.target, corners[0]) or dimension > _PATIENT_UP_TO
+    emulated = corners[0] == search.target.lattice.emulated
+    # A wide emulator's careful path makes up for what further refits would gain.
+    patient_up_to = WIDENED_UP_TO if emulated else _PATIENT_UP_TO
+    dear = is_costly(search.target, corners[0]) or dimension > patient_up_to
     grows = search.target.grows(corners[-1], corners[0])
     widens = dimension <= WIDENED_UP_TO and not (dear or rough or grows)
     hints, refitted = _hints(found) if learnable else Hints(), False
@@ -154,7 +157,7 @@ def agree(
         return None
     bound = _bound(found, trials)
     best = trials[-1 - int(np.argmin(_costs(found, trials)[::-1]))]
-    if corners[0] == search.target.lattice.emulated and not rough:
+    if emulated and not rough:
         best = _for_screening(search, trials, best, bound)
     warning = best.warning_given(bound) or _OUTDATED * (driven and not nested)
     # Of many small bridges one passes by luck, so the verdict on the larger ones stands.
@@ -165,20 +168,19 @@ def agree(
 def _for_screening(search: Search, trials: list[Trial], best: Trial, bound: float) -> Trial:
     """Each batch of real solves repeats the emulator's path, and inherits its weights.
 
-    So a path that failed is not worth thousands of moves. But a few moves are worth their time
-    where no fit is widened, since one large weight would spoil a whole batch.
+    So a path that failed is not worth thousands of moves. But where no fit is widened, a careful
+    path is worth its time: long steps leave a fit's missing tails to a few large weights, which
+    most runs never meet and so leave out of their errors.
     """
     if best.warning_given(bound):
         return min(trials[-2 * _CAREFUL_ROUNDS :], key=lambda trial: trial.cost)
-    coupling = best.run.coupling
-    if len(coupling.head) <= WIDENED_UP_TO or best.run.stages[1:] or best.cost < _GOOD_COST:
+    coupling, careful = best.run.coupling, best.run.stages[-1].kernels
+    covered = len(coupling.head) <= WIDENED_UP_TO or best.cost < _GOOD_COST
+    if covered or careful or search.used > _IMPROVING_SHARE:
         return best
-    bridges = [trial for trial in trials if trial.run.stages[1:] and not trial.warning_given(bound)]
-    if not bridges and search.used < _IMPROVING_SHARE:
-        run = try_proposal(search, coupling, Pace.CAREFUL, _LAST_SHARE)
-        bridges = [examine(search, run, Pace.CAREFUL)] if run else []
-    sound = (trial for trial in bridges if not trial.warning_given(bound))
-    return min(sound, key=lambda trial: trial.cost, default=best)
+    run = try_proposal(search, coupling, Pace.CAREFUL, _LAST_SHARE)
+    trial = examine(search, run, Pace.CAREFUL) if run else best
+    return best if trial.warning_given(bound) else trial
 
 
 def _widened(search: Search, trials: list[Trial], bound: float) -> Trial | None:
