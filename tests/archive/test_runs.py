@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -176,6 +177,16 @@ def test_archived_solves_that_are_wrong_where_no_check_looks_leave_the_answer_ri
     ]:
         archive.add(0, inputs, [tank.level(0, x) + error for x in inputs])
     tank.assert_right(sample(model), truth)
+
+
+def test_the_seed_that_filled_an_archive_draws_other_particles_from_it(archive):
+    """Or they would be the fitted points, at which every correction is tiny."""
+    model = build(archive, truth=(2.02, 1.12, 0.5))[0]
+    plan, size = sample(model, dry_run=True), len(archive)
+    assert 0 < plan._findings.seed_offset <= size
+    other = replace(plan, _findings=replace(plan._findings, seed_offset=0))
+    first, second = (sample(model, plan=own)["estimates"]["x"][0] for own in (plan, other))
+    assert (first != second).all()
 
 
 def test_added_runs_that_do_not_fit_the_op_are_named(tmp_path):

@@ -9,8 +9,10 @@ from scipy import stats
 
 import pymc_mismc as mi
 from pymc_mismc._emulation.answers import Emulating
+from pymc_mismc._planning import stopping
+from tests.emulation import tank
 from tests.emulation.problems import build, exact, is_emulated, op
-from tests.support import assert_agrees, sample
+from tests.support import assert_agrees, estimate, sample
 
 WIDTH = 0.1
 
@@ -73,3 +75,31 @@ def test_the_same_models_pass_with_an_honest_emulator(name):
     idata = sample(model)
     assert is_emulated(idata)
     assert_agrees(idata, "x", truth["x"], largest_error=0.03 * idata["estimates"]["x"].values[2])
+
+
+def with_forecast(plan, **changes):
+    forecast = replace(plan._findings.forecast, **changes)
+    return replace(plan, _findings=replace(plan._findings, forecast=forecast))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+def test_the_mass_at_the_edge_of_the_failures_is_a_floor_for_the_error():
+    model = tank.beyond_an_edge()[0]
+    plan = sample(model, particles=5000, dry_run=True)
+    rare = plan._findings.forecast.rare
+    assert 0 < rare[0] < 0.1
+    idata = sample(model, plan=with_forecast(plan, rare=rare / rare[0]))
+    real = float(idata["increments"]["particles"][1])
+    assert estimate(idata, "log_z")[1] == pytest.approx(real**-0.5, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.ToleranceWarning")
+def test_only_a_default_run_ends_at_its_most_evaluations(monkeypatch):
+    model = build(op())
+    plan = sample(model, dry_run=True)
+    hopeful = with_forecast(plan, variances=plan._findings.forecast.variances / 1e4)
+    monkeypatch.setattr("pymc_mismc._planning.sizing._MOST_EMULATED", 100)
+    assert sample(model, plan=hopeful).attrs["rounds"] > 1
+    monkeypatch.setattr(stopping, "_MOST_EVALUATIONS", 100)
+    assert sample(model, plan=hopeful).attrs["rounds"] == 1
+    assert sample(model, plan=hopeful, tolerance={"x": 1e-3}).attrs["rounds"] > 1

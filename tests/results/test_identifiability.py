@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
+from pymc_mismc._results.identifiability import combinations
 from tests.support import discretisation_error, sample
 
 
@@ -66,6 +67,13 @@ def test_a_product_is_named_as_fixed_and_a_ratio_as_free():
     left = 1 - np.array([*table.attrs["fixed"].values(), *table.attrs["free"].values()])
     np.testing.assert_allclose(left, [1 / 801, 1 / 26, 1], rtol=0.2)
     assert not calls
+
+
+def test_the_noise_of_few_draws_takes_no_entry_from_the_free_ones():
+    prior, posterior = np.split(np.random.default_rng(0).normal(size=(5000, 200)), [4000])
+    posterior[:, 0] *= 0.05
+    fixed, free = combinations([f"x{n}" for n in range(200)], prior, posterior)
+    assert list(fixed) == ["x0"] and len(free) == 199
 
 
 def test_a_simplex_and_a_hierarchy():

@@ -10,7 +10,7 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
-from pymc_mismc._results.report.verdict import HARMLESS, SERIOUS
+from pymc_mismc._results.report.verdict import HARMLESS, SERIOUS, judge
 from tests.emulation.problems import Counted
 from tests.support import Conjugate, Series, sample
 
@@ -81,6 +81,21 @@ def test_a_model_that_does_not_fit_is_called_so(tmp_path):
         pm.Normal("y", pm.Deterministic("line", slope * TIMES), 0.05, observed=np.sin(TIMES))
     verdict = section(mi.report(sample(model), model, tmp_path / "report.html"), "verdict")
     assert "may not fit the data" in verdict and "neighbours err alike" in verdict
+
+
+def test_data_that_scatter_too_widely_are_called_so(tmp_path):
+    with pm.Model() as model:
+        level = pm.Normal("level") + 0.01 * 4.0 ** -mi.Resolution("alpha", 0)
+        pm.Normal("y", pm.Deterministic("mean", level), 0.1, observed=np.tile([-0.3, 0.3], 10))
+    verdict = section(mi.report(sample(model), model, tmp_path / "report.html"), "verdict")
+    assert "Only 0% of the data y lie in their 95% bands" in verdict and "alike" not in verdict
+
+
+def test_a_short_run_is_called_imprecise(calibrated):
+    with pytest.warns(mi.SolverFailureWarning):
+        table = mi.identifiability(*calibrated[:2])
+    assert judge([], table, table, []).tone == "good"
+    assert "too short" in judge([], table.assign(mcse=table["sd"] / 5), table, []).headline
 
 
 def test_a_serious_warning_leads(tmp_path):
