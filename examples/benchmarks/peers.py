@@ -99,7 +99,8 @@ def smc_price(model, clock, name, draws, runs, **options):
 
 
 def nuts_price(model, name, draws, **options):
-    """Variance times seconds, after tuning."""
+    """Variance times seconds, after tuning. Only PyMC's own NUTS times each step."""
+    options["nuts_sampler"] = "pymc"
     idata = pm.sample(
         draws, tune=draws, model=model, var_names=[name], random_seed=1, **options, **PEER
     )
