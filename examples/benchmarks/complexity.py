@@ -1,4 +1,7 @@
-"""Error against cost on the sharp elliptic problem, by default and with the paper's settings."""
+"""Error against cost on the sharp elliptic problem, by default and with the paper's settings.
+
+Its 160 runs take about ten minutes.
+"""
 
 import warnings
 

@@ -90,7 +90,8 @@ def methods(model, problem):
 
     def run(sampler, index, particles, seed, **options):
         options |= {"particles": round(particles), "random_seed": seed, "draws": 1, **QUIET}
-        return sampler(model, plan=pilot(index), **options)
+        # One run on the evidence's floor would outweigh all the others.
+        return sampler(model, plan=pilot(index), log_z_min=-np.inf, **options)
 
     def fixed(make, level, seed):
         index_set = make(round(level + 0.01))
@@ -102,8 +103,7 @@ def methods(model, problem):
         return run(mi.sample_mismc, start + level, problem.size(level), seed, index_set=finest)
 
     def random(level, seed):
-        # One small run on the evidence's floor would outweigh all the others.
-        return run(mi.sample_rmismc, start, 2 * problem.size(level), seed, log_z_min=-np.inf, **IID)
+        return run(mi.sample_rmismc, start, 2 * problem.size(level), seed, **IID)
 
     box = partial(fixed, lambda level: mi.TensorProduct(start + level))
     if len(problem.start) == 1:
