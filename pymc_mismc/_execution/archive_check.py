@@ -80,9 +80,9 @@ def _choose(target: Target, holdings: Holdings, work: float) -> list[_Probe]:
         if box.confinement is None or box.confinement.timeout == np.inf:
             parts += [s.take([s.failed.argmax()]) for s in ranked if s.failed.any()][:1]
         for part in parts:
-            if 0 < (price := len(part.failed) * _cost(target, part.kind.index)) <= work:
+            if 0 < (cost := len(part.failed) * _cost(target, part.kind.index)) <= work:
                 probes.append(_Probe(box, part))
-                work -= price
+                work -= cost
     return probes
 
 

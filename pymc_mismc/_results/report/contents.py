@@ -53,14 +53,14 @@ def measured_bias(idata: Any) -> MeshBias | None:
     """From the run's partial sums. None if corrections hide the solver's own levels."""
     run, increments = read_group(idata, "estimates").attrs, read_group(idata, "increments")
     table, start = summary(idata), np.atleast_1d(run["start_index"])
-    heights = np.max(increments["index"].values - start, axis=1)
-    if "corrected mesh" in run.get("emulator", "") or (heights < 0).any() or table.empty:
+    levels = np.max(increments["index"].values - start, axis=1)
+    if "corrected mesh" in run.get("emulator", "") or (levels < 0).any() or table.empty:
         return None
     means, variances = (increments[name].values for name in ("entry_mean", "entry_variance"))
-    judged = heights[increments["batches"].values >= _FEWEST_BATCHES]
+    judged = levels[increments["batches"].values >= _FEWEST_BATCHES]
     if not (count := judged.max(initial=0)):
         return None
-    beyond = heights > np.arange(count)[:, None]
+    beyond = levels > np.arange(count)[:, None]
     # The entries' means are centred on the estimate, so they add up to zero over all indices.
     scale = np.outer(~beyond @ means[:, 0], table["sd"].to_numpy()) + 1e-300
     indices = np.minimum(start + np.arange(count)[:, None], np.atleast_1d(run["highest_index"]))
