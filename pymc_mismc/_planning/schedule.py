@@ -136,6 +136,7 @@ class Schedule:
         return run_work < _RUN_SHARE * self.work * (1 + self.ending)
 
     def has_stalled(self) -> bool:
+        """Whether further batches would hardly lower the miss."""
         if not self.history:
             return False
         size = self.history[-1][0]
@@ -143,7 +144,11 @@ class Schedule:
         recent = min(miss for _, miss in self.history[-2:])
         # Not even a miss that fell as the square of the solves would come within reach.
         hopeless = len(self.history) > 1 and recent * (size / MOST_KNOTS) ** 2 > _BEARABLE_MISS
-        return size >= MOST_KNOTS or hopeless or bool(earlier and recent > 0.75 * earlier[-1])
+        flat = bool(earlier and recent > 0.75 * earlier[-1])
+        # With many inputs a miss falls so slowly that its noise can hide it. So a usable emulator
+        # is trained until it has cost as much as its run would, which at worst doubles the cost.
+        worth_trying = recent < _BEARABLE_MISS and self.work < self.run_work
+        return size >= MOST_KNOTS or hopeless or (flat and not worth_trying)
 
 
 def first_size(known: Knowledge) -> int:

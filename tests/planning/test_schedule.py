@@ -1,0 +1,18 @@
+import pytest
+
+from pymc_mismc._planning.schedule import Schedule
+
+
+@pytest.mark.parametrize(
+    ("misses", "run_work", "stalled"),
+    [
+        pytest.param((0.9, 0.6, 0.4), 1000, False, id="falling"),
+        pytest.param((0.9, 0.8, 0.9), 1000, True, id="flat, and the run is cheaper than the loop"),
+        pytest.param((0.9, 0.8, 0.9), 30_000, False, id="flat, but the run would be dear"),
+        pytest.param((3.0, 2.8, 3.0), 30_000, True, id="flat, and too poor to be the base"),
+    ],
+)
+def test_when_training_is_given_up(misses, run_work, stalled):
+    history = list(zip((200, 450, 570), misses, strict=True))
+    schedule = Schedule(1.0, history=history, work=1700, run_work=run_work)
+    assert schedule.has_stalled() is stalled
