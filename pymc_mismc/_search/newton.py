@@ -41,7 +41,7 @@ def _stencil(basis: np.ndarray) -> np.ndarray:
 
 def _from_stencil(log_posteriors: np.ndarray, size: int) -> Quadratics:
     """`log_posteriors` has a row for each point's stencil."""
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         rises = log_posteriors[:, 1:] - log_posteriors[:, :1]
         ahead, behind, pairs = np.split(rises, [size, 2 * size], axis=1)
         first, second = np.triu_indices(size, 1)
@@ -61,9 +61,10 @@ def quadratics(surface: Surface, points: np.ndarray, bases: np.ndarray) -> Quadr
         if surface.has_gradient:
             around = np.concatenate([centres, centres + STEP * own], axis=1)
             along = surface.gradients(around.reshape(-1, dimension)).reshape(around.shape)
-            along = along @ own.swapaxes(1, 2)
-            bends = (along[:, :1] - along[:, 1:]) / STEP
-            found = _finite(along[:, 0], (bends + bends.swapaxes(1, 2)) / 2)
+            with np.errstate(invalid="ignore", over="ignore"):
+                along = along @ own.swapaxes(1, 2)
+                bends = (along[:, :1] - along[:, 1:]) / STEP
+                found = _finite(along[:, 0], (bends + bends.swapaxes(1, 2)) / 2)
         else:
             around = centres + np.array([_stencil(basis) for basis in own])
             log_posteriors = surface.log_posteriors(around.reshape(-1, dimension))
