@@ -10,12 +10,17 @@ import pytest
 import pymc_mismc as mi
 from tests.support import Conjugate, assert_same_numbers, sample
 
-RELEASED = json.loads((Path(__file__).parent / "names_0.1.0.json").read_text())
+# Each release lists the names that it added or changed.
+RELEASED = [
+    pytest.param(name, released, id=f"{file.stem}-{name}")
+    for file in sorted(Path(__file__).parent.glob("names_*.json"))
+    for name, released in json.loads(file.read_text()).items()
+]
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_takes_its_arguments_as_before(name):
-    released, present = RELEASED[name], getattr(mi, name)
+@pytest.mark.parametrize(("name", "released"), RELEASED)
+def test_a_released_name_takes_its_arguments_as_before(name, released):
+    present = getattr(mi, name)
     if "bases" in released:
         assert set(released["bases"]) <= {base.__name__ for base in present.__mro__}
         return
