@@ -36,8 +36,6 @@ BUDGETS = (200, 400, 800, None)
 EFFECTIVE_SIZES = (100, 400, 2500)
 # PyVBMC takes no infinite log density.
 LOWEST = -1e6
-# Its default, of 50 for each variable and 100 more, would end one of these runs early.
-MOST_VBMC_SOLVES = 800
 
 
 def ours(name, seed):
@@ -70,7 +68,6 @@ def vbmc(name, seed, told=False):
         return max(log_likelihood(system, scores)[0], LOWEST) + log_prior(scores)[0]
 
     bounds, options = (low - np.inf, high + np.inf), {"display": "off", "show_tips": False}
-    options["max_fun_evals"] = MOST_VBMC_SOLVES
     run = VBMC(log_joint, (low + high) / 2, *bounds, low, high, options=options, seed=seed)
     fit, result = run.optimize()
     means = free_variables(system, fit.sample(10**6)[0].clip(-12, 12)).mean(axis=0)
