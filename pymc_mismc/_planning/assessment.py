@@ -11,6 +11,7 @@ from pymc_mismc._planning.batches import Batch
 from pymc_mismc._planning.knowledge import Knowledge, Solved
 from pymc_mismc._planning.populations import Population
 from pymc_mismc._smc.coupling import finite
+from pymc_mismc._smc.sampler import Screen
 
 # A solve further below the posterior than this cannot be overlooked.
 _NEAR_NATS = 25.0
@@ -70,6 +71,8 @@ def assess(
         strict = emulator.strict().wrap(known.pilot.target).evaluate(free, population.positions)
         doubtful = np.isinf(strict.log_likelihood)
         rare = doubtful @ np.insert(values - centre, 0, 1.0, axis=1) ** 2 / len(values)
+        # As much may lie beyond the fitted boundary, where only unscreened particles go.
+        rare /= Screen.unscreened
     squares[emulator.start] = np.maximum(squares[emulator.start], rare)
     return Assessment(means, squares, misses, centre, scales, rare)
 
