@@ -147,7 +147,8 @@ class Schedule:
         flat = bool(earlier and recent > 0.75 * earlier[-1])
         # With many inputs a miss falls so slowly that its noise can hide it. So a usable emulator
         # is trained until it has cost as much as its run would, which at worst doubles the cost.
-        worth_trying = recent < _BEARABLE_MISS and self.work < self.run_work
+        usable = recent < _BEARABLE_MISS and self.patience != _LATE_PATIENCE
+        worth_trying = usable and self.work < self.run_work
         return size >= MOST_KNOTS or hopeless or (flat and not worth_trying)
 
 
