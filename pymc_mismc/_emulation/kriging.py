@@ -101,7 +101,11 @@ def tune(data: Data, earlier: Settings | None, may_log: bool = True) -> Settings
         changes.append(lambda s: replace(plain, log_outputs=s.log_outputs))
     for change in changes:
         other = _Tuning(data, change(problem.settings), newest)
-        problem = other if other.error < problem.error + np.log(_CLEAR_GAIN) else problem
+        better = other.error < problem.error + np.log(_CLEAR_GAIN)
+        if data.slopes is not None and problem.is_exact and other.is_exact:
+            # Rounding must not decide: informed directions learn the steps from fewer solves.
+            better = other.settings.informed and not problem.settings.informed
+        problem = other if better else problem
     metric = _own_metric(basis_for(data, replace(problem.settings, metric=fresh.metric))[0])
     nuggets = np.log([_FIRST_NUGGET, _RESTART_NUGGET])
     anew = _Tuning(
@@ -210,14 +214,15 @@ class _Tuning:
         self._full = bent <= FULL_METRIC_UP_TO
         self._first = np.append(settings.log_nuggets, np.zeros(1 + bent ** (1 + self._full)))
         self.error = self._objective(self._first, slopes=False)[0]
+        self._rounding = _ROUNDING * (self._weights @ np.linalg.norm(self._values, axis=1))
+        self.is_exact = not self.error > np.log(self._rounding + 1e-300)
 
     def solve(self) -> tuple[Settings, float]:
         """The best settings nearby, and their error."""
-        size = self._weights @ np.linalg.norm(self._values, axis=1)
-        if not self.error > np.log(_ROUNDING * size + 1e-300):
+        if self.is_exact:
             # Close solves of a curved solver are predicted to rounding too.
             flat = self._plane @ np.linalg.lstsq(self._plane, self._values)[0]
-            if self._weights @ np.linalg.norm(self._values - flat, axis=1) > _ROUNDING * size:
+            if self._weights @ np.linalg.norm(self._values - flat, axis=1) > self._rounding:
                 return self.settings, self.error
             # The steps of a linear solver are linear too, and very wide bumps are planes.
             width = 100 * np.abs(self._white).max() + 1e-100
