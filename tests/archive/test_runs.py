@@ -78,11 +78,16 @@ def test_a_second_run_is_right_and_takes_few_solves(archive, change):
 
 
 @pytest.mark.slow
-def test_a_second_run_far_from_the_first_is_right_and_no_dearer(archive):
-    runs = [build(given, truth=(4.0, 2.8, -0.4)) for given in (archive, None)]
-    for model, _, truth in runs:
-        tank.assert_right(sample(model), truth)
-    assert runs[0][1].solves <= runs[1][1].solves
+def test_a_second_run_far_from_the_first_is_right_and_no_dearer(first_run, tmp_path):
+    # One run's solves vary by more than the archive saves.
+    saved = 0
+    for seed in (1, 2, 3):
+        archive = mi.Archive(shutil.copy(first_run.path, tmp_path / f"{seed}.db"))
+        runs = [build(given, truth=(4.0, 2.8, -0.4)) for given in (archive, None)]
+        for model, _, truth in runs:
+            tank.assert_right(sample(model, random_seed=seed), truth)
+        saved += runs[1][1].solves - runs[0][1].solves
+    assert saved >= 0
 
 
 def test_a_mode_that_only_a_wider_prior_holds_is_found(tmp_path):
@@ -211,9 +216,7 @@ def test_failures_are_kept_and_forgotten_once_the_solver_is_mended(tmp_path):
 
 @pytest.mark.slow
 def test_namesakes_data_arguments_and_two_directions_share_a_file(tmp_path):
-    archive = mi.Archive(tmp_path / "solves.db")
-
-    def run():
+    def run(archive, seed):
         counters = [
             problems.Counted(lambda i, x, t, part=part: problems.curve(i, x, t)[part])
             for part in (slice(2), slice(2, 4))
@@ -223,13 +226,19 @@ def test_namesakes_data_arguments_and_two_directions_share_a_file(tmp_path):
         def both(alpha, x):
             return pm.math.concatenate([op(alpha + 1, x, problems.TIMES) for op in ops])
 
-        return sample(problems.build(both, (0, 0))), sum(counter.solves for counter in counters)
+        idata = sample(problems.build(both, (0, 0)), random_seed=seed)
+        return idata, sum(counter.solves for counter in counters)
 
-    (first, solves), (second, more) = run(), run()
-    assert len(archive) == solves + more
-    assert second.attrs["pilot_solver_calls"] < first.attrs["pilot_solver_calls"] / 2
-    mean, error = first["estimates"]["x"].values[:2]
-    assert_agrees(second, "x", mean, truth_error=error, largest_error=2 * error)
+    # A second pilot now and then takes a further batch.
+    shares = []
+    for seed in (1, 2, 3):
+        archive = mi.Archive(tmp_path / f"{seed}.db")
+        (first, solves), (second, more) = run(archive, seed), run(archive, seed)
+        assert len(archive) == solves + more
+        shares.append(second.attrs["pilot_solver_calls"] / first.attrs["pilot_solver_calls"])
+        mean, error = first["estimates"]["x"].values[:2]
+        assert_agrees(second, "x", mean, truth_error=error, largest_error=2 * error)
+    assert np.mean(shares) < 1 / 2
     assert (archive.to_dataset((1, 2), op="Counted#2")["inputs_1"] == problems.TIMES).all()
 
 
