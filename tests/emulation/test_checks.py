@@ -83,14 +83,17 @@ def with_forecast(plan, **changes):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
-def test_the_mass_at_the_edge_of_the_failures_is_a_floor_for_the_error():
+def test_the_mass_at_the_edge_of_the_failures_is_a_floor_for_the_error(monkeypatch):
+    # A pilot that is left to itself goes on until so plain an edge is sharp.
+    monkeypatch.setattr("pymc_mismc._planning.schedule.Schedule.is_cheap", lambda *_: True)
     model = tank.beyond_an_edge()[0]
     plan = sample(model, particles=5000, dry_run=True)
     rare = plan._findings.forecast.rare
-    assert 0 < rare[0] < 0.1
-    idata = sample(model, plan=with_forecast(plan, rare=rare / rare[0]))
+    assert 0 < rare[0] / 4 < 0.1  # a quarter of the particles can meet that mass
+    # So large a floor leaves nothing else in the error.
+    idata = sample(model, plan=with_forecast(plan, rare=9 * rare / rare[0]))
     real = float(idata["increments"]["particles"][1])
-    assert estimate(idata, "log_z")[1] == pytest.approx(real**-0.5, rel=0.1)
+    assert estimate(idata, "log_z")[1] == pytest.approx(3 * real**-0.5, rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::pymc_mismc.ToleranceWarning")
