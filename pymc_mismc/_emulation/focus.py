@@ -4,7 +4,7 @@ Both come from the model itself, under any likelihood: an op's outputs are nudge
 posterior points, and the log-likelihood and the estimated quantities are seen to respond.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -112,17 +112,25 @@ def focus_on(target: Target, index: Index, points: np.ndarray) -> dict[str, Focu
     return found
 
 
-def inputs_of(
-    target: Target, index: Index, points: np.ndarray, outputs: bool = False
-) -> dict[str, np.ndarray]:
-    """What each site gets, by point, call and input, or else the `outputs` that it gives.
+def inputs_of(target: Target, index: Index, points: np.ndarray) -> dict[str, np.ndarray]:
+    """What each site gets, by point, call and input. One that only some points reach is absent."""
+    return _by_point(target, index, points, lambda watching: watching.inputs)
 
-    A site that only some points reach is absent.
-    """
+
+def outputs_of(target: Target, index: Index, points: np.ndarray) -> dict[str, np.ndarray]:
+    """What each site gives, likewise."""
+    return _by_point(target, index, points, lambda watching: watching.outputs)
+
+
+def _by_point(
+    target: Target,
+    index: Index,
+    points: np.ndarray,
+    calls_of: Callable[[_Watching], dict[str, list[np.ndarray]]],
+) -> dict[str, np.ndarray]:
     pieces = []
     for piece in np.split(points, range(_PIECE, len(points), _PIECE)):
-        watching = _watched(target, index, piece, {})[0]
-        calls = watching.outputs if outputs else watching.inputs
+        calls = calls_of(_watched(target, index, piece, {})[0])
         pieces.append({
             name: np.hstack([part.reshape(len(piece), -1, part.shape[1]) for part in parts])
             for name, parts in calls.items()

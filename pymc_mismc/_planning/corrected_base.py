@@ -9,7 +9,7 @@ import numpy as np
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._emulation.alignment import fit_alignment
 from pymc_mismc._emulation.emulator import Emulator
-from pymc_mismc._emulation.focus import inputs_of
+from pymc_mismc._emulation.focus import inputs_of, outputs_of
 from pymc_mismc._planning.context import Pilot
 from pymc_mismc._planning.emulated_base import LARGEST_MISS, converges, rates_of
 from pymc_mismc._planning.findings import Base
@@ -109,7 +109,7 @@ def _aligned(
         return emulator, math.inf
     fitted, held = points[rows[~tested[rows]]], points[rows[tested[rows]]]
     inputs = inputs_of(known.replayed(index), index, fitted)
-    coarse, fine = (inputs_of(known.replayed(i, emulator), i, fitted, True) for i in (index, finer))
+    coarse, fine = (outputs_of(known.replayed(i, emulator), i, fitted) for i in (index, finer))
     fits = [
         fit_alignment(site.name, site.shapes, *map(np.concatenate, own))
         for site in emulator.sites
