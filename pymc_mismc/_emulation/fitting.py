@@ -16,6 +16,7 @@ from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.focus import Focus
 from pymc_mismc._emulation.informed import plane_slopes
 from pymc_mismc._emulation.kriging import FULL_METRIC_UP_TO, Data, Settings, basis_for, krige, tune
+from pymc_mismc._emulation.leaving_out import points_of
 from pymc_mismc._emulation.site_fit import Site
 from pymc_mismc._emulation.table import Solves, Table
 from pymc_mismc._emulation.thinning import thinned
@@ -198,7 +199,8 @@ def _at_start(
             step_size = np.nanmean(steps) if np.isfinite(steps).any() else 1.0
             values[rows] = own[rows]
             remoteness[rows] = focus.remoteness(own[rows]) + _ABSURD**2 * (1 + step_size)
-    return Data(inputs, values, focus.units + 1e-100 * (not focus.units.any()), remoteness)
+    units = focus.units + 1e-100 * (not focus.units.any())
+    return Data(inputs, values, units, remoteness, points_of(inputs))
 
 
 def _within_reach(data: Data) -> np.ndarray:

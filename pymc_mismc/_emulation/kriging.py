@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 
 from pymc_mismc._emulation.basis import Basis, bumps, in_logs
 from pymc_mismc._emulation.informed import informed_first
+from pymc_mismc._emulation.leaving_out import left_out, left_out_slopes
 
 # Tuning sees the newest so many solves. Its time grows as their cube.
 _TUNING_POINTS = 400
@@ -47,21 +48,27 @@ class Data:
     """`units` are the nats that a unit of each output is worth.
 
     An op with many inputs has `slopes`, by input and output, which give its informed directions.
+    Rows with equal `points` are one particle's calls under several conditions, and count as one.
     """
 
     inputs: np.ndarray
     outputs: np.ndarray
     units: np.ndarray
     remoteness: np.ndarray
+    points: np.ndarray
     slopes: np.ndarray | None = None
 
     @property
     def weights(self) -> np.ndarray:
         return 1 / (1 + self.remoteness / NEAR)
 
+    @property
+    def size(self) -> int:
+        return len(np.unique(self.points))
+
     def take(self, rows: np.ndarray | slice) -> "Data":
-        parts = {name: getattr(self, name)[rows] for name in ("inputs", "outputs", "remoteness")}
-        return replace(self, **parts)
+        names = ("inputs", "outputs", "remoteness", "points")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
 
 @dataclass(frozen=True)
@@ -102,7 +109,7 @@ def tune(data: Data, earlier: Settings | None, may_log: bool = True) -> Settings
     for change in changes:
         other = _Tuning(data, change(problem.settings), newest)
         better = other.error < problem.error + np.log(_CLEAR_GAIN)
-        if data.slopes is not None and problem.is_exact and other.is_exact:
+        if problem.is_exact and other.is_exact:
             # Rounding must not decide: informed directions learn the steps from fewer solves.
             better = other.settings.informed and not problem.settings.informed
         problem = other if better else problem
@@ -130,7 +137,7 @@ def basis_for(data: Data, settings: Settings) -> tuple[Basis, np.ndarray]:
     if settings.informed and data.slopes is not None and bent > 1 and not floors.any():
         whitening, bent = informed_first(whitening, rooted, data.slopes, spread)
         # Too few solves have no plane to give in the other directions.
-        whitening = whitening[:, : None if _affords(inputs, whitening.shape[1]) else bent]
+        whitening = whitening[:, : None if _affords(data, whitening.shape[1]) else bent]
     white, metric = (inputs - centre) @ whitening, settings.metric
     if len(metric) != bent:
         metric = np.eye(bent) / (3 * np.sqrt(weights @ np.sum(white[:, :bent] ** 2, 1)) + 1e-100)
@@ -148,21 +155,22 @@ def krige(
     With `retune`, the nuggets are first scaled to suit these data.
     """
     coefficients = np.zeros((basis.plane_terms + len(basis.knots), data.outputs.shape[1]))
-    if len(rows) < 3:
+    if data.size < 3:
         coefficients[0] = np.average(data.outputs, axis=0, weights=data.weights)
         return coefficients
-    plane, kernel = _plane(basis, data.inputs), bumps(basis.knots[rows], basis.knots[rows])
+    plane, kernel = _plane(basis, data), bumps(basis.knots[rows], basis.knots[rows])
     if retune:
         own = slice(-_TUNING_POINTS, None)
-        values, weights = _compressed(data.outputs[own] * data.units), data.weights[own]
+        newest = data.take(own)
+        values, weights = _compressed(newest.outputs * newest.units), newest.weights
 
         def error(choice: tuple[np.ndarray, np.ndarray]) -> float:
             inverse = _projected_inverse(kernel[own, own], choice[0][own], choice[1])
-            return float(weights @ np.linalg.norm(_left_out(inverse, values), axis=1))
+            return float(weights @ np.linalg.norm(left_out(inverse, values, newest.points), axis=1))
 
         scaled = [np.maximum(f * nuggets, _SMALLEST_NUGGET) for f in 10.0 ** np.arange(-4, 13, 2)]
         # Where a step is mostly noise, a plane would fit that too.
-        sloped = _plane(basis, data.inputs[own])
+        sloped = _plane(basis, newest)
         choices = [(each, sloped) for each in scaled] + [(scaled[-1], sloped[:, :1])]
         nuggets, chosen = min(choices, key=error)
         plane = plane if chosen is sloped else plane[:, :1]
@@ -210,8 +218,8 @@ class _Tuning:
         # A miss in logs counts as what it would be at the posterior's outputs.
         typical = np.where(floors > 0, np.average(data.outputs, 0, data.weights**2), 1.0)
         self._values = _compressed(in_logs(data.outputs, floors) * data.units * typical)
-        self._terms, self._plane = _nugget_terms(data.remoteness), _plane(basis, data.inputs)
-        self._full = bent <= FULL_METRIC_UP_TO
+        self._terms, self._plane = _nugget_terms(data.remoteness), _plane(basis, data)
+        self._points, self._full = data.points, bent <= FULL_METRIC_UP_TO
         self._first = np.append(settings.log_nuggets, np.zeros(1 + bent ** (1 + self._full)))
         self.error = self._objective(self._first, slopes=False)[0]
         self._rounding = _ROUNDING * (self._weights @ np.linalg.norm(self._values, axis=1))
@@ -255,14 +263,12 @@ class _Tuning:
         placed, nuggets = self._white @ self._metric(point), np.exp(point[:2, None]) * self._terms
         kernel = bumps(placed, placed)
         inverse = _projected_inverse(kernel, nuggets.sum(axis=0), self._plane)
-        misses, diagonal = _left_out(inverse, self._values), np.diag(inverse) + 1e-300
+        misses = left_out(inverse, self._values, self._points)
         sizes = np.linalg.norm(misses, axis=1) + 1e-150
         total = self._weights @ sizes
         if not slopes or not np.isfinite(total):
             return float(np.log(np.nan_to_num(total, nan=1e300))), 0 * point
-        shares = self._weights / total / diagonal
-        pulls = inverse @ (misses * (shares / sizes)[:, None])
-        by_kernel = (inverse * (shares * sizes)) @ inverse - pulls @ (misses.T * diagonal)
+        by_kernel = left_out_slopes(inverse, misses, self._weights / total, self._points)
         by_squares = -(by_kernel + by_kernel.T) * kernel**2
         by_placed = 2 * (by_squares.sum(axis=1)[:, None] * placed - by_squares @ placed)
         by_shape = np.einsum("ij,ij->j", placed, by_placed)
@@ -294,8 +300,8 @@ def _spanned(whitening: np.ndarray, rooted: np.ndarray) -> np.ndarray:
     return whitening @ axes[:rank].T / np.sqrt(lengths[:rank] * lengths[0])
 
 
-def _affords(inputs: np.ndarray, slopes: int) -> bool:
-    return len(inputs) >= POINTS_PER_TERM * (1 + slopes) + 2
+def _affords(data: Data, slopes: int) -> bool:
+    return data.size >= POINTS_PER_TERM * (1 + slopes) + 2
 
 
 def _own_metric(basis: Basis) -> np.ndarray:
@@ -303,10 +309,10 @@ def _own_metric(basis: Basis) -> np.ndarray:
     return basis.metric[: basis.metric.shape[1]]
 
 
-def _plane(basis: Basis, inputs: np.ndarray) -> np.ndarray:
+def _plane(basis: Basis, data: Data) -> np.ndarray:
     """In all directions, or in those that bend, or in none: as many as the points afford."""
-    count = next((size for size in basis.metric.shape if _affords(inputs, size)), 0)
-    return np.column_stack([np.ones(len(inputs)), basis.whiten(inputs)[:, :count]])
+    count = next((size for size in basis.metric.shape if _affords(data, size)), 0)
+    return np.column_stack([np.ones(len(data.inputs)), basis.whiten(data.inputs)[:, :count]])
 
 
 def _compressed(values: np.ndarray) -> np.ndarray:
@@ -332,7 +338,3 @@ def _projected_inverse(kernel: np.ndarray, nuggets: np.ndarray, plane: np.ndarra
     span = span[:, lengths > 1e-14 * lengths[0]]
     root -= span @ (span.T @ root)
     return root.T @ root
-
-
-def _left_out(inverse: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return inverse @ values / (np.diag(inverse)[:, None] + 1e-300)
