@@ -149,6 +149,7 @@ class Allocator:
         decay = 2.0 ** -(offsets @ forecast.variance_rate)
         beyond_first = 2.0 ** -(np.maximum(offsets - 1, 0) @ forecast.variance_rate)
         floor = max(variance.max(), 1e-200) * beyond_first * _VARIANCE_FLOOR**differences
+        floor /= batching.subjects  # each of whom the pilot has seen
         self._variance = np.maximum(variance, floor) / (1.0 if gains is None else gains)
         self._rare_variance = self._variance + _MEAN_PENALTY * batching.smallest * squares
         if allocation == "iid":

@@ -57,13 +57,13 @@ def choose_batch(
         islice(cycle(_PATTERN), size),
     )
     open_rows, chosen, drawn = np.ones(len(points), bool), [], []
-    for number, kind in enumerate(wanted):
+    for kind in wanted:
         allowed = open_rows & (kinds == kind.replace("draw", "last"))
         if not (allowed := allowed if allowed.any() else open_rows).any():
             break
         scores = rng.random(len(points))
         if kind != "draw" and sites:
-            scores = sites[rng.integers(len(sites))].scores(at_edge=number % len(_PATTERN) == 1)
+            scores = sites[rng.integers(len(sites))].scores(at_edge=kind == "last")
         row = int(np.where(allowed, scores, -np.inf).argmax())
         for site in sites:
             site.choose(row)
@@ -84,8 +84,10 @@ class _Ignorance:
     def __init__(self, known: Knowledge, site: Site, inputs: np.ndarray) -> None:
         newest = len(site.features.knots) + _FAILURES
         solved = np.array(list(known.table[site.name][known.start].inputs.values())[-newest:])
-        # A few of each candidate's calls stand for all.
-        inputs = inputs[:, known.pilot.rng.permutation(inputs.shape[1])[:2]]
+        # A candidate's most outlying calls stand for all. In a hierarchy they decide its miss.
+        white = site.features.whiten(inputs.reshape(-1, inputs.shape[2]))
+        order = np.argsort(-np.linalg.norm(white, axis=1).reshape(inputs.shape[:2]), axis=1)
+        inputs = np.take_along_axis(inputs, order[:, :2, None], axis=1)
         self._calls, rows = inputs.shape[1], inputs.reshape(-1, inputs.shape[2])
         self._variance = Variance(site.features, solved[np.isfinite(solved).all(axis=1)], rows)
         self._margins = site.boundary.margins(rows) if site.boundary else None
