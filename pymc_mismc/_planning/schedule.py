@@ -71,7 +71,8 @@ class Schedule:
     work: float = 0.0
     batch_work: float = 0.0
     run_work: float = math.inf
-    patience: float = _PATIENCE
+    surprised: bool = False
+    raised_late: bool = False
 
     def next_counts(self, known: Knowledge) -> dict[Index, int]:
         """Each index's part of the next batch. A budget may hurry the power, or end the loop."""
@@ -125,29 +126,31 @@ class Schedule:
 
     def restart(self) -> None:
         """Forget the misses of a start that has been raised."""
-        self.patience = _LATE_PATIENCE if self.history else self.patience
+        self.raised_late |= bool(self.history)
         self.misses, self.history, self.ending = [], [], False
 
-    def is_cheap(self, run_work: float) -> bool:
+    def foresee(self, run_work: float) -> None:
+        """Record what the last test foretells of the run."""
+        self.surprised = run_work > max(_SURPRISE * self.run_work, self.batch_work)
+        self.run_work = run_work
+
+    def is_cheap(self) -> bool:
         """Whether a further batch would save less than it costs. A last test is allowed noise."""
-        earlier, self.run_work = self.run_work, run_work
-        if run_work > max(_SURPRISE * earlier, self.batch_work):
-            return False
-        return run_work < _RUN_SHARE * self.work * (1 + self.ending)
+        return not self.surprised and self.run_work < _RUN_SHARE * self.work * (1 + self.ending)
 
     def has_stalled(self) -> bool:
         """Whether further batches would hardly lower the miss."""
         if not self.history:
             return False
-        size = self.history[-1][0]
-        earlier = [miss for then, miss in self.history if then <= size / self.patience]
+        size, patience = self.history[-1][0], _LATE_PATIENCE if self.raised_late else _PATIENCE
+        earlier = [miss for then, miss in self.history if then <= size / patience]
         recent = min(miss for _, miss in self.history[-2:])
         # Not even a miss that fell as the square of the solves would come within reach.
         hopeless = len(self.history) > 1 and recent * (size / MOST_KNOTS) ** 2 > _BEARABLE_MISS
         flat = bool(earlier and recent > 0.75 * earlier[-1])
         # With many inputs a miss falls so slowly that its noise can hide it. So a usable emulator
         # is trained until it has cost as much as its run would, which at worst doubles the cost.
-        usable = recent < _BEARABLE_MISS and self.patience != _LATE_PATIENCE
+        usable = recent < _BEARABLE_MISS and not self.raised_late
         worth_trying = usable and self.work < self.run_work
         return size >= MOST_KNOTS or hopeless or (flat and not worth_trying)
 

@@ -195,9 +195,8 @@ def _is_done(trained: Trained, schedule: Schedule) -> bool:
     known.depths = [depth + more for depth, more in zip(known.depths, deeper, strict=True)]
     learnable = any(levels.beyond_jitter(known, test.misses, index) for index in fitted)
     unsure = trained.overlooked or any(c.jitter and not c.ended for c in trained.convergence)
-    good = (
-        schedule.is_cheap(sum(roots) ** 2) or bool(known.jitter and not learnable)
-    ) and not unsure
+    schedule.foresee(sum(roots) ** 2)
+    good = (schedule.is_cheap() or bool(known.jitter and not learnable)) and not unsure
     return not any(deeper) and (good or schedule.has_stalled())
 
 
