@@ -225,9 +225,10 @@ def _run_rounds(
                     done[missing[number]] = increment
                     progress.advance(work[number])
             store.end_round()
-        increments += filter(None, done.values())
+        added = list(filter(None, done.values()))
+        increments += added
         outcome = gather(
             findings, expected_by(rounds), increments, request.log_z_min, request.scheme.randomized
         )
         if len(missing) == len(entry.tasks):
-            stopping.timed(entry.quotas, time.perf_counter() - began)
+            stopping.timed(entry.quotas, added, time.perf_counter() - began)

@@ -16,6 +16,11 @@ _FIRST_DEPTH = 2
 _DEEPEST = 8
 # The share of a batch that is solved one level up, unless that level's fit needs more.
 _FIRST_STEP_SHARE = 0.25
+# Shares are of at least so many points. A small budget's batches would leave a step's fit so few
+# solves that it errs more than the start's, in tails that the run's few particles miss.
+_SHARED_OF = 16
+# In nats. While the start misses by more, it has more need of those solves.
+_FAIR_MISS = 0.5
 # In nats. A miss below this asks for no solves.
 _NEGLIGIBLE_MISS = 0.05
 # A batch's miss is noisy, and up to so many times the jitter is put down to that.
@@ -77,12 +82,14 @@ def counts_for(
     """How many of a batch's first points each index gets. A step needs those below it too."""
     cost, start, counts = known.pilot.target.lattice.solve_cost, known.start, {}
     fitted = fitted_indices(known) * known.corrects
+    shared_of = _SHARED_OF // known.subjects if least and misses.get(start, 0) < _FAIR_MISS else 0
     for index in indices:
         dearer = max(cost(index) / cost(start), 2.0 ** (sum(index) - sum(start)))
         share = _FIRST_STEP_SHARE * (dearer / 2) ** -1.5
         needed = min(needed_share(known, misses, index), 0.6 ** (sum(index) - sum(start)))
-        share = max(share, needed * (index in fitted))
-        counts[index] = size if index == start else min(max(round(share * size), least), size)
+        usual = share * max(size, shared_of)
+        count = round(max(usual, needed * size * (index in fitted), least))
+        counts[index] = size if index == start else min(count, size)
     return {i: max(n for j, n in counts.items() if at_most(i, j)) for i in indices}
 
 

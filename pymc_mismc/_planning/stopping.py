@@ -13,7 +13,7 @@ from pymc_mismc._planning.rounds import CHAINS, Quotas, Round, planned_work
 from pymc_mismc._planning.settings import Goal
 from pymc_mismc._planning.sizing import Measured, Sizer
 from pymc_mismc._search.context import Budget
-from pymc_mismc._smc.increment import Task
+from pymc_mismc._smc.increment import Increment, Task
 
 _MAX_ROUNDS = 12
 # A run with a tolerance may grow to this many times its first round.
@@ -70,6 +70,7 @@ class Stopping:
     def __init__(self, sizer: Sizer, findings: Findings, goal: Goal, budget: Budget) -> None:
         self._sizer, self._findings, self._goal, self._budget = sizer, findings, goal, budget
         self._seconds_per_work = findings.seconds_per_work
+        self._seconds_per_emulated = 0.0
 
     @property
     def label(self) -> str:
@@ -124,8 +125,12 @@ class Stopping:
             "defaults. With `checkpoint`, the pilot is kept."
         )
 
-    def timed(self, quotas: Quotas, seconds: float) -> None:
+    def timed(self, quotas: Quotas, increments: Sequence[Increment], seconds: float) -> None:
         self._seconds_per_work = seconds / self._work(quotas)
+        emulated = self._findings.lattice.emulated
+        if spent := sum(each.seconds for each in increments if each.index == emulated):
+            share = spent / sum(each.seconds for each in increments)
+            self._seconds_per_emulated = share * seconds / quotas.particles[0]
 
     def following(self, rounds: Sequence[Round], measured: Measured) -> Quotas | None:
         goal, work = self._goal, min(self._in_time(_LATER_SHARE), self._work_left(measured.work))
@@ -148,6 +153,8 @@ class Stopping:
                 work = min(work, _SCREENED_ADDITION * sum(own))
         try:
             quotas = self._sizer.following(measured, work)
+            if (overrun := self._emulated_overrun(quotas)) > 1:
+                quotas = self._sizer.following(measured, self._work(quotas) / overrun)
         except LimitError:
             if not own:
                 raise
@@ -193,6 +200,15 @@ class Stopping:
         evaluations = measured.expected.particles[findings.base] * findings.passes(findings.base)
         warned = any(found.category == SearchWarning.__name__ for found in findings.diagnostics)
         return warned or evaluations > _MOST_EVALUATIONS
+
+    def _emulated_overrun(self, quotas: Quotas) -> float:
+        """The emulated particles' time, over what a round may take.
+
+        Their share of the work grows with the round, and beside a quick solver they take far more
+        time than that work says.
+        """
+        seconds = self._seconds_per_emulated * quotas.particles[0]
+        return seconds / (_LATER_SHARE * self._seconds_left()) if seconds else 0.0
 
     def _has_particles(self, measured: Measured) -> bool:
         share = 1 - _LEAST_IN_BUDGET * self._goal.has_budget

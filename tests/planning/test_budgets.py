@@ -1,12 +1,13 @@
 """`max_work` is never passed, as the solver itself counts it, and what it buys is right."""
 
-import warnings
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
 
 import pymc_mismc as mi
+from pymc_mismc._emulation.basis import Basis
 from tests.emulation import tank
 from tests.emulation.problems import Counted, build, curve, exact, op
 from tests.emulation.tank import FLAWS, assert_right, clean
@@ -19,13 +20,9 @@ ROUGHLY = {"largest_error": 0.15, "largest_log_z_error": 0.15}
 @pytest.mark.parametrize("budget", [100, 200, 400])
 def test_a_small_budget_gives_honest_errors(budget):
     model, counter, truth = clean()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mi.HeavyWeightWarning)
-        idata = sample(model, max_work=budget)
+    idata = sample(model, max_work=budget)
     assert counter.work <= budget
-    # A finer level gets a handful of particles. If one dominates, the errors must show it.
-    heavy = any(found.category is mi.HeavyWeightWarning for found in caught)
-    assert_right(idata, truth, **(dict.fromkeys(ROUGHLY, 0.25) if heavy else ROUGHLY))
+    assert_right(idata, truth, **ROUGHLY)
 
 
 @pytest.mark.slow
@@ -91,3 +88,22 @@ def test_a_checkpoint_from_a_small_budget_is_extended_for_no_more_than_a_fresh_r
     tank.assert_right(sample(model, tolerance=2e-4, checkpoint=tmp_path), tank.exact())
     sample(other, tolerance=2e-4)
     assert counter.solves - before <= afresh.solves
+
+
+@pytest.mark.parametrize("seconds_per_solve", [1e-4, 1e-2])
+def test_a_budget_of_time_counts_what_the_emulator_takes(monkeypatch, seconds_per_solve):
+    solver, predict, predicted = Counted(), Basis.predict, [0]
+
+    def counted(basis, inputs, coefficients):
+        predicted[0] += len(inputs)
+        return predict(basis, inputs, coefficients)
+
+    # The clock counts solves and predictions, so the machine's speed plays no part.
+    def clock():
+        return seconds_per_solve * solver.work + 2e-5 * predicted[0]
+
+    monkeypatch.setattr(Basis, "predict", counted)
+    monkeypatch.setattr(time, "perf_counter", clock)
+    idata = sample(build(op(solver)), max_seconds=60)
+    assert 30 < clock() < 66
+    assert_agrees(idata, "x", exact()["x"], coarse=exact(0)["x"])
