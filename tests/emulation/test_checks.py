@@ -10,6 +10,7 @@ from scipy import stats
 import pymc_mismc as mi
 from pymc_mismc._emulation.answers import Emulating
 from pymc_mismc._planning import stopping
+from pymc_mismc._smc.sampler import Screen
 from tests.emulation import tank
 from tests.emulation.problems import build, exact, is_emulated, op
 from tests.support import assert_agrees, estimate, sample
@@ -89,7 +90,12 @@ def test_the_mass_at_the_edge_of_the_failures_is_a_floor_for_the_error(monkeypat
     model = tank.beyond_an_edge()[0]
     plan = sample(model, particles=5000, dry_run=True)
     rare = plan._findings.forecast.rare
-    assert 0 < rare[0] / 4 < 0.1  # a quarter of the particles can meet that mass
+    # The fewer particles can meet mass beyond the fitted edge, the larger their weights are.
+    share = plan._findings.path.screen.unscreened
+    monkeypatch.setattr(Screen, "unscreened", 1.0)
+    mass = sample(model, particles=5000, dry_run=True)._findings.forecast.rare
+    assert 0 < mass[0] < 0.1
+    np.testing.assert_allclose(rare, mass / share)
     # So large a floor leaves nothing else in the error.
     idata = sample(model, plan=with_forecast(plan, rare=9 * rare / rare[0]))
     real = float(idata["increments"]["particles"][1])

@@ -34,25 +34,34 @@ def test_the_clean_tank(clean_run):
     assert_right(idata, truth)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", FLAWS)
-def test_a_flawed_solver(name, clean_run):
+def checked_run(name, seed):
+    """The solver's counter after a run that is right, and warns of scattered failures alone."""
     model, counter, truth = FLAWS[name]()
     with warnings.catch_warnings(record=True) as caught:
         if name in ("edge", "scattered"):
             warnings.simplefilter("always", mi.SolverFailureWarning)
-        idata = sample(model)
+        idata = sample(model, random_seed=seed)
     assert_right(idata, truth)
 
     failures = [str(w.message) for w in caught if w.category is mi.SolverFailureWarning]
     assert any("scattered" in message for message in failures) == (name == "scattered"), failures
+    return counter
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FLAWS)
+def test_a_flawed_solver(name, clean_run):
+    # Few particles measure the mass at a failure boundary, so one run's cost varies by a quarter.
+    seeds = range(1, 6) if name in ("edge", "placeholder") else [1]
+    counters = [checked_run(name, seed) for seed in seeds]
 
     if name == "staircase":
         plain_model, plain, _ = staircase(emulate=False)
         sample(plain_model)
-        assert counter.work <= 1.3 * plain.work
+        assert counters[0].work <= 1.3 * plain.work
     else:
-        assert counter.solves <= (4 if name == "scattered" else 2) * clean_run[1].solves
+        solves = np.mean([counter.solves for counter in counters])
+        assert solves <= (4 if name == "scattered" else 2) * clean_run[1].solves
 
 
 @pytest.mark.slow
