@@ -7,17 +7,20 @@ validation:
   unrecognized_links: warn
 nav:
   - index.md
-  - tutorial.md
-  - recipes.md
-  - models.md
-  - results.md
-  - choosing.md
-  - again.md
-  - large-runs.md
-  - executables.md
-  - method.md
-  - paper.md
-  - benchmarks.md
-  - api.md
-  - architecture.md
-  - CHANGELOG.md
+  - First steps:
+      - choosing.md
+      - tutorial.md
+      - recipes.md
+  - Reference:
+      - models.md
+      - results.md
+      - again.md
+      - large-runs.md
+      - executables.md
+      - api.md
+      - CHANGELOG.md
+  - Background:
+      - method.md
+      - benchmarks.md
+      - paper.md
+      - architecture.md

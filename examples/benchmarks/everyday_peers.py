@@ -112,9 +112,9 @@ def plot(rows, file):
     import matplotlib.pyplot as plt
 
     names = list(dict.fromkeys(row["system"] for row in rows))
-    shape = -(-len(names) // 3), min(len(names), 3)
+    shape = -(-len(names) // 5), min(len(names), 5)
     figure, panels = plt.subplots(
-        *shape, figsize=(11, 0.6 + 2.9 * shape[0]), sharex=True, sharey=True, squeeze=False,
+        *shape, figsize=(13, 0.6 + 2.9 * shape[0]), sharex=True, sharey=True, squeeze=False,
         layout="constrained",
     )  # fmt: skip
     for axes, name in zip(panels.flat, names, strict=False):
