@@ -1,5 +1,6 @@
 """The inverse problems that solves.py and inverse_peers.py run, and the counting of solves."""
 
+import json
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -145,7 +146,13 @@ def _subjects(count, centred, folder, data_seed=0):
     y = subjects.simulate(count, data_seed)
     build = partial(subjects.build_model, y, centred=centred)
     draws = 10**6 // count
-    reference = Reference(subjects.by_nuts(y, draws), (NUTS_EFFICIENCY * draws) ** -0.5)
+    # NUTS takes minutes, so its answer for the usual data is kept.
+    kept = json.loads(Path(__file__).with_name("subjects_reference.json").read_text())
+    if np.isclose(y.sum(), kept["data_sum"]):
+        exact = {k: (np.array(v["mean"]), np.array(v["sd"])) for k, v in kept["variables"].items()}
+    else:
+        exact = subjects.by_nuts(y, draws)
+    reference = Reference(exact, (NUTS_EFFICIENCY * draws) ** -0.5)
     return Problem(build, subjects.solve, 0, 1, reference, y)
 
 

@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_mismc._api.models import lattice_of, resolve_model
@@ -12,18 +13,28 @@ from pymc_mismc._api.request import model_identity
 from pymc_mismc._api.result import lay_out
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic, emit
 from pymc_mismc._core.errors import CheckpointError, UnfinishedWarning
+from pymc_mismc._core.limits import Limits
 from pymc_mismc._execution.checkpoint import Finished, read_finished
+from pymc_mismc._execution.migration import Draft
 from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._model.extraction.labels import model_labels
 from pymc_mismc._model.families.members import ModelFamily
-from pymc_mismc._planning.drafted_base import findings_from
+from pymc_mismc._pilot.learning import on_emulator, search_emulator
+from pymc_mismc._pilot.state import Convergence, Pilot, State, Trial
+from pymc_mismc._planning.allocation import BASE_BATCHES
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.rounds import Round, emulated_round, expected_by, finished_part
+from pymc_mismc._planning.forecast import Forecast
+from pymc_mismc._planning.rounds import Quotas, Round, draw_tasks, finished_part
 from pymc_mismc._planning.settings import check_count
+from pymc_mismc._results.combine import combine
 from pymc_mismc._results.diagnostics import diagnose
 from pymc_mismc._results.outcome import Outcome, gather, kept_rows
-from pymc_mismc._smc.coupling import Tally
-from pymc_mismc._smc.increment import run_task, seeded
+from pymc_mismc._search.budget import Budget
+from pymc_mismc._smc.coupling import Tally, finite
+from pymc_mismc._smc.increment import Increment, Task, run_task, seeded
+
+# The evaluations of an emulator that has no finished task. More are slower to look at.
+_EMULATED_PASSES = 2**15
 
 
 def peek(
@@ -58,56 +69,79 @@ def peek(
     check_count(chains, "chains")
     labels = model_labels(source)
     stored = read_finished(checkpoint, model_identity(lattice_of(source), labels))
-    known = stored.findings
-    has_base = known is not None and any(task.index == known.base for task in stored.increments)
-    whole = stored if has_base else _with_emulated_round(stored, source)
-    if whole is None or whole.findings is None:
+    state, increments = stored.stored.state if stored.stored else State(), dict(stored.increments)
+    whole = [e for e in state.rounds[state.first :] if all(t in increments for t in e.tasks)]
+    # A round that is under way counts only if no other has ended.
+    rounds = whole or [_unfinished_round(stored, source, increments)]
+    if rounds[0] is None:
         raise _nothing_yet(checkpoint)
-    findings, rounds, increments = whole.findings, whole.rounds, whole.increments
     randomized = stored.settings["allocation"] != "fixed"
-    expected = expected_by([finished_part(entry, increments) for entry in rounds])
-    outcome = gather(findings, expected, list(increments.values()), None, randomized)
-    kept, diagnostics = kept_rows(outcome), list(findings.diagnostics)
-    unfinished = _unfinished(stored, outcome, rounds)
-    diagnostics += unfinished or diagnose(outcome, kept, None, Tally())
-    attributes = {"emulator": findings.emulation, "rounds": len(stored.rounds)}
-    attributes["sampling_time"] = time.perf_counter() - began
+    outcome = combine(rounds, [gather(entry, increments, None, randomized) for entry in rounds])
+    kept, diagnostics = kept_rows(outcome), list(outcome.findings.diagnostics)
+    unfinished = [] if whole else _unfinished(state, outcome)
+    diagnostics += unfinished or diagnose(outcome, kept, None, state.tally, Tally())
+    attributes = {
+        "rounds": sum(len(entry.quotas) for entry in state.rounds),
+        "pilot_solver_calls": state.tally.calls,
+        "pilot_work": state.tally.work,
+        "pilot_time": state.seconds,
+        "sampling_time": time.perf_counter() - began,
+    }
     shape = int(chains), int(draws)
     result = lay_out(outcome, kept, labels, diagnostics, attributes, stored.entropy, shape)
     emit(diagnostics, stacklevel=2)
     return result
 
 
-def _with_emulated_round(stored: Finished, model: Any) -> Finished | None:
-    """None if there is no emulator to sample."""
-    if stored.draft is not None:
-        target = ModelTarget(model, quantities=stored.draft.quantities)
-        findings = findings_from(stored.draft, target, seeded((stored.entropy, 5)))
-    elif (findings := stored.findings) is not None and findings.path.emulator:
-        target = ModelTarget(model, quantities=findings.quantities)
+def _unfinished_round(stored: Finished, model: Any, increments: dict[Task, Increment]) -> Any:
+    """What has finished of the last round. An emulator's level is sampled here, if it is missing."""
+    if stored.stored is None:
+        return None
+    state, entropy = stored.stored.state, stored.entropy
+    last = state.rounds[-1] if state.rounds and state.rounds[-1].findings is state.findings else None
+    entry = finished_part(last, increments) if last and last.findings else None
+    if entry and any(task.index == entry.findings.base for task in entry.tasks):
+        return entry
+    findings, draft = state.findings, stored.stored.draft or Draft.of(state)
+    if findings is None and draft:
+        findings = _findings_of(draft, ModelTarget(model, quantities=draft.quantities), entropy)
     if findings is None or not findings.path.emulator:
         return None
-    added = emulated_round(target, findings, stored.entropy)
-    increments = {t: run_task(target, findings.path, findings.centre, t) for t in added.tasks}
-    return replace(
-        stored,
-        findings=findings,
-        rounds=[*stored.rounds, added],
-        increments=stored.increments | increments,
-    )
+    target = ModelTarget(model, quantities=findings.quantities)
+    size = max(int(_EMULATED_PASSES / BASE_BATCHES / findings.passes(findings.base)), 16)
+    quotas = Quotas((findings.base,), np.array([size]), np.array([float(BASE_BATCHES)]))
+    # Its seeds are not those of any of the run's tasks.
+    tasks = draw_tasks(target, findings, quotas, entropy + 1, 0)
+    increments |= {task: run_task(target, findings.path, findings.centre, task) for task in tasks}
+    entry = entry or Round(findings, (), (), findings.scales, Limits(), ())
+    return replace(entry, quotas=(*entry.quotas, quotas), tasks=entry.tasks + tasks)
 
 
-def _unfinished(stored: Finished, outcome: Outcome, rounds: list[Round]) -> list[Diagnostic]:
-    findings: Findings = outcome.findings
-    planned = {task.index for entry in rounds[:1] for task in entry.tasks}
+def _findings_of(draft: Draft, target: ModelTarget, entropy: int) -> Findings | None:
+    """A miss of so many nats may move each mean by as many sds."""
+    pilot = Pilot(target, Budget(began=time.perf_counter()), seeded((entropy, 5)))
+    if (posterior := search_emulator(pilot, draft.emulator, [], draft.starts)) is None:
+        return None
+    run, start = posterior.run, draft.emulator.start
+    values = finite(run.coupling.quantities(run.subsample(pilot.rng, 256), 0)[1])
+    scales, ones = np.append(1.0, values.std(axis=0) + 1e-100), (1.0,) * len(start)
+    variances = (min(draft.miss, 3.0) * scales[None]) ** 2
+    forecast = Forecast((start,), 0 * variances, variances, (2.0,) * len(start), ones, True)
+    trial = Trial(forecast, values.mean(axis=0), scales, draft.miss, run.log_z)
+    rates = Convergence(forecast.variance_rate, ones, None, ())
+    found = on_emulator(pilot, draft.emulator, posterior, trial, rates)
+    text = f"is in training, and misses the log-likelihood by about {draft.miss:.1g}"
+    return replace(found, emulation=text, diagnostics=())
+
+
+def _unfinished(state: State, outcome: Outcome) -> list[Diagnostic]:
+    findings = outcome.findings
+    planned = {task.index for entry in state.rounds[-1:] for task in entry.tasks if not task.seed[2]}
     if findings.path.emulator and findings.start not in outcome.indices:
-        state = (
-            findings.emulation if stored.findings else f"is in training, and {findings.emulation}"
-        )
         message = (
             f"This is the emulator's posterior, which real solves have not corrected yet. The "
-            f"emulator {state}. The errors are a guess from that, and a mode may still be missing. "
-            "Look again later, or resume the run."
+            f"emulator {findings.emulation}. The errors are a guess from that, and a mode may still "
+            "be missing. Look again later, or resume the run."
         )
     elif not findings.path.emulator and (absent := sorted(planned - set(outcome.indices))):
         message = (

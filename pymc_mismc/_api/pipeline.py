@@ -4,18 +4,21 @@ import math
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
-from pymc_mismc._api.findings import obtain_findings
+import numpy as np
+
 from pymc_mismc._api.initvals import fitted_to
 from pymc_mismc._api.models import make_target
 from pymc_mismc._api.request import Request, identity
 from pymc_mismc._api.result import make_result
+from pymc_mismc._api.resuming import first_state
+from pymc_mismc._api.runner import RoundRunner
 from pymc_mismc._archive.holdings import Holdings
-from pymc_mismc._core.diagnostic import emit
+from pymc_mismc._core.diagnostic import Diagnostic, emit
 from pymc_mismc._core.dispatch import EARLY_CALLS, Call
 from pymc_mismc._core.target import Target
 from pymc_mismc._execution.archive_check import check_archives
@@ -26,24 +29,30 @@ from pymc_mismc._execution.progress import Progress
 from pymc_mismc._execution.resources import Resources
 from pymc_mismc._isolation.parcels import thread_controller
 from pymc_mismc._model.evaluation.pointwise import check_pointwise_densities
-from pymc_mismc._model.extraction.labels import model_labels
-from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.plan import Arguments, Plan, describe_saving, parts_of, rate_diagnostics
-from pymc_mismc._planning.rounds import Round, draw_tasks, expected_by
-from pymc_mismc._planning.settings import wanted_errors
-from pymc_mismc._planning.sizing import Sizer, choose_min_particles, within_budget
-from pymc_mismc._planning.stopping import Stopping, size_of_check
-from pymc_mismc._results.outcome import Outcome, gather, measured
+from pymc_mismc._model.extraction.labels import Labels, model_labels
+from pymc_mismc._pilot.loop import calibrate, until_frozen
+from pymc_mismc._pilot.state import Pilot, State
+from pymc_mismc._planning.plan import Arguments, Plan, rate_diagnostics
+from pymc_mismc._planning.rounds import CHAINS
+from pymc_mismc._planning.settings import DEFAULT_LIMITS, Goal, wanted_errors
+from pymc_mismc._planning.sizing import CHECK_SHARE, Sizer
+from pymc_mismc._results.combine import combine
+from pymc_mismc._results.outcome import Outcome
 from pymc_mismc._results.trust import judge_run
-from pymc_mismc._search.context import Budget
+from pymc_mismc._search.budget import Budget
+from pymc_mismc._search.context import is_costly
 from pymc_mismc._smc.coupling import Tally
-from pymc_mismc._smc.increment import Increment, seeded
+from pymc_mismc._smc.increment import seeded
 from pymc_mismc._smc.run_check import RunCheck, check_run
 
 # A budget keeps this share for each kind of solve that no plan counts.
 _SPARE_SHARE = 0.01
 # And this many solves more.
 _SPARE_SOLVES = 3
+# The run's check makes so many moves. Fewer would show nothing, and more would add little.
+_CHECK_MOVES = 5, 20
+# A budget of time keeps this share for the check and the result.
+_SPARE_TIME = 0.1
 
 
 @contextmanager
@@ -81,61 +90,75 @@ def run(request: Request) -> Any:
             dispatcher.journal = store.journal
             for box, _, rows in early_calls:
                 dispatcher.count(box, rows)
-            goal, work = request.goal, _usable_work(request, target, dispatcher)
+            work = _usable_work(request, target, dispatcher)
             checks = _open_archives(target, holdings, store, progress, work)
-            budget = Budget(began, goal.max_seconds or math.inf, work - checks.work)
-            findings = obtain_findings(request, target, store, progress, budget, holdings)
-            if request.plan is None or parts_of(request.plan)[1].goal == goal:
-                budget = replace(budget, work=budget.work - findings.tally.work)
-            if probed := request.checkpoint is not None:
-                budget = replace(
-                    budget,
-                    work=budget.work - POSTERIOR_POINTS * target.lattice.solve_cost(findings.start),
-                )
-            smallest = choose_min_particles(findings, goal, request.tuning.min_particles)
-            scheme = within_budget(request.scheme, findings, smallest, budget)
-            stopping = Stopping(
-                Sizer(target, findings, scheme, goal, smallest, probed), findings, goal, budget
-            )
-            diagnostics = [*findings.diagnostics, *rate_diagnostics(findings, scheme)]
+            goal, budget = request.goal, _budget(request.goal, target, began, work - checks.work)
+            request = replace(request, entropy=store.entropy)
+            asked = goal, request.tuning, request.scheme, request.initvals, holdings
+            pilot = Pilot(target, budget, seeded((store.entropy, 0)), *asked, progress.pilot_phase)
+            runner = RoundRunner(request, pilot, store, dispatcher, progress)
+            probed = request.checkpoint is not None
+            sizer = Sizer(target, goal, request.scheme, request.tuning.min_particles, budget, store.entropy, probed)
+            state = until_frozen(pilot, first_state(request, pilot, sizer, store), sizer, runner.keep)
+            findings = state.findings
+            assert findings is not None
+            if probed:
+                budget.limits[0] -= POSTERIOR_POINTS * target.lattice.solve_cost(findings.start)
             # What the pilot found may be a reason not to wait for the run.
-            emit(diagnostics, stacklevel=3)
-            emitted = len(diagnostics)
+            emit(early := [*findings.diagnostics, *rate_diagnostics(findings, request.scheme)], stacklevel=3)
             if request.dry_run:
+                planned = sizer.next_round(findings, (), None, 0, whole=True)
+                assert planned is not None
                 arguments = Arguments(goal, request.tuning, request.scheme, request.var_names)
-                return Plan(findings, arguments, smallest, stopping.planned())
-            outcome, rounds = _run_rounds(
-                request, target, findings, stopping, store, dispatcher, progress
-            )
-            diagnostics += stopping.diagnostics(rounds, measured(outcome))
-            check = store.remembered(
-                f"check-{len(rounds)}", partial(_check, target, outcome, store.entropy, progress)
-            )
-            store.end_round()
-            checks.add(check.tally)
-            trust = judge_run(outcome, check, planned=request.plan is not None)
-            diagnostics += trust.diagnostics
-            attributes = {
-                **trust.attributes,
-                "emulator": findings.emulation,
-                "pilot_solver_calls": findings.tally.calls + checks.calls,
-                "check_solver_calls": checks.calls,
-                "pilot_work": findings.tally.work + checks.work,
-                "allocation": scheme.allocation,
-                "min_particles": smallest,
-                "rounds": len(rounds),
-                **{f"limit_{name}": float(limit) for name, limit in asdict(scheme.limits).items()},
-            }
-            request = replace(request, scheme=scheme, entropy=store.entropy)
-            result = make_result(
-                request, dispatcher, outcome, labels, diagnostics, attributes, began
-            )
+                return Plan(findings, arguments, sizer.smallest(findings), planned.quotas[0], state.tally)
+            state = calibrate(pilot, state, sizer, runner, request.plan is not None and goal == Goal())
+            result, diagnostics = _finish(request, state, sizer, runner, labels, checks, began)
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {store.what_is_saved()}", file=sys.stderr)
         interrupt.add_note(store.what_is_saved())
         raise
-    emit(diagnostics[emitted:], stacklevel=3)
+    emit([found for found in diagnostics if found not in early], stacklevel=3)
     return result
+
+
+def _finish(
+    request: Request, state: State, sizer: Sizer, runner: RoundRunner, labels: Labels, checks: Tally, began: float
+) -> tuple[Any, list[Diagnostic]]:
+    """Check the last round, and build the result of all that count."""
+    rounds, count = state.rounds[state.first :], sum(len(entry.quotas) for entry in state.rounds)
+    outcomes = [runner.outcome(entry) for entry in rounds]
+    outcome, findings = combine(rounds, outcomes), rounds[-1].findings
+    diagnostics = [*findings.diagnostics, *rate_diagnostics(findings, request.scheme)]
+    diagnostics += sizer.diagnostics(rounds, runner.measure(rounds))
+    runner.progress.phase("Checking the run")
+    check = runner.store.remembered(f"check-{count}", partial(_check, sizer, outcomes[-1]))
+    runner.store.forget_solves()
+    checks.add(check.tally)
+    trust = judge_run(outcomes[-1], check, planned=request.plan is not None)
+    # The solves of rounds that were dropped have only taught.
+    pilot, kept = replace(state.tally), outcome.tally()
+    pilot.add(Tally(state.sampled.calls - kept.calls, work=max(state.sampled.work - kept.work, 0)))
+    attributes = {
+        **trust.attributes,
+        "solver_time": state.tally.solver_seconds + state.sampled.solver_seconds,
+        "pilot_solver_calls": pilot.calls + checks.calls,
+        "check_solver_calls": checks.calls,
+        "pilot_work": pilot.work + checks.work,
+        "pilot_time": state.seconds,
+        "allocation": request.scheme.allocation,
+        "min_particles": sizer.smallest(findings),
+        "rounds": count,
+        **{f"limit_{name}": float(limit) for name, limit in asdict(rounds[-1].limits).items()},
+    }
+    request, diagnostics = replace(request, scheme=replace(request.scheme, limits=rounds[-1].limits)), diagnostics + trust.diagnostics
+    result = make_result(request, runner.dispatcher, outcome, pilot, labels, diagnostics, attributes, began)
+    return result, diagnostics
+
+
+def _budget(goal: Goal, target: Target, began: float, work: float) -> Budget:
+    if goal == Goal() and is_costly(target, target.lattice.coarsest):
+        return Budget(*DEFAULT_LIMITS, began=began)
+    return Budget(work, seconds=(1 - _SPARE_TIME) * (goal.max_seconds or math.inf), began=began)
 
 
 def _compiled(request: Request) -> tuple[Target, list[Call]]:
@@ -176,59 +199,10 @@ def _usable_work(request: Request, target: Target, dispatcher: RunDispatcher) ->
     return max((1 - _SPARE_SHARE) * work - repeats - probes, 1e-9)
 
 
-def _check(target: Target, outcome: Outcome, entropy: int, progress: Progress) -> RunCheck:
-    progress.phase("Checking the run")
-    findings, rng = outcome.findings, seeded((entropy, 4))
-    size = size_of_check(findings, outcome.tally().work)
-    return check_run(rng, target, findings.path, outcome.increments, *size)
-
-
-def _run_rounds(
-    request: Request,
-    target: Target,
-    findings: Findings,
-    stopping: Stopping,
-    store: NoCheckpoint,
-    dispatcher: RunDispatcher,
-    progress: Progress,
-) -> tuple[Outcome, list[Round]]:
-    rounds: list[Round] = []
-    increments: list[Increment] = []
-    outcome = None
-    while True:
-        entry = store.load_round(len(rounds), findings)
-        if entry is None:
-            quotas = stopping.following(rounds, measured(outcome)) if outcome else stopping.first()
-            if quotas is None:
-                assert outcome is not None
-                return outcome, rounds
-            tasks = draw_tasks(target, findings, quotas, store.entropy, len(rounds))
-            stopping.check_drawn(tasks, outcome.tally().work if outcome else 0.0)
-            entry = Round(quotas, tasks, stopping.label)
-            store.save_round(len(rounds), findings, entry)
-        rounds.append(entry)
-        began = time.perf_counter()
-        done = {task: store.load_increment(task) for task in entry.tasks}
-        missing = [task for task, increment in done.items() if increment is None]
-        if findings.path.emulator is None:
-            # Corrections alone are no answer to look at, so one task of the start goes first.
-            first = next((task for task in missing if task.index == findings.base), None)
-            missing.sort(key=lambda task: task is not first)
-        cost, start = findings.lattice.increment_cost, findings.start
-        work = [task.batches * task.size * cost(task.index, start) for task in missing]
-        if missing:
-            progress.note(describe_saving(findings, expected_by(rounds).particles))
-            progress.phase("Sampling" + f", round {len(rounds)}" * (len(rounds) > 1), sum(work))
-            with closing(dispatcher.run_tasks(findings, missing)) as ended:
-                for number, increment in ended:
-                    store.save_increment(missing[number], increment)
-                    done[missing[number]] = increment
-                    progress.advance(work[number])
-            store.end_round()
-        added = list(filter(None, done.values()))
-        increments += added
-        outcome = gather(
-            findings, expected_by(rounds), increments, request.log_z_min, request.scheme.randomized
-        )
-        if len(missing) == len(entry.tasks):
-            stopping.timed(entry.quotas, added, time.perf_counter() - began)
+def _check(sizer: Sizer, outcome: Outcome) -> RunCheck:
+    findings, path = outcome.findings, outcome.findings.path
+    cost = findings.lattice.solve_cost(findings.base) * (1 + path.gradient_solves / max(path.moves, 1))
+    solves = CHECK_SHARE * outcome.tally().work / cost if cost else math.inf
+    chains = int(min(CHAINS, solves / (1 + _CHECK_MOVES[0])))
+    moves = int(np.clip(solves / CHAINS - 1, *_CHECK_MOVES))
+    return check_run(seeded((sizer.entropy, 4)), sizer.target, path, outcome.increments, chains, moves)

@@ -1,5 +1,6 @@
 """Measuring a model's convergence rates."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,11 +14,13 @@ from pymc_mismc._core.index_sets import TotalDegree
 from pymc_mismc._core.lattice import Index, as_index, step
 from pymc_mismc._execution.resources import Resources
 from pymc_mismc._model.families.members import ModelFamily
-from pymc_mismc._planning.allocation import task_rows
-from pymc_mismc._planning.context import Pilot
-from pymc_mismc._planning.pilot import run_pilot
+from pymc_mismc._pilot.freezing import searched_findings
+from pymc_mismc._pilot.prior_check import check_prior
+from pymc_mismc._pilot.state import Pilot
+from pymc_mismc._planning.rounds import task_rows
 from pymc_mismc._planning.settings import Goal, Scheme, Tuning, check_count, check_request
 from pymc_mismc._results.rates import Rates, fit_rates
+from pymc_mismc._search.budget import Budget
 from pymc_mismc._smc.increment import Increment, Task, seeded
 
 _MOST_BATCHES = 256
@@ -73,13 +76,15 @@ def estimate_rates(
     target = make_target(model, as_names(var_names))
     with running(target, Resources(cores, executor), progressbar) as (dispatcher, progress):
         pilot = Pilot(
-            seeded((entropy, 0)),
             target,
+            Budget(began=time.perf_counter()),
+            seeded((entropy, 0)),
             announce=progress.pilot_phase,
             tuning=tuning,
             scheme=scheme,
         )
-        findings = run_pilot(pilot)
+        check_prior(target)
+        findings = searched_findings(pilot)
         start, steps = findings.start, range(1, levels + 1)
         lines = {
             f"direction {d}": [step(start, d, n) for n in steps] for d in range(lattice.directions)
@@ -88,7 +93,7 @@ def estimate_rates(
             lines["mixed"] = [
                 tuple(level + n for level in start) for n in steps[: max(levels - 1, 2)]
             ]
-        lines = {name: list(filter(pilot.can_afford, line)) for name, line in lines.items()}
+        lines = {name: [i for i in line if pilot.allows(i, start)] for name, line in lines.items()}
         lines = {name: line or [start] for name, line in lines.items()}
 
         # Rates describe plain increments, without the run's variance reduction.
@@ -108,7 +113,7 @@ def estimate_rates(
         work = [task.batches * lattice.increment_cost(task.index, start) for task in tasks]
         progress.phase("Measuring rates", sum(work))
         ended = {}
-        for number, increment in dispatcher.run_tasks(findings, tasks):
+        for number, (increment, _) in dispatcher.run_tasks(findings, tasks):
             ended[number] = increment
             progress.advance(work[number])
     increments: dict[Index, list[Increment]] = {index: [] for index in indices}

@@ -150,7 +150,7 @@ def _with_plan(
     plan: Plan, goal: Goal, tuning: Tuning, scheme: Scheme, var_names: tuple[str, ...] | None
 ) -> tuple[Goal, Tuning, Scheme, tuple[str, ...] | None]:
     """Whatever the call leaves at its default comes from the plan."""
-    findings, planned = parts_of(plan)
+    findings, planned, _ = parts_of(plan)
     repeated = dataclasses.replace(planned.tuning, start=findings.start)
     for field in dataclasses.fields(Tuning):
         value, fixed = getattr(tuning, field.name), getattr(repeated, field.name)

@@ -18,6 +18,7 @@ from pymc_mismc._results.diagnostics import diagnose
 from pymc_mismc._results.draws import posterior_draws
 from pymc_mismc._results.groups import build_result
 from pymc_mismc._results.outcome import Kept, Outcome, kept_rows
+from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import seeded
 
 
@@ -25,6 +26,7 @@ def make_result(
     request: Request,
     dispatcher: RunDispatcher,
     outcome: Outcome,
+    pilot: Tally,
     labels: Labels,
     diagnostics: list[Diagnostic],
     attributes: dict[str, Any],
@@ -33,7 +35,7 @@ def make_result(
     """Adds the result's own diagnostics to the list."""
     kept, options, scheme = kept_rows(outcome), request.idata_kwargs, request.scheme
     limits = scheme.limits if scheme.randomized else None
-    diagnostics += diagnose(outcome, kept, limits, dispatcher.calls)
+    diagnostics += diagnose(outcome, kept, limits, pilot, dispatcher.calls)
     labels = replace(
         labels,
         coords={**labels.coords, **options.get("coords", {})},

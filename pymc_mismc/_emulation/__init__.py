@@ -1,1 +1,1 @@
-"""Fits a table of solves, and wraps a `Target` with the fit. Begin with `fitting.py`."""
+"""Fits a table of solves, and wraps a `Target` with the fit. It calls no solver by itself."""

@@ -63,7 +63,7 @@ class Basis:
                 values = planes[rows] + heights @ coefficients[terms:]
                 cotangents[rows] *= np.exp(np.minimum(values, LARGEST_LOG) * logs)
             pulls = cotangents[rows] @ coefficients[terms:].T
-            pulls *= self._steepness(heights)
+            pulls *= 2 * heights * heights
             towards[rows] = pulls @ self.knots - pulls.sum(axis=1, keepdims=True) * placed[rows]
         inside = np.linalg.norm(white, axis=1, keepdims=True) <= self.radius
         slopes = cotangents @ coefficients[1:terms].T + inside * (towards @ self.metric.T)
@@ -76,10 +76,6 @@ class Basis:
 
     def _bumps(self, placed: np.ndarray) -> np.ndarray:
         return _bumps_from(placed, self._right)
-
-    def _steepness(self, heights: np.ndarray) -> np.ndarray:
-        """Each bump's gradient, over the offset to its knot."""
-        return 2 * heights * heights
 
     def _chunks(self, count: int) -> list[slice]:
         size = max(_CHUNK_NUMBERS // max(len(self.knots), 1), 128)

@@ -25,7 +25,6 @@ _STRAYS = 0.05
 class Boundary:
     basis: Basis
     coefficients: np.ndarray
-    strict: bool = False  # whether doubtful points count as failing
     sure: float = _DOUBT  # the margin from which a point is not doubtful
 
     def margins(self, inputs: np.ndarray) -> np.ndarray:
@@ -33,7 +32,7 @@ class Boundary:
         return self.basis.predict(inputs, self.coefficients)[:, 0]
 
     def fails(self, inputs: np.ndarray) -> np.ndarray:
-        return self.margins(inputs) < (self.sure if self.strict else -_DOUBT)
+        return self.margins(inputs) < -_DOUBT
 
 
 def fit_boundary(basis: Basis, inputs: np.ndarray, failed: np.ndarray) -> Boundary | None:

@@ -1,17 +1,21 @@
 """The frozen emulator, and its model: corrected at every level, with one more level below."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
-from pymc_mismc._core.dispatch import Dispatcher
+from pymc_mismc._core.dispatch import Rows
 from pymc_mismc._core.lattice import Index, at_most, step
+from pymc_mismc._core.layout import as_arrays, as_rows, shapes_of, width
 from pymc_mismc._core.target import Evaluation, Target
-from pymc_mismc._emulation.alignment import Aligning, Alignment
-from pymc_mismc._emulation.answers import Correcting, Emulating
-from pymc_mismc._emulation.site_fit import Site
-from pymc_mismc._emulation.sites import Relay, SiteNames
+from pymc_mismc._emulation.corrections import Site
+from pymc_mismc._emulation.sites import Answer, Call, answered, by_site
+from pymc_mismc._emulation.table import Solves, recording, replaying
+
+# A site, the coefficients that apply, and its rows of a call with their inputs.
+Part = tuple[Site, np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Emulator:
 
     With `retries`, the next finer index stands in wherever a solve fails. The limit stays the
     same, and failures that move about from index to index no longer add noise to each increment.
+    `conditions` has, by op, a mask of the inputs that tell its sites apart.
     """
 
     sites: tuple[Site, ...]
@@ -28,57 +33,93 @@ class Emulator:
     data_digest: str = ""
     retries: bool = False
     free: bool = True  # whether it adds its level, or only corrects the others
-    alignments: tuple[Alignment, ...] = ()  # of the start, if the sum begins above that
+    conditions: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def index(self) -> Index:
         """The label of the emulated level."""
         return step(self.start, 0, -1)
 
-    def wrap(self, target: Target) -> Target:
-        wrapped: Any = _EmulatedTarget(target, self)
-        return wrapped
+    def wrap(self, target: Target, table: list[Solves] | None = None) -> Target:
+        """Real solves join any `table`. A target that is wrapped already stays as it is."""
+        wrapped: Any = target
+        return wrapped if isinstance(wrapped, _EmulatedTarget) else cast(Target, _EmulatedTarget(target, self, table))
 
-    def strict(self) -> "Emulator":
-        """The same, but failing wherever it is in doubt whether the solver works."""
-        sites = [
-            replace(site, boundary=site.boundary and replace(site.boundary, strict=True))
-            for site in self.sites
-        ]
-        return replace(self, sites=tuple(sites))
-
-    def relay(self, inner: Dispatcher, names: SiteNames, index: Index) -> Correcting:
-        """What answers the emulated ops at one index."""
-        free, fits = index == self.index, {}
+    def predicting(self, otherwise: Answer = Call.fail) -> Answer:
+        """Answers with the fit of the limit where there is one."""
+        fits = {}
         for site in self.sites:
-            change = site.correction(self.start if free else index, self.start, self.last_index)
-            if free:
-                change = site.base if change is None else site.base + change
-            if change is not None:
-                fits[site.name] = site, change
-        return (Emulating if free else Correcting)(inner, names, fits)
+            change = site.correction(self.start, self.start, self.last_index)
+            fits[site.name] = site, site.base if change is None else site.base + change
 
-    def view(self, target: Target, index: Index) -> Target:
-        """The target as it is at one index. The emulated level is to be evaluated at the start."""
-        relay: Relay = self.relay(target.dispatcher, names := SiteNames(target.boxes), index)
-        if index == self.start and self.alignments:
-            relay = Aligning(relay, names, self.alignments)
-        return target.through(relay, self.start)
+        def answer(call: Call) -> Rows:
+            if not (parts := self._parts(fits, call)):
+                return otherwise(call)
+            if call.box.role == "vjp":
+                return call.pull_back(partial(self._pulled_back, call, parts))
+            shapes, failed = parts[0][0].shapes, np.ones(len(call.inputs), bool)
+            outputs = np.empty((len(failed), width(shapes)))
+            for site, coefficients, rows, inputs in parts:
+                outputs[rows] = site.unlogged(site.features.predict(inputs, coefficients))
+                failed[rows] = site.boundary.fails(inputs) if site.boundary else False
+            if failed.all():
+                return call.fail()
+            return Rows(as_arrays(outputs[~failed] if failed.any() else outputs, shapes), failed, 0)
+
+        return answer
+
+    def correcting(self, index: Index) -> Answer:
+        """Solves, and adds the fitted steps that are still to come."""
+        changes = [(s, s.correction(index, self.start, self.last_index)) for s in self.sites]
+        fits = {site.name: (site, change) for site, change in changes if change is not None}
+
+        def answer(call: Call) -> Rows:
+            solved, parts = call.solve(), self._parts(fits, call)
+            if not parts or parts[0][0].shapes != shapes_of(solved.outputs or []):
+                return solved
+            outputs, places = as_rows(solved.outputs or []), np.cumsum(~solved.failed) - 1
+            for site, coefficients, rows, inputs in parts:
+                own = places[rows[worked := ~solved.failed[rows]]]
+                change = site.unlogged(site.features.predict(inputs[worked], coefficients))
+                outputs[own] = np.where(site.floors > 0, outputs[own] * change, outputs[own] + change)
+            return replace(solved, outputs=as_arrays(outputs, parts[0][0].shapes))
+
+        return answer
+
+    def _parts(self, fits: dict[str, tuple[Site, np.ndarray]], call: Call) -> list[Part]:
+        return [
+            (*fits[name], rows, inputs)
+            for name, rows, inputs in by_site(call.op, call.inputs, self.conditions.get(call.op))
+            if name in fits and inputs.shape[1] == len(fits[name][0].features.centre)
+        ]
+
+    def _pulled_back(self, call: Call, parts: list[Part], cotangents: np.ndarray) -> np.ndarray:
+        gradients = np.zeros(call.inputs.shape)
+        columns = np.flatnonzero(~self.conditions.get(call.op, np.zeros(gradients.shape[1], bool)))
+        for site, coefficients, rows, inputs in parts:
+            gradients[np.ix_(rows, columns)] = site.features.pull_back(
+                inputs, coefficients, cotangents[rows], site.floors > 0
+            )
+        return gradients
 
 
 class _EmulatedTarget:
-    """A `Target`. All that does not solve is the wrapped one's."""
+    """A `Target`. All that does not solve is the wrapped one's, at the start for the new level."""
 
-    def __init__(self, inner: Target, emulator: Emulator) -> None:
-        self._inner, self._emulator = inner, emulator
+    def __init__(self, inner: Target, emulator: Emulator, table: list[Solves] | None) -> None:
+        self._inner, self._emulator, self._table = inner, emulator, table
         self.lattice = replace(inner.lattice, emulated=emulator.index if emulator.free else None)
-        self._levels: dict[Index, Target] = {}
+        self._predicted = answered(inner, emulator.predicting(), emulator.start)
+        self._corrections: dict[Index, Answer] = {}
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._inner, name)
+        found = getattr(self._inner, name)
+        return (lambda *given: found(*map(self._real, given))) if callable(found) else found
 
-    def log_prior(self, index: Index, positions: np.ndarray) -> np.ndarray:
-        return self._inner.log_prior(self._real(index), positions)
+    @cached_property
+    def surrogate(self) -> Target:
+        """The same model with the emulated level, for a kernel that screens its moves."""
+        return replace(self._emulator, free=True).wrap(self._inner)
 
     def draw_prior(
         self, rng: np.random.Generator, index: Index, count: int, given: Any = None
@@ -86,71 +127,59 @@ class _EmulatedTarget:
         given = given and (self._real(given[0]), given[1])
         return self._inner.draw_prior(rng, self._real(index), count, given)
 
-    def values(self, index: Index, positions: np.ndarray) -> dict[str, np.ndarray]:
-        return self._inner.values(self._real(index), positions)
-
-    def place(self, index: Index, positions: np.ndarray, values: Any) -> np.ndarray:
-        return self._inner.place(self._real(index), positions, values)
-
-    def dimension(self, index: Index) -> int:
-        return self._inner.dimension(self._real(index))
-
-    def grows(self, coarser: Index | None = None, finer: Index | None = None) -> bool:
-        return self._inner.grows(coarser and self._real(coarser), finer and self._real(finer))
-
-    def restrict(self, positions: np.ndarray, index: Index, coarser: Index) -> np.ndarray:
-        return self._inner.restrict(positions, self._real(index), self._real(coarser))
-
-    def gaussian(self, index: Index) -> np.ndarray:
-        return self._inner.gaussian(self._real(index))
-
-    def movable(self, index: Index) -> np.ndarray:
-        return self._inner.movable(self._real(index))
-
-    def describe(self, index: Index, position: np.ndarray) -> str:
-        return self._inner.describe(self._real(index), position)
-
-    def variable_at(self, index: Index, column: int) -> str:
-        return self._inner.variable_at(self._real(index), column)
-
     def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
-        found = self._level(index).evaluate(self._real(index), positions)
-        failed, finer = np.isinf(found.log_likelihood), self.lattice.refine(index)
-        allowed = finer != index and at_most(finer, self._emulator.last_index or finer)
-        if index == self._emulator.index or not (
-            self._emulator.retries and allowed and failed.any()
-        ):
-            return found
-        again = self._level(finer).evaluate(finer, positions[failed])
-        found.log_likelihood[failed], found.carried[failed] = again.log_likelihood, again.carried
-        seconds = found.solver_seconds + again.solver_seconds
-        return replace(found, solver_seconds=seconds, retried=int(failed.sum()))
+        emulator = self._emulator
+        if index == emulator.index:
+            return self._predicted.evaluate(emulator.start, positions)
+        found, finer = self._corrected(index, positions), self.lattice.refine(index)
+        failed = np.isinf(found.log_likelihood)
+        allowed = finer != index and at_most(finer, emulator.last_index or finer)
+        if emulator.retries and allowed and failed.any():
+            found = _patched(found, failed, self._corrected(finer, positions[failed]))
+            return replace(found, retried=int(failed.sum()))
+        return found
 
     def complete(
         self, index: Index, positions: np.ndarray, carried: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        values, failed = self._level(index).complete(self._real(index), positions, carried)
-        if index == self._emulator.index:
-            # The fit also reaches points where the solver fails, and a NaN there would not cancel.
-            values = np.where(np.isfinite(values), values, 0.0)
-        return values, failed
+        if index != self._emulator.index:
+            return self._view(index, [] if self._table is None else self._table).complete(index, positions, carried)
+        values, failed = self._predicted.complete(self._emulator.start, positions, carried)
+        # The fit also reaches points where the solver fails, and a NaN there would not cancel.
+        return np.where(np.isfinite(values), values, 0.0), failed
 
     def differentiable(self) -> bool:
-        """At the lowest level, which is the only one that is asked."""
-        emulator = self._emulator
-        by_positions = any(site.by_positions for site in emulator.sites)
-        possible = not by_positions if emulator.free else self._inner.differentiable()
-        return possible and self._level(emulator.index).differentiable()
+        """At the emulated level, unless that is fitted to positions."""
+        by_positions = any(box.link for box in self._inner.boxes)
+        return self._emulator.free and not by_positions and self._predicted.differentiable()
 
     def gradient(
         self, index: Index, positions: np.ndarray, temperature: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        return self._level(index).gradient(self._real(index), positions, temperature)
+        return self._predicted.gradient(self._emulator.start, positions, temperature)
 
-    def _real(self, index: Index) -> Index:
-        return self._emulator.start if index == self._emulator.index else index
+    def _corrected(self, index: Index, positions: np.ndarray) -> Evaluation:
+        """Where a correction would leave the likelihood's domain, the solve counts as it is."""
+        start, table = self._emulator.start, list[Solves]()
+        found = self._view(index, table).evaluate(index, positions)
+        if self._table is not None:
+            self._table.extend(table)
+        if (lost := np.isinf(found.log_likelihood)).any():
+            plain = answered(self._inner, replaying(table, index), start)
+            found = _patched(found, lost, plain.evaluate(index, positions[lost]))
+        return found
 
-    def _level(self, index: Index) -> Target:
-        if index not in self._levels:
-            self._levels[index] = self._emulator.view(self._inner, index)
-        return self._levels[index]
+    def _view(self, index: Index, table: list[Solves]) -> Target:
+        solving = answered(self._inner, recording(table, index), self._emulator.start)
+        if index not in self._corrections:
+            self._corrections[index] = self._emulator.correcting(index)
+        return answered(solving, self._corrections[index], self._emulator.start)
+
+    def _real(self, argument: Any) -> Any:
+        emulated = isinstance(argument, tuple) and argument == self._emulator.index
+        return self._emulator.start if emulated else argument
+
+
+def _patched(found: Evaluation, rows: np.ndarray, other: Evaluation) -> Evaluation:
+    found.log_likelihood[rows], found.carried[rows] = other.log_likelihood, other.carried
+    return replace(found, solver_seconds=found.solver_seconds + other.solver_seconds)

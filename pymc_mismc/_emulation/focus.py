@@ -1,35 +1,39 @@
-"""Which outputs a fit has to get right, and near which values.
+"""Which outputs a fit has to get right, in which scale, and near which values.
 
-Both come from the model itself, under any likelihood: an op's outputs are nudged at some
+All three come from the model itself, under any likelihood: an op's outputs are nudged at some
 posterior points, and the log-likelihood and the estimated quantities are seen to respond.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
+from pymc_mismc._core.dispatch import Rows
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.layout import as_arrays, as_rows, shapes_of
 from pymc_mismc._core.target import Target
-from pymc_mismc._emulation.sites import Relay, SiteNames, input_rows
+from pymc_mismc._emulation.basis import in_logs
+from pymc_mismc._emulation.sites import Answer, Call, answered, by_site
 from pymc_mismc._smc.coupling import Coupling, finite
 from pymc_mismc._smc.reference import Reference
 
-# An op with more outputs has them nudged in so many groups, each of which takes a pass.
-_MOST_GROUPS = 64
-# In each output's sd.
+# Outputs are nudged in so many groups. More tell them apart better, and each takes a pass.
+_MOST_GROUPS = 48
+# In each output's sd. A longer nudge is less local, and a shorter one meets rounding.
 _NUDGE = 1e-2
-# Larger batches would be cut by the model, and their calls could not be told apart.
-_PIECE = 256
+# Logs are cut off at this share of the posterior's least output, so that a zero bends no fit.
+_FLOOR = 1e-4
 
 
 @dataclass(frozen=True)
 class Focus:
-    """`units` are the nats that a unit of each output is worth, and `radius` is in nats."""
+    """Outputs with a positive floor are taken in logs.
 
+    In that scale, `units` are the nats that a unit of each output is worth. `radius` is in nats.
+    """
+
+    floors: np.ndarray
     centre: np.ndarray
     units: np.ndarray
     radius: float
@@ -38,42 +42,8 @@ class Focus:
         """The squared distance in radii, which is NaN if an output that matters is."""
         used = self.units > 0
         with np.errstate(all="ignore"):
-            gaps = (outputs[:, used] - self.centre[used]) * self.units[used] / self.radius
-            return np.sum(gaps**2, axis=1)
-
-
-class _Watching(Relay):
-    """Notes each site's inputs and outputs, and adds any offsets to the latter."""
-
-    def __init__(self, inner: Dispatcher, names: SiteNames, offsets: Mapping[str, Any]) -> None:
-        super().__init__(inner, names)
-        self.inputs: dict[str, list[np.ndarray]] = {}
-        self.outputs: dict[str, list[np.ndarray]] = {}
-        self._offsets = offsets
-
-    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
-        rows = self.inner.solve(box, arguments, count)
-        if self.names.of(box, arguments) is None or rows.outputs is None:
-            return rows
-        (name, inputs), outputs = self.names.with_inputs(box, arguments), as_rows(rows.outputs)
-        self.inputs.setdefault(name, []).append(inputs)
-        self.outputs.setdefault(name, []).append(outputs)
-        if name not in self._offsets:
-            return rows
-        return replace(
-            rows, outputs=as_arrays(outputs + self._offsets[name], shapes_of(rows.outputs))
-        )
-
-
-class _Counting(Relay):
-    shape = (1, 1)
-
-    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
-        if self.names.of(box, arguments) is not None:
-            self.shape = count, input_rows(box.batched, arguments).shape[1]
-        elif not box.costly:
-            return self.inner.solve(box, arguments, count)
-        return Rows(None, np.ones(count, bool), 0.0)
+            gaps = (in_logs(outputs, self.floors) - self.centre)[:, used] * self.units[used]
+            return np.sum(gaps**2, axis=1) / self.radius**2
 
 
 def log_likelihood_and_values(target: Target, index: Index, points: np.ndarray) -> np.ndarray:
@@ -82,73 +52,80 @@ def log_likelihood_and_values(target: Target, index: Index, points: np.ndarray) 
     return np.column_stack(coupling.quantities(coupling.evaluate(points), 0))
 
 
-def focus_on(target: Target, index: Index, points: np.ndarray) -> dict[str, Focus]:
-    """`target` takes no solves, and has a finite likelihood at the points."""
-    watching, before = _watched(target, index, points, {})
-    estimated = np.repeat(
-        [q.estimated for q in target.quantities], [q.size for q in target.quantities]
-    )
-    columns = np.append(True, estimated).astype(bool)
-    scales = np.append(1.0, finite(before[:, 1:]).std(axis=0) + 1e-100)[columns]
-    found = {}
-    for name, parts in watching.outputs.items():
-        outputs = np.concatenate(parts)
-        sound = np.isfinite(outputs).all(axis=0)
-        outputs = finite(outputs)
-        centre, width = np.median(outputs, axis=0), outputs.shape[1]
-        sds = np.maximum(outputs.std(axis=0), 1e-7 * np.abs(outputs).max()) + 1e-12 * (
-            not outputs.any()
-        )
-        nudges, units = _NUDGE * sds * (-1.0) ** np.arange(width), np.zeros(width)
-        for group in np.array_split(np.arange(width), min(width, _MOST_GROUPS)):
-            offsets = np.zeros(width)
-            offsets[group] = nudges[group]
-            with np.errstate(invalid="ignore"):
-                changes = finite(_watched(target, index, points, {name: offsets})[1] - before)
-            response = np.sqrt(np.mean((changes[:, columns] / scales) ** 2, axis=0)).max()
-            units[group] = sound[group] * response / np.linalg.norm(offsets)
-        radius = np.sqrt(np.mean(np.sum(((outputs - centre) * units) ** 2, axis=1)))
-        found[name] = Focus(centre, units, max(float(radius), 1.0))
-    return found
+def needing_logs(
+    target: Target, answer: Answer, index: Index, points: np.ndarray, ops: Collection[str]
+) -> tuple[str, ...]:
+    """The ops whose outputs the likelihood needs to be positive, as for counts."""
+
+    def is_lost(op: str) -> bool:
+        flipped = _changed(answer, lambda call, _, outputs: -outputs if call.op == op else outputs)
+        try:
+            return bool(np.isinf(answered(target, flipped).evaluate(index, points).log_likelihood).all())
+        except ValueError:  # the likelihood's own code refuses them
+            return True
+
+    return tuple(filter(is_lost, ops))
 
 
-def inputs_of(target: Target, index: Index, points: np.ndarray) -> dict[str, np.ndarray]:
-    """What each site gets, by point, call and input. One that only some points reach is absent."""
-    return _by_point(target, index, points, lambda watching: watching.inputs)
-
-
-def outputs_of(target: Target, index: Index, points: np.ndarray) -> dict[str, np.ndarray]:
-    """What each site gives, likewise."""
-    return _by_point(target, index, points, lambda watching: watching.outputs)
-
-
-def _by_point(
+def focus_on(
     target: Target,
+    answer: Answer,
     index: Index,
     points: np.ndarray,
-    calls_of: Callable[[_Watching], dict[str, list[np.ndarray]]],
-) -> dict[str, np.ndarray]:
-    pieces = []
-    for piece in np.split(points, range(_PIECE, len(points), _PIECE)):
-        calls = calls_of(_watched(target, index, piece, {})[0])
-        pieces.append({
-            name: np.hstack([part.reshape(len(piece), -1, part.shape[1]) for part in parts])
-            for name, parts in calls.items()
-            if not any(len(part) % len(piece) for part in parts)
-        })  # fmt: skip
-    names = [n for n in pieces[0] if len({p[n].shape[1:] if n in p else () for p in pieces}) == 1]
-    return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
+    conditions: Mapping[str, np.ndarray],
+    positive: Collection[str],
+) -> dict[str, Focus]:
+    """By site. `answer` takes no solves, and the ops in `positive` need logs."""
+    seen: dict[str, list[np.ndarray]] = {}
+
+    def respond(offsets: Mapping[str, np.ndarray]) -> np.ndarray:
+        def nudge(call: Call, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+            for name, rows, _ in by_site(call.op, inputs, conditions.get(call.op)):
+                if not offsets:
+                    seen.setdefault(name, []).append(outputs[rows])
+                elif name in offsets:
+                    sizes = np.where(foci[name].floors > 0, outputs[rows], 1.0)
+                    outputs[rows] += sizes * offsets[name]
+            return outputs
+
+        return log_likelihood_and_values(answered(target, _changed(answer, nudge)), index, points)
+
+    before, foci, nudges = respond({}), dict[str, Focus](), dict[str, np.ndarray]()
+    outputs = {name: np.concatenate(parts) for name, parts in seen.items()}
+    for name, own in outputs.items():
+        floors = _FLOOR * np.fmax(own.min(axis=0), 0) * (name.partition("@")[0] in positive)
+        outputs[name] = values = finite(in_logs(own, floors))
+        sds = np.maximum(values.std(axis=0), 1e-7 * np.abs(values).max()) + 1e-12 * (not values.any())
+        nudges[name] = _NUDGE * sds * (-1.0) ** np.arange(len(sds)) * np.isfinite(own).all(axis=0)
+        foci[name] = Focus(floors, np.median(values, axis=0), np.zeros(len(sds)), 1.0)
+    quantities = target.quantities
+    columns = np.repeat([True, *(q.estimated for q in quantities)], [1, *(q.size for q in quantities)])
+    scales = np.append(1.0, finite(before[:, 1:]).std(axis=0) + 1e-100)
+    entries = [(name, column) for name in foci for column in np.flatnonzero(nudges[name])]
+    for group in np.array_split(np.arange(len(entries)), min(len(entries), _MOST_GROUPS) or 1):
+        offsets = {entries[n][0]: np.zeros(len(nudges[entries[n][0]])) for n in group}
+        for name, column in (entries[n] for n in group):
+            offsets[name][column] = nudges[name][column]
+        with np.errstate(invalid="ignore"):
+            changes = (finite(respond(offsets) - before) / scales)[:, columns]
+        response = np.sqrt(np.mean(changes**2, axis=0).max() / max(len(group), 1))
+        for name, column in (entries[n] for n in group):
+            foci[name].units[column] = response / abs(nudges[name][column])
+    return {name: _with_radius(focus, outputs[name]) for name, focus in foci.items()}
 
 
-def first_call(target: Target, index: Index, point: np.ndarray) -> tuple[int, int]:
-    """How many subjects the first emulated op has, and how many inputs each. Nothing is solved."""
-    counting = _Counting(target.dispatcher, SiteNames(target.boxes))
-    target.through(counting).evaluate(index, point[None])
-    return counting.shape
+def _with_radius(focus: Focus, values: np.ndarray) -> Focus:
+    squares = np.sum(((values - focus.centre) * focus.units) ** 2, axis=1)
+    return replace(focus, radius=max(float(np.sqrt(squares.mean())), 1.0))
 
 
-def _watched(
-    target: Target, index: Index, points: np.ndarray, offsets: Mapping[str, np.ndarray]
-) -> tuple[_Watching, np.ndarray]:
-    watching = _Watching(target.dispatcher, SiteNames(target.boxes), offsets)
-    return watching, log_likelihood_and_values(target.through(watching), index, points)
+def _changed(answer: Answer, change: Callable[[Call, np.ndarray, np.ndarray], np.ndarray]) -> Answer:
+    """`change` takes the call, and the inputs and outputs of its rows that worked."""
+
+    def changed(call: Call) -> Rows:
+        if (rows := answer(call)).outputs is None:
+            return rows
+        outputs = change(call, call.inputs[~rows.failed], as_rows(rows.outputs))
+        return replace(rows, outputs=as_arrays(outputs, shapes_of(rows.outputs)))
+
+    return changed

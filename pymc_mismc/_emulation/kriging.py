@@ -13,34 +13,23 @@ from scipy.optimize import minimize
 
 from pymc_mismc._emulation.basis import Basis, bumps, in_logs
 from pymc_mismc._emulation.informed import informed_first
-from pymc_mismc._emulation.leaving_out import left_out, left_out_slopes
 
 # Tuning sees the newest so many solves. Its time grows as their cube.
-_TUNING_POINTS = 400
-_TUNING_STEPS = 16
+_TUNING_POINTS = 300
+# It takes so many steps in each fit, and the next fit goes on from there.
+_TUNING_STEPS = 12
 # With more inputs, a full metric would fit noise, and each input gets one width.
 FULL_METRIC_UP_TO = 12
 # Solves up to this remoteness count in full.
-NEAR = 4.0
-# Nuggets grow as this power of it. A higher one forgets the far solves sooner.
-_NUGGET_POWER = 1.5
-_FIRST_NUGGET = 1e-6
-# No slope leads back from a plane, so tuning also restarts from bumps this much narrower.
-_NARROWING = 3.0
-# The remote nugget of that restart.
-_RESTART_NUGGET = 0.1
-# A restart that misses by this many times more is not pursued.
-_WITHIN_REACH = 1.5
-# The optimiser's first step is the gradient times this, and it stops if that gains little.
-_FIRST_STEP = 10.0
+_NEAR = 4.0
+# The logs of the nuggets that tuning begins from, for every solve and for a remote one.
+_FIRST_NUGGETS = np.log([1e-6, 1e-2])
 # Below this a Cholesky factor is mostly rounding.
 _SMALLEST_NUGGET = 1e-11
-# A plane is fitted freely with this many points for each term. Otherwise wide bumps mimic it.
-POINTS_PER_TERM = 1.2
-# Logs must lower the error by this factor, so that a tie keeps the plainer fit.
-_CLEAR_GAIN = 0.95
 # Variation below this share of the largest is rounding.
 _ROUNDING = 1e-7
+# In the log of the miss. Another form of fit must gain this, so that a tie keeps the plainer one.
+_CLEAR_GAIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,26 +37,20 @@ class Data:
     """`units` are the nats that a unit of each output is worth.
 
     An op with many inputs has `slopes`, by input and output, which give its informed directions.
-    Rows with equal `points` are one particle's calls under several conditions, and count as one.
     """
 
     inputs: np.ndarray
     outputs: np.ndarray
     units: np.ndarray
     remoteness: np.ndarray
-    points: np.ndarray
     slopes: np.ndarray | None = None
 
     @property
     def weights(self) -> np.ndarray:
-        return 1 / (1 + self.remoteness / NEAR)
-
-    @property
-    def size(self) -> int:
-        return len(np.unique(self.points))
+        return 1 / (1 + self.remoteness / _NEAR)
 
     def take(self, rows: np.ndarray | slice) -> "Data":
-        names = ("inputs", "outputs", "remoteness", "points")
+        names = ("inputs", "outputs", "remoteness")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
 
@@ -92,7 +75,7 @@ def tune(data: Data, earlier: Settings | None, may_log: bool = True) -> Settings
     """The best settings near the earlier ones, or near a default if that is better."""
     positive, newest = (data.inputs > 0).all(axis=0), slice(-_TUNING_POINTS, None)
     can_log = may_log and bool((data.outputs > 0).all(axis=0).any())
-    fresh = Settings(0 * positive > 0, False, np.empty((0, 0)), np.log([_FIRST_NUGGET] * 2))
+    fresh = Settings(0 * positive > 0, False, np.empty((0, 0)), _FIRST_NUGGETS)
     best = earlier if earlier and len(earlier.log_inputs) == len(positive) else fresh
     best = replace(best, log_inputs=best.log_inputs & positive)
     best = replace(best, log_outputs=best.log_outputs and can_log)
@@ -100,26 +83,25 @@ def tune(data: Data, earlier: Settings | None, may_log: bool = True) -> Settings
     toggles = [positive]
     if positive.sum() <= FULL_METRIC_UP_TO:
         toggles = list(np.diag(positive)[positive])
-    changes = [lambda s: replace(s, metric=fresh.metric, log_nuggets=fresh.log_nuggets)]
-    changes += [lambda s: replace(s, log_outputs=not s.log_outputs)] * can_log
+    changes = [lambda s: replace(s, log_outputs=not s.log_outputs)] * can_log
     changes += [lambda s, t=t: replace(s, log_inputs=s.log_inputs ^ t) for t in toggles if t.any()]
     if data.slopes is not None:
         plain = replace(fresh, informed=not best.informed)
         changes.append(lambda s: replace(plain, log_outputs=s.log_outputs))
     for change in changes:
         other = _Tuning(data, change(problem.settings), newest)
-        better = other.error < problem.error + np.log(_CLEAR_GAIN)
+        better = other.error < problem.error - _CLEAR_GAIN
         if problem.is_exact and other.is_exact:
             # Rounding must not decide: informed directions learn the steps from fewer solves.
             better = other.settings.informed and not problem.settings.informed
         problem = other if better else problem
-    metric = _own_metric(basis_for(data, replace(problem.settings, metric=fresh.metric))[0])
-    nuggets = np.log([_FIRST_NUGGET, _RESTART_NUGGET])
-    anew = _Tuning(
-        data, replace(problem.settings, metric=_NARROWING * metric, log_nuggets=nuggets), newest
-    )
-    rivals = [anew] * bool(anew.error < problem.error + np.log(_WITHIN_REACH))
-    return min((each.solve() for each in (problem, *rivals)), key=lambda found: found[1])[0]
+    # No slope leads back from bumps that have become a plane, so tuning also begins afresh.
+    plain = replace(problem.settings, metric=fresh.metric, log_nuggets=fresh.log_nuggets)
+    metric = _own_metric(basis_for(data, plain)[0])
+    rivals = [_Tuning(data, replace(plain, metric=f * metric), newest) for f in (1, 3)]
+    rival = min(rivals, key=lambda each: each.error)
+    contenders = [problem, rival] if rival.error < problem.error + 0.5 else [problem]
+    return min((each.solve() for each in contenders), key=lambda found: found[1])[0]
 
 
 def basis_for(data: Data, settings: Settings) -> tuple[Basis, np.ndarray]:
@@ -155,7 +137,7 @@ def krige(
     With `retune`, the nuggets are first scaled to suit these data.
     """
     coefficients = np.zeros((basis.plane_terms + len(basis.knots), data.outputs.shape[1]))
-    if data.size < 3:
+    if len(data.inputs) < 3:
         coefficients[0] = np.average(data.outputs, axis=0, weights=data.weights)
         return coefficients
     plane, kernel = _plane(basis, data), bumps(basis.knots[rows], basis.knots[rows])
@@ -166,7 +148,7 @@ def krige(
 
         def error(choice: tuple[np.ndarray, np.ndarray]) -> float:
             inverse = _projected_inverse(kernel[own, own], choice[0][own], choice[1])
-            return float(weights @ np.linalg.norm(left_out(inverse, values, newest.points), axis=1))
+            return float(weights @ np.linalg.norm(_left_out(inverse, values), axis=1))
 
         scaled = [np.maximum(f * nuggets, _SMALLEST_NUGGET) for f in 10.0 ** np.arange(-4, 13, 2)]
         # Where a step is mostly noise, a plane would fit that too.
@@ -189,8 +171,8 @@ def krige(
 class Variance:
     """The kriging variance at some candidates, as it falls with each one that is chosen."""
 
-    def __init__(self, basis: Basis, known: np.ndarray, candidates: np.ndarray) -> None:
-        knots, self._points = (basis.place(basis.whiten(x)) for x in (known, candidates))
+    def __init__(self, basis: Basis, candidates: np.ndarray) -> None:
+        knots, self._points = basis.knots, basis.place(basis.whiten(candidates))
         factor = _cholesky(bumps(knots, knots), np.full(len(knots), 100 * _SMALLEST_NUGGET))
         self._explained = solve_triangular(
             factor, bumps(knots, self._points), lower=True, check_finite=False
@@ -219,7 +201,7 @@ class _Tuning:
         typical = np.where(floors > 0, np.average(data.outputs, 0, data.weights**2), 1.0)
         self._values = _compressed(in_logs(data.outputs, floors) * data.units * typical)
         self._terms, self._plane = _nugget_terms(data.remoteness), _plane(basis, data)
-        self._points, self._full = data.points, bent <= FULL_METRIC_UP_TO
+        self._full = bent <= FULL_METRIC_UP_TO
         self._first = np.append(settings.log_nuggets, np.zeros(1 + bent ** (1 + self._full)))
         self.error = self._objective(self._first, slopes=False)[0]
         self._rounding = _ROUNDING * (self._weights @ np.linalg.norm(self._values, axis=1))
@@ -243,13 +225,14 @@ class _Tuning:
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self._objective(point * scale)
-            return _FIRST_STEP * (value - self.error), _FIRST_STEP * gradient * scale
+            # The optimiser's first step is the gradient, and it stops if that gains little.
+            return 10 * (value - self.error), 10 * gradient * scale
 
         bounds = np.divide(bounds, scale[:, None]).tolist()
         found = minimize(
             objective, self._first / scale, (), "L-BFGS-B", True, bounds=bounds, options=options
         )
-        point, error = found.x * scale, self.error + found.fun / _FIRST_STEP
+        point, error = found.x * scale, self.error + found.fun / 10
         return replace(self.settings, metric=self._metric(point), log_nuggets=point[:2]), error
 
     def _metric(self, point: np.ndarray) -> np.ndarray:
@@ -263,12 +246,15 @@ class _Tuning:
         placed, nuggets = self._white @ self._metric(point), np.exp(point[:2, None]) * self._terms
         kernel = bumps(placed, placed)
         inverse = _projected_inverse(kernel, nuggets.sum(axis=0), self._plane)
-        misses = left_out(inverse, self._values, self._points)
+        misses = _left_out(inverse, self._values)
         sizes = np.linalg.norm(misses, axis=1) + 1e-150
         total = self._weights @ sizes
         if not slopes or not np.isfinite(total):
             return float(np.log(np.nan_to_num(total, nan=1e300))), 0 * point
-        by_kernel = left_out_slopes(inverse, misses, self._weights / total, self._points)
+        diagonal = np.diag(inverse) + 1e-300
+        shares = self._weights / total / diagonal
+        pulls = inverse @ (misses * (shares / sizes)[:, None])
+        by_kernel = (inverse * (shares * sizes)) @ inverse - pulls @ (misses.T * diagonal)
         by_squares = -(by_kernel + by_kernel.T) * kernel**2
         by_placed = 2 * (by_squares.sum(axis=1)[:, None] * placed - by_squares @ placed)
         by_shape = np.einsum("ij,ij->j", placed, by_placed)
@@ -280,8 +266,13 @@ class _Tuning:
         )
 
 
+def _left_out(inverse: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each row's miss if it is left out. `inverse` takes the values to the bumps' weights."""
+    return inverse @ values / (np.diag(inverse)[:, None] + 1e-300)
+
+
 def _nugget_terms(remoteness: np.ndarray) -> np.ndarray:
-    return np.array([np.ones(len(remoteness)), (remoteness / NEAR) ** _NUGGET_POWER])
+    return np.array([np.ones(len(remoteness)), (remoteness / _NEAR) ** 1.5])
 
 
 def _floors(values: np.ndarray) -> np.ndarray:
@@ -301,7 +292,8 @@ def _spanned(whitening: np.ndarray, rooted: np.ndarray) -> np.ndarray:
 
 
 def _affords(data: Data, slopes: int) -> bool:
-    return data.size >= POINTS_PER_TERM * (1 + slopes) + 2
+    """Whether a plane can be fitted freely. Otherwise wide bumps mimic it."""
+    return len(data.inputs) >= 1.2 * (1 + slopes) + 2
 
 
 def _own_metric(basis: Basis) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What only emulators stored in checkpoint format 2 need: their bumps are Gaussian."""
+"""What only the emulator in a result of 0.2.0 needs to predict: its bumps are Gaussian."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,3 @@ from pymc_mismc._emulation.basis import Basis
 class Features(Basis):
     def _bumps(self, placed: np.ndarray) -> np.ndarray:
         return np.exp((1 - 1 / super()._bumps(placed)) / 2)
-
-    def _steepness(self, heights: np.ndarray) -> np.ndarray:
-        return heights

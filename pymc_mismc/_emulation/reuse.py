@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,38 +9,26 @@ from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.target import Target
 from pymc_mismc._emulation.emulator import Emulator
-from pymc_mismc._emulation.sites import Relay, SiteNames, fixed_arguments
-
-
-class _Digesting(Relay):
-    digest: Any
-
-    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
-        if self.names.of(box, arguments) is not None:
-            self.digest.update(fixed_arguments(box.batched, arguments))
-        return self.inner.solve(box, arguments, count)
+from pymc_mismc._emulation.sites import Call, Seam, answered
 
 
 def data_digest(emulator: Emulator, target: Target, point: np.ndarray) -> str:
     """A checksum of the data that the emulated ops get. It is empty if the fits do not apply."""
-    free = emulator.view(target, emulator.index)
-    relay = _Digesting(free.dispatcher, SiteNames(target.boxes))
-    relay.digest, view = hashlib.sha256(), target.through(relay)
+    digest, predict = hashlib.sha256(), emulator.predicting()
+
+    def answer(call: Call) -> Rows:
+        digest.update(call.data)
+        return predict(call)
+
+    view = answered(target, answer, emulator.start)
     try:
         found = view.evaluate(emulator.start, point[None])
         view.complete(emulator.start, point[None], found.carried)
     except (ModelError, IndexError):
         return ""
-    return str(relay.digest.hexdigest()) * bool(np.isfinite(found.log_likelihood[0]))
+    return digest.hexdigest() if np.isfinite(found.log_likelihood[0]) else ""
 
 
-class StandIn(Relay):
+def stand_in(emulator: Emulator, boxes: Sequence[BlackBox], inner: Dispatcher) -> Dispatcher:
     """Answers with the fit of the limit where it has one, and solves elsewhere."""
-
-    def __init__(self, emulator: Emulator, boxes: Sequence[BlackBox], inner: Dispatcher) -> None:
-        super().__init__(inner, SiteNames(boxes))
-        self._free = emulator.relay(inner, self.names, emulator.index)
-
-    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
-        fitted = self._free.fit_for(box, arguments) is not None
-        return (self._free if fitted else self.inner).solve(box, arguments, count)
+    return Seam(inner, boxes, emulator.predicting(Call.solve))

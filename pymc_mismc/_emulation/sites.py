@@ -1,65 +1,137 @@
-"""Tells a model's emulated calls apart, and lays their arrays out as rows of numbers."""
+"""The seam at which a model's emulated ops are answered, and how their calls are told apart.
+
+A *site* is what one fit covers: an op with one set of data. Where an op is broadcast over subjects
+with *conditions* of their own, such as doses or times, each set of conditions is a site too.
+"""
 
 import hashlib
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_mismc._core.dispatch import POSITIONS, BlackBox, Dispatcher, Item, Outcome, Rows
+from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.layout import as_arrays, as_rows
+from pymc_mismc._core.target import Target
 
 
 def is_emulated(box: BlackBox) -> bool:
     return box.emulate and any(box.batched)
 
 
-class SiteNames:
-    """Names that hold in any process. Calls of one op share a site unless their data differ."""
+@dataclass(frozen=True)
+class Call:
+    """One batch of an emulated op, or of its `vjp`. The first `arrays` arguments are the op's own.
 
-    def __init__(self, boxes: Sequence[BlackBox]) -> None:
-        own = [box for box in dict.fromkeys(boxes) if is_emulated(box)]
-        solvers = [box.solver_id for box in own]
-        self._numbers = {solver: n for n, solver in enumerate(dict.fromkeys(solvers))}
-        self._arrays = {box.solver_id: len(box.batched) for box in own}
-        self._shared = {solver for solver in solvers if solvers.count(solver) > 1}
-        self._chained = {box: n for n, box in enumerate(own) if box.link}
+    `op` is a name that holds in any process. Fits are functions of the `inputs`, a row for each call.
+    """
 
-    def of(self, box: BlackBox, arguments: Sequence[Any]) -> str | None:
-        """None for a call that is not emulated. A `vjp` has the name of its solve."""
-        if box.solver_id not in self._numbers:
-            return None
-        batched = box.batched[: self._arrays[box.solver_id]]
+    op: str
+    box: BlackBox
+    arguments: Sequence[Any]
+    arrays: int
+    inputs: np.ndarray
+    inner: Dispatcher
+
+    @property
+    def data(self) -> bytes:
+        return _data(self.box.batched[: self.arrays], self.arguments)
+
+    @property
+    def own_inputs(self) -> np.ndarray:
+        return _varying(self.box.batched[: self.arrays], self.arguments)
+
+    def solve(self) -> Rows:
+        return self.inner.solve(self.box, self.arguments, len(self.inputs))
+
+    def fail(self) -> Rows:
+        return Rows(None, np.ones(len(self.inputs), bool), 0.0)
+
+    def pull_back(self, function: Callable[[np.ndarray], np.ndarray]) -> Rows:
+        """Answer a `vjp` by a function from rows of cotangents to rows of gradients."""
+        count, pairs = len(self.inputs), list(zip(self.arguments, self.box.batched, strict=True))
+        whole = [a if flag else np.broadcast_to(a, (count, *np.shape(a))) for a, flag in pairs[1:]]
+        shapes = [a.shape[1:] for a, flag in pairs[1 : self.arrays] if flag]
+        parts = iter(as_arrays(function(as_rows(whole[self.arrays - 1 :])), shapes))
+        gradients = [
+            next(parts) if flag else np.zeros((count, *np.shape(a)))
+            for a, flag in pairs[1 : self.arrays]
+        ]
+        return Rows(gradients, np.zeros(count, bool), 0.0)
+
+
+Answer = Callable[[Call], Rows]
+
+
+class Seam(Dispatcher):
+    """Gives the calls of emulated ops to `answer`, and all others to `inner`."""
+
+    def __init__(self, inner: Dispatcher, boxes: Sequence[BlackBox], answer: Answer) -> None:
+        self._inner, self._answer = inner, answer
+        self._boxes = [box for box in dict.fromkeys(boxes) if is_emulated(box)]
+        self._solvers = list(dict.fromkeys(box.solver_id for box in self._boxes))
+
+    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
+        own = [known for known in self._boxes if known.solver_id == box.solver_id]
+        batched = box.batched[: len(own[0].batched)] if own else ()
         if not any(batched):
-            return None
-        name = f"{self._numbers[box.solver_id]}:{''.join('01'[flag] for flag in batched)}"
-        if box.solver_id not in self._shared:
-            return name
-        return f"{name}:{hashlib.sha256(fixed_arguments(batched, arguments)).hexdigest()[:12]}"
-
-    def with_inputs(self, box: BlackBox, arguments: Sequence[Any]) -> tuple[str, np.ndarray]:
-        """An emulated call's site, and the rows on which its outputs are regressed.
-
-        What passes between chained ops may be a whole mesh, and a growing variable has no fixed
-        size. So those ops take the particles' positions.
-        """
-        if box in self._chained and (positions := POSITIONS.get()) is not None:
-            return f"{box.link} {self._chained[box]}", positions
-        return self.of(box, arguments) or "", input_rows(box.batched, arguments)
-
-
-class Relay(Dispatcher):
-    """Hands on whatever a subclass does not answer."""
-
-    def __init__(self, inner: Dispatcher, names: SiteNames) -> None:
-        self.inner, self.names = inner, names
+            return self._inner.solve(box, arguments, count)
+        # What passes between chained ops may be a whole mesh, and a growing variable has no fixed
+        # size. So those ops are fitted to the particles' positions.
+        if box.link and box in own and (inputs := POSITIONS.get()) is not None:
+            op = f"{box.link} {self._boxes.index(box)}"
+        else:
+            inputs = _varying(batched, arguments)
+            op = f"{self._solvers.index(box.solver_id)}:{''.join('01'[flag] for flag in batched)}"
+            op += f":{_digest(_data(batched, arguments))}" if len(own) > 1 else ""
+        return self._answer(Call(op, box, arguments, len(batched), inputs, self._inner))
 
     def each(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-        return self.inner.each(function, items)
+        return self._inner.each(function, items)
 
 
-def fixed_arguments(batched: Sequence[bool], arguments: Sequence[Any]) -> bytes:
+def answered(target: Target, answer: Answer, start: Index | None = None) -> Target:
+    """A view of the target. Positions that reach the seam have the columns of any `start`."""
+    return target.through(Seam(target.dispatcher, target.boxes, answer), start)
+
+
+def by_site(
+    op: str, inputs: np.ndarray, conditions: np.ndarray | None
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Each site's name, its rows, and their inputs without the columns that are `conditions`."""
+    if conditions is None or len(conditions) != inputs.shape[1]:
+        yield op, np.arange(len(inputs)), inputs
+        return
+    fixed = inputs[:, conditions]
+    labels = np.einsum("ij,j->i", fixed, np.sqrt(np.arange(2.0, 2 + fixed.shape[1])))
+    order = np.argsort(labels, kind="stable")
+    for rows in np.split(order, 1 + np.flatnonzero(np.diff(labels[order]))):
+        yield f"{op}@{_digest(fixed[rows[0]].tobytes())}", rows, inputs[rows][:, ~conditions]
+
+
+def calls_by_point(view: Target, index: Index, points: np.ndarray, answer: Answer) -> dict:
+    """Each op's inputs, by point, call and input. An op that only some points reach is absent."""
+    calls: dict[str, list[np.ndarray]] = {}
+
+    def note(call: Call) -> Rows:
+        if len(call.inputs) % len(points) == 0:
+            rows = call.inputs.reshape(len(points), -1, call.inputs.shape[1])
+            calls.setdefault(call.op, []).append(rows)
+        return answer(call)
+
+    watched = answered(view, note)
+    watched.dispatcher.undivided = len(points)
+    watched.complete(index, points, watched.evaluate(index, points).carried)
+    return {op: np.hstack(parts) for op, parts in calls.items()}
+
+
+def _varying(batched: Sequence[bool], arguments: Sequence[Any]) -> np.ndarray:
+    return as_rows([argument for argument, flag in zip(arguments, batched, strict=False) if flag])
+
+
+def _data(batched: Sequence[bool], arguments: Sequence[Any]) -> bytes:
     """What tells a call's data from other data: all but the index and the particles' values."""
     return b"|".join(
         repr(np.shape(argument)[1:]).encode() if flag else np.asarray(argument, float).tobytes()
@@ -67,32 +139,5 @@ def fixed_arguments(batched: Sequence[bool], arguments: Sequence[Any]) -> bytes:
     )
 
 
-def input_rows(batched: Sequence[bool], arguments: Sequence[Any]) -> np.ndarray:
-    return as_rows([argument for argument, flag in zip(arguments, batched, strict=False) if flag])
-
-
-def answer_vjp(
-    batched: Sequence[bool],
-    arguments: Sequence[Any],
-    outputs: int,
-    pull_back: Callable[[np.ndarray, np.ndarray], np.ndarray],
-) -> list[np.ndarray]:
-    """A gradient for each array, from a function of the rows of inputs and of cotangents."""
-    inputs = input_rows(batched, arguments[:-outputs])
-    own, flags, count = arguments[1:-outputs], batched[1:-outputs], len(inputs)
-    cotangents = as_rows([
-        value if flag else np.broadcast_to(value, (count, *np.shape(value)))
-        for value, flag in zip(arguments[-outputs:], batched[-outputs:], strict=True)
-    ])  # fmt: skip
-    shapes = [a.shape[1:] for a, flag in zip(own, flags, strict=True) if flag]
-    parts = iter(as_arrays(pull_back(inputs, cotangents), shapes))
-    return [
-        next(parts) if flag else np.zeros((count, *np.shape(a)))
-        for a, flag in zip(own, flags, strict=True)
-    ]
-
-
-def with_slopes(rows: Rows, slopes: Sequence[np.ndarray]) -> Rows:
-    """A `vjp`'s answers, plus further gradients for all of its rows."""
-    pairs = zip(rows.outputs or [], slopes, strict=False)
-    return replace(rows, outputs=[own + added[~rows.failed] for own, added in pairs] or None)
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:12]

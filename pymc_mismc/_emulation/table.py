@@ -1,89 +1,110 @@
 """The table of solves: what each emulated op gave, by index and input, whatever it was for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import compress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from pymc_mismc._core.dispatch import BlackBox, Dispatcher, Rows
+from pymc_mismc._core.dispatch import Rows
 from pymc_mismc._core.lattice import Index
-from pymc_mismc._core.layout import Shape, as_arrays, as_rows, shapes_of, width
-from pymc_mismc._core.target import Target
-from pymc_mismc._emulation.sites import Relay, SiteNames
-
-# Inputs that differ only in so many last bits are one point. BLAS rounds by the batch's size.
-_IGNORED_BITS = 10
+from pymc_mismc._core.layout import Shape, as_arrays, shapes_of, width, with_failures
+from pymc_mismc._core.target import Evaluation, Target
+from pymc_mismc._emulation.sites import Answer, Call, answered
 
 
-@dataclass
+@dataclass(frozen=True)
 class Solves:
-    """One site's solves at one index. A failure has no outputs."""
+    """Calls of one op at one index. A failure's outputs are NaN, and no `shapes` mean all failed."""
 
-    inputs: dict[bytes, np.ndarray] = field(default_factory=dict)
-    outputs: dict[bytes, np.ndarray] = field(default_factory=dict)
-    shapes: tuple[Shape, ...] = ()
+    op: str
+    index: Index
+    inputs: np.ndarray
+    outputs: np.ndarray
+    failed: np.ndarray
+    shapes: tuple[Shape, ...]
 
-    def add(
-        self, inputs: np.ndarray, outputs: np.ndarray, failed: np.ndarray, shapes: tuple[Shape, ...]
-    ) -> None:
-        """`outputs` leave out the rows that failed."""
-        keys = keys_of(inputs)
-        self.inputs.update(zip(keys, inputs.copy(), strict=True))
-        if len(outputs) and self.shapes in ((), shapes):
-            self.shapes = shapes
-            self.outputs.update(zip(compress(keys, ~failed), outputs, strict=True))
-
-    def outputs_at(self, keys: Sequence[bytes]) -> np.ndarray:
-        """NaN where it failed or was not solved."""
-        absent = np.full(width(self.shapes), np.nan)
-        return np.reshape([self.outputs.get(key, absent) for key in keys], (len(keys), len(absent)))
+    def take(self, rows: np.ndarray) -> "Solves":
+        kept = {name: getattr(self, name)[rows] for name in ("inputs", "outputs", "failed")}
+        return replace(self, **kept)
 
 
-Table = dict[str, dict[Index, Solves]]
+Table = tuple[Solves, ...]
 
 
-def recording(target: Target, table: Table, index: Index, start: Index) -> Target:
-    """A view of the target, for this index, whose solves join the table."""
-    relay = _Recording(target.dispatcher, SiteNames(target.boxes), table, index)
-    return target.through(relay, start)
+def solves_of(op: str, index: Index, inputs: np.ndarray, rows: Rows) -> Solves:
+    outputs, shapes = with_failures(rows.outputs, rows.failed), shapes_of(rows.outputs or [])
+    return Solves(op, index, inputs.copy(), outputs, rows.failed, shapes)
 
 
-def replaying(target: Target, table: Table, index: Index, start: Index) -> Target:
-    """A view that calls no emulated solver. A point that the table lacks fails."""
-    relay = _Replaying(target.dispatcher, SiteNames(target.boxes), table, index)
-    return target.through(relay, start)
+def joined(parts: Sequence[Solves]) -> Solves:
+    """Of one op and index. Those with other shapes than the newest are left out."""
+    last = next((part for part in reversed(parts) if part.shapes), parts[-1])
+    parts = [
+        part if part.shapes else replace(part, outputs=_absent(len(part.failed), last.shapes))
+        for part in parts
+        if part.shapes in ((), last.shapes) and part.inputs.shape[1] == last.inputs.shape[1]
+    ]
+    columns = zip(*((part.inputs, part.outputs, part.failed) for part in parts), strict=True)
+    return Solves(last.op, last.index, *map(np.concatenate, columns), last.shapes)
 
 
-class _Recording(Relay):
-    def __init__(self, inner: Dispatcher, names: SiteNames, table: Table, index: Index) -> None:
-        super().__init__(inner, names)
-        self.table, self.index = table, index
+def recording(table: list[Solves], index: Index) -> Answer:
+    """Solves for real, and appends to the table."""
 
-    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
-        rows = self.inner.solve(box, arguments, count)
-        if box.role != "solve" or self.names.of(box, arguments) is None:
-            return rows
-        name, inputs = self.names.with_inputs(box, arguments)
-        outputs = as_rows(rows.outputs) if rows.outputs else np.empty(0)
-        solves = self.table.setdefault(name, {}).setdefault(self.index, Solves())
-        solves.add(inputs, outputs, rows.failed, shapes_of(rows.outputs or []))
+    def answer(call: Call) -> Rows:
+        rows = call.solve()
+        if call.box.role == "solve":
+            table.append(solves_of(call.op, index, call.inputs, rows))
         return rows
 
-
-class _Replaying(_Recording):
-    def solve(self, box: BlackBox, arguments: Sequence[Any], count: int) -> Rows:
-        if self.names.of(box, arguments) is None:
-            return self.inner.solve(box, arguments, count)
-        name, inputs = self.names.with_inputs(box, arguments)
-        solves, keys = self.table.get(name, {}).get(self.index, Solves()), keys_of(inputs)
-        failed = np.array([key not in solves.outputs for key in keys])
-        if failed.all():
-            return Rows(None, failed, 0.0)
-        return Rows(as_arrays(solves.outputs_at(keys)[~failed], solves.shapes), failed, 0.0)
+    return answer
 
 
-def keys_of(inputs: np.ndarray) -> list[bytes]:
-    bits = np.ascontiguousarray(inputs).view(np.int64)
-    return [row.tobytes() for row in (bits + 2 ** (_IGNORED_BITS - 1)) >> _IGNORED_BITS]
+class Recorded:
+    """A `Target` whose solves join a table, at whatever index."""
+
+    def __init__(self, inner: Target, table: list[Solves], start: Index) -> None:
+        self._inner, self._table, self._start = inner, table, start
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
+
+    def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
+        return self._at(index).evaluate(index, positions)
+
+    def complete(self, index: Index, positions: np.ndarray, carried: np.ndarray) -> Any:
+        return self._at(index).complete(index, positions, carried)
+
+    def _at(self, index: Index) -> Target:
+        return answered(self._inner, recording(self._table, index), self._start)
+
+
+def replaying(table: Sequence[Solves], index: Index) -> Answer:
+    """Calls no solver. Each row gets the nearest solve, since BLAS rounds by the batch's size."""
+    own = [solves for solves in table if solves.index == index]
+    known = {op: joined([s for s in own if s.op == op]) for op in {s.op for s in own}}
+
+    def answer(call: Call) -> Rows:
+        if call.box.role == "vjp":
+            return call.pull_back(lambda cotangents: np.zeros(call.inputs.shape))
+        if call.op not in known:
+            return call.fail()
+        found = known[call.op].take(nearest(known[call.op].inputs, call.inputs))
+        outputs = as_arrays(found.outputs[~found.failed], found.shapes) if found.shapes else None
+        return call.fail() if found.failed.all() else Rows(outputs, found.failed, 0.0)
+
+    return answer
+
+
+def nearest(known: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """For each row of `inputs`, a row of `known`."""
+    scale = np.median(np.abs(np.nan_to_num(known)), axis=0) + np.spacing(1.0)
+    with np.errstate(all="ignore"):
+        distances = cdist(inputs / scale, known / scale, "cityblock")
+    return np.nan_to_num(distances, nan=np.inf).argmin(axis=1)
+
+
+def _absent(count: int, shapes: tuple[Shape, ...]) -> np.ndarray:
+    return np.full((count, width(shapes)), np.nan)

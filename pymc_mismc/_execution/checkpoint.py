@@ -1,8 +1,8 @@
-"""A run's folder: its identity, the pilot's findings, each round and each finished task."""
+"""A run's folder: its identity, the loop's state, and each finished task."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from pymc_mismc._core.errors import CheckpointError
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
+from pymc_mismc._execution.dispatcher import Done
 from pymc_mismc._execution.files import make_folder, read_record, write_record, writing
 from pymc_mismc._execution.identity import (
     POSTERIOR_POINTS,
@@ -22,10 +23,10 @@ from pymc_mismc._execution.identity import (
     prior_probe,
 )
 from pymc_mismc._execution.journal import Journal
+from pymc_mismc._execution.migration import Stored, migrated
 from pymc_mismc._execution.records import Unstorable
-from pymc_mismc._planning.draft import Draft
+from pymc_mismc._pilot.state import State
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.rounds import Round
 from pymc_mismc._smc.increment import Increment, Task
 
 # The forked workers of a killed run hold its lock for a moment longer.
@@ -46,37 +47,24 @@ class NoCheckpoint:
     def __exit__(self, kind: Any, error: Any, trace: Any) -> None:
         pass
 
-    def load_findings(self, planned: Findings | None) -> Findings | None:
-        """`planned` are those of a plan that the user passed."""
+    def load(self, planned: Findings | None) -> Stored | None:
+        """`planned` are the findings of a plan that the user passed."""
         return None
 
-    def save_findings(self, findings: Findings) -> None:
+    def save(self, state: State) -> None:
         pass
 
-    def save_draft(self, draft: Draft) -> None:
-        pass
-
-    def load_round(self, number: int, findings: Findings) -> Round | None:
+    def load_task(self, task: Task, centre: np.ndarray) -> Done | None:
         return None
 
-    def save_round(self, number: int, findings: Findings, entry: Round) -> None:
+    def save_task(self, task: Task, centre: np.ndarray, done: Done) -> None:
         pass
-
-    def load_increment(self, task: Task) -> Increment | None:
-        return None
-
-    def save_increment(self, task: Task, increment: Increment) -> None:
-        pass
-
-    def load_first_round(self) -> Mapping[str, Any] | None:
-        """The `start` and `centre` that the stored tasks rest on."""
-        return None
 
     def remembered(self, name: str, compute: Callable[[], Any]) -> Any:
         """The stored record of this name; if there is none, it is computed and stored."""
         return compute()
 
-    def end_round(self) -> None:
+    def forget_solves(self) -> None:
         pass
 
     def what_is_saved(self) -> str:
@@ -129,62 +117,48 @@ class Checkpoint(NoCheckpoint):
     def __exit__(self, kind: Any, error: Any, trace: Any) -> None:
         self._lock.release()
 
-    def load_findings(self, planned: Findings | None) -> Findings | None:
-        stored = read_record(self._folder / "pilot.npz")
-        if stored and planned and not np.array_equal(stored.centre, planned.centre):
+    def load(self, planned: Findings | None) -> Stored | None:
+        stored = _read_state(self._folder)
+        if stored and planned and stored.centre is not None and not np.array_equal(stored.centre, planned.centre):
             raise _refusal(self._folder, ["it has another plan"])
         return stored
 
-    def save_findings(self, findings: Findings) -> None:
-        start = findings.start
-        probe = make_probe(self._target, findings.probes[:POSTERIOR_POINTS], start)
-        write_record(self._folder / "probe.npz", probe)
-        self._probe_above(findings, [self._target.lattice.refine(start)])
+    def save(self, state: State) -> None:
+        """The log of solves is cleared, since the state holds what they gave."""
+        stored = {"state": state, "start": None, "centre": None}
+        if findings := state.findings:
+            self._probe(findings, (task.index for entry in state.rounds[-1:] for task in entry.tasks))
+            stored |= {"start": findings.start, "centre": findings.centre}
         try:
-            write_record(self._folder / "pilot.npz", findings)
+            write_record(self._folder / "state.npz", stored)
         except Unstorable:
             # A user's kernel cannot be stored, so a resumed run replays the pilot to rebuild it.
-            return
-        self.end_round()
+            rounds = tuple(replace(entry, findings=None) for entry in state.rounds)  # type: ignore[arg-type]
+            bare = State(rounds=rounds, running=True)
+            write_record(self._folder / "state.npz", stored | {"state": bare})
+        else:
+            # A round that is running may be one that is being resumed, and then needs the log.
+            if not state.running:
+                self.forget_solves()
 
-    def save_draft(self, draft: Draft) -> None:
-        write_record(self._folder / "draft.npz", draft)
+    def load_task(self, task: Task, centre: np.ndarray) -> Done | None:
+        return _read_task(self._folder, task, centre)
 
-    def load_round(self, number: int, findings: Findings) -> Round | None:
-        stored = read_record(self._folder / f"round-{number}.npz")
-        if stored is None:
-            return None
-        if stored["start"] != findings.start or not np.array_equal(
-            stored["centre"], findings.centre
-        ):
-            raise _refusal(self._folder, ["its pilot came out differently"])
-        return stored["round"]
-
-    def save_round(self, number: int, findings: Findings, entry: Round) -> None:
-        self._probe_above(findings, (task.index for task in entry.tasks))
-        stored = {"round": entry, "start": findings.start, "centre": findings.centre}
-        write_record(self._folder / f"round-{number}.npz", stored)
-
-    def load_increment(self, task: Task) -> Increment | None:
-        return _read_increment(self._folder, task)
-
-    def save_increment(self, task: Task, increment: Increment) -> None:
-        write_record(_task_file(self._folder, task), {"task": task, "increment": increment})
-
-    def load_first_round(self) -> Mapping[str, Any] | None:
-        return read_record(self._folder / "round-0.npz")
+    def save_task(self, task: Task, centre: np.ndarray, done: Done) -> None:
+        stored = {"task": task, "centre": centre, "increment": done[0], "solves": done[1]}
+        write_record(_task_file(self._folder, task), stored)
 
     def remembered(self, name: str, compute: Callable[[], Any]) -> Any:
         if (stored := read_record(self._folder / f"{name}.npz")) is None:
             write_record(self._folder / f"{name}.npz", stored := compute())
         return stored
 
-    def end_round(self) -> None:
-        if self.journal is not None and (self._folder / "pilot.npz").exists():
+    def forget_solves(self) -> None:
+        if self.journal is not None:
             self.journal.clear()
 
     def what_is_saved(self) -> str:
-        plan = "the plan, " if (self._folder / "pilot.npz").exists() else ""
+        plan = "what the pilot has learnt, " if (self._folder / "state.npz").exists() else ""
         tasks = len(list(self._folder.glob("task-*.npz")))
         return (
             f"Saved in {self._folder}: {plan}{tasks} finished task(s) and every slow solve. "
@@ -192,11 +166,14 @@ class Checkpoint(NoCheckpoint):
             "answer so far."
         )
 
-    def _probe_above(self, findings: Findings, indices: Iterable[Index]) -> None:
+    def _probe(self, findings: Findings, indices: Iterable[Index]) -> None:
         """Record how the model behaves at each index, before any work there is stored."""
         path, start = self._folder / "finer-probes.npz", findings.start
-        probes = list(read_record(path) or [])
-        new = set(indices) - {findings.base, start, *(probe["index"] for probe in probes)}
+        if read_record(self._folder / "probe.npz") is None:
+            probe = make_probe(self._target, findings.probes[:POSTERIOR_POINTS], start)
+            write_record(self._folder / "probe.npz", probe)
+        probes, indices = list(read_record(path) or []), {*indices, self._target.lattice.refine(start)}
+        new = indices - {findings.base, start, *(probe["index"] for probe in probes)}
         if new:
             # Points beyond the first few have not been probed at the start.
             points = findings.probes[::-1]
@@ -228,13 +205,11 @@ class Checkpoint(NoCheckpoint):
 
 @dataclass(frozen=True)
 class Finished:
-    """What a checkpoint holds. The `increments` are in the order of their rounds' tasks."""
+    """What a checkpoint holds, with the `increments` of the tasks that have ended."""
 
     settings: Mapping[str, str]
     entropy: int
-    draft: Draft | None
-    findings: Findings | None
-    rounds: list[Round]
+    stored: Stored | None
     increments: dict[Task, Increment]
 
 
@@ -249,22 +224,34 @@ def read_finished(path: str | os.PathLike[str], model: Mapping[str, str]) -> Fin
     stored = {key: value for key, value in run["settings"].items() if key.startswith(kinds)}
     if changes := differences(stored, model):
         raise _refusal(folder, changes)
-    findings, rounds = read_record(folder / "pilot.npz"), list[Round]()
-    while findings and (entry := read_record(folder / f"round-{len(rounds)}.npz")):
-        rounds.append(entry["round"])
-    found = {task: _read_increment(folder, task) for entry in rounds for task in entry.tasks}
-    increments = {task: increment for task, increment in found.items() if increment}
-    draft = None if findings else read_record(folder / "draft.npz")
-    return Finished(run["settings"], run["entropy"], draft, findings, rounds, increments)
+    found, increments = _read_state(folder), {}
+    for entry in found.state.rounds if found else ():
+        for task in entry.tasks if entry.findings else ():
+            if done := _read_task(folder, task, entry.findings.centre):
+                increments[task] = done[0]
+    return Finished(run["settings"], run["entropy"], found, increments)
+
+
+def _read_state(folder: Path) -> Stored | None:
+    if (stored := read_record(folder / "state.npz")) is None:
+        return migrated(folder)
+    state = stored["state"]
+    # The findings that the last round ran on are known by their identity, which a file loses.
+    if state.findings and state.rounds and state.rounds[-1].findings.centre is state.findings.centre:
+        state = replace(state, findings=state.rounds[-1].findings)
+    return Stored(state, stored["start"], stored["centre"])
 
 
 def _task_file(folder: Path, task: Task) -> Path:
     return folder / "task-{}-{}.npz".format(*task.seed[-2:])
 
 
-def _read_increment(folder: Path, task: Task) -> Increment | None:
+def _read_task(folder: Path, task: Task, centre: np.ndarray) -> Done | None:
+    """If the state was lost, the file may be that of a like task on other findings."""
     stored = read_record(_task_file(folder, task))
-    return stored["increment"] if stored and stored["task"] == task else None
+    if stored and stored["task"] == task and np.array_equal(stored.get("centre", centre), centre):
+        return stored["increment"], stored.get("solves", ())
+    return None
 
 
 def _refusal(folder: Path, changes: list[str]) -> CheckpointError:

@@ -31,6 +31,7 @@ from pymc_mismc._core.dispatch import (
 )
 from pymc_mismc._core.errors import ParallelWarning, WorkerError
 from pymc_mismc._core.target import Target
+from pymc_mismc._emulation.table import Solves, Table
 from pymc_mismc._execution.agreement import MOST_REPEATS, Agreement
 from pymc_mismc._execution.closeness import agree, magnitudes
 from pymc_mismc._execution.gate import Gate
@@ -45,6 +46,8 @@ from pymc_mismc._isolation.parcels import Parcel
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment, Task, run_task
+
+Done = tuple[Increment, Table]
 
 # Longer pieces cost less to handle; shorter ones balance the load, and lose less to a kill.
 _LOCAL_PIECE_SECONDS = 0.1
@@ -145,10 +148,10 @@ class RunDispatcher(Dispatcher):
         return self.journal.recall(box, arguments, count, self._solve)
 
     def run_tasks(
-        self, findings: Findings, tasks: Sequence[Task]
-    ) -> Generator[tuple[int, Increment]]:
-        """Yield each task's number and increment as it ends."""
-        packed = self._target, findings.path, findings.centre
+        self, findings: Findings, tasks: Sequence[Task], keep_solves: bool = False
+    ) -> Generator[tuple[int, Done]]:
+        """Yield each task's number as it ends, with its increment and any solves that are kept."""
+        packed = self._target, findings.path, findings.centre, keep_solves
         left, began = dict(enumerate(tasks)), time.perf_counter()
         while left and not self._may_share_tasks():
             number = next(iter(left))
@@ -168,11 +171,11 @@ class RunDispatcher(Dispatcher):
 
     def _send_tasks(
         self, packed: tuple[Any, ...], left: dict[int, Task]
-    ) -> Generator[tuple[int, Increment]]:
+    ) -> Generator[tuple[int, Done]]:
         """Take tasks off `left` as they end. A crash leaves the rest to go solve by solve."""
         assert self._workers is not None
         numbers, calls = list(left), [(task,) for task in left.values()]
-        parcel = self._parcel("tasks", packed)
+        parcel = self._parcels["tasks"] = Parcel(packed)
         try:
             with closing(
                 self._workers.gather(parcel, _run_packed_task, calls, self._heartbeat)
@@ -406,6 +409,10 @@ def _kind(box: BlackBox, arguments: Sequence[Any]) -> tuple[Any, ...]:
     return (box, *(a.tobytes() for a in small if a.dtype.kind == "i"))
 
 
-def _run_packed_task(packed: tuple[Any, ...], task: Task) -> Increment:
-    target, path, centre = packed
-    return run_task(target, path, centre, task)
+def _run_packed_task(packed: tuple[Any, ...], task: Task) -> Done:
+    (target, path, centre, keep_solves), solves = packed, list[Solves]()
+    if keep_solves:
+        target = path.emulator.wrap(target, solves)
+    increment = run_task(target, path, centre, task)
+    # Corners are solved side by side, and end in any order.
+    return increment, tuple(sorted(solves, key=lambda own: own.index))

@@ -16,13 +16,17 @@ from pymc_mismc._core.diagnostic import Diagnostic
 from pymc_mismc._core.errors import CheckpointError
 from pymc_mismc._core.lattice import Lattice
 from pymc_mismc._core.target import Quantity
-from pymc_mismc._emulation.alignment import Alignment
+from pymc_mismc._core.limits import Limits
 from pymc_mismc._emulation.basis import Basis
 from pymc_mismc._emulation.boundary import Boundary
+from pymc_mismc._emulation.corrections import Site
+from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
 from pymc_mismc._emulation.emulator import Emulator
+from pymc_mismc._emulation.focus import Focus
+from pymc_mismc._emulation.kriging import Settings
 from pymc_mismc._emulation.released import Features
-from pymc_mismc._emulation.site_fit import Site
-from pymc_mismc._planning.draft import Draft
+from pymc_mismc._emulation.table import Solves
+from pymc_mismc._pilot.state import Chains, Convergence, Ops, Peak, State, Training, Trial
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.forecast import Forecast
 from pymc_mismc._planning.rounds import Quotas, Round
@@ -39,7 +43,7 @@ from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.run_check import RunCheck
 from pymc_mismc._smc.sampler import Path, Screen, Stage
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _CLASSES: dict[str, type] = {
     kind.__name__: kind
@@ -50,9 +54,14 @@ _CLASSES: dict[str, type] = {
         # Since version 2, which also adds fields with defaults to those above.
         Blend, Conditional, Emulator, Features, Rotation, RunCheck, Screen, Series, Site,
         # Since version 3, likewise.
-        Alignment, Basis, Boundary, Draft,
+        Basis, Boundary,
+        # Since version 4.
+        Chains, Convergence, DelayedAcceptance, Focus, Limits, Ops, Peak, Settings, Solves, State,
+        Training, Trial,
     )
 }  # fmt: skip
+# Before version 4, these are read as plain fields, which `migration` makes sense of.
+_MIGRATED = ("Alignment", "Draft", "Findings", "Round")
 # Fields that have another name in the files.
 _STORED_AS = {"check_points": "witnesses", "last_index": "top"}
 _READ_AS = {stored: name for name, stored in _STORED_AS.items()}
@@ -86,7 +95,7 @@ def loads(data: bytes) -> Any:
             f"The checkpoint has format {tree['version']}, and this pymc_mismc reads up to "
             f"{FORMAT_VERSION}. Upgrade pymc_mismc."
         )
-    return _decode(tree["value"], arrays)
+    return _decode(tree["value"], arrays, tree["version"])
 
 
 def _encode(value: Any, arrays: dict[str, Any], names: dict[int, str]) -> Any:
@@ -109,14 +118,20 @@ def _encode(value: Any, arrays: dict[str, Any], names: dict[int, str]) -> Any:
     return {"class": type(value).__name__, **_encode(fields, arrays, names)}
 
 
-def _decode(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _decode(tree: Any, arrays: dict[str, np.ndarray], version: int) -> Any:
     if isinstance(tree, list):
-        return tuple(_decode(item, arrays) for item in tree)
+        return tuple(_decode(item, arrays, version) for item in tree)
     if not isinstance(tree, dict):
         return tree
     if "array" in tree:
         return arrays[tree["array"]]
-    fields = {key: _decode(item, arrays) for key, item in tree["fields"].items()}
-    if "class" not in tree:
+    fields = {key: _decode(item, arrays, version) for key, item in tree["fields"].items()}
+    if "class" not in tree or (version < 4 and tree["class"] in _MIGRATED):
         return fields
-    return _CLASSES[tree["class"]](**{_READ_AS.get(key, key): own for key, own in fields.items()})
+    return from_fields(_CLASSES[tree["class"]], fields)
+
+
+def from_fields(kind: type, fields: dict[str, Any]) -> Any:
+    """Fields that only older versions had are left out."""
+    named = {_READ_AS.get(key, key): value for key, value in fields.items()}
+    return kind(**{f.name: named[f.name] for f in dataclasses.fields(kind) if f.name in named})

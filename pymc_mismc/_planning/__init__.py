@@ -1,1 +1,1 @@
-"""The planning layer: a pilot adapts to the model, and a frozen `Plan` comes out."""
+"""Turns the user's settings, and what the pilot has frozen, into a round of seeded tasks."""

@@ -1,4 +1,4 @@
-"""What the pilot hands on."""
+"""What the pilot freezes for a round."""
 
 import math
 from dataclasses import dataclass
@@ -9,8 +9,6 @@ from pymc_mismc._core.diagnostic import Diagnostic
 from pymc_mismc._core.lattice import Index, Lattice
 from pymc_mismc._core.target import Quantity
 from pymc_mismc._planning.forecast import Forecast
-from pymc_mismc._planning.paths import Route
-from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.sampler import Path
 
 
@@ -28,8 +26,6 @@ class Findings:
     log_z: float
     forecast: Forecast
     diagnostics: tuple[Diagnostic, ...]
-    tally: Tally
-    seconds: float
     seconds_per_work: float
     probes: np.ndarray  # a few posterior positions, at the start index
     log_z_bound: float = -math.inf  # proven for the start index, on the pilot's data
@@ -55,17 +51,3 @@ class Findings:
 
     def passes(self, index: Index) -> float:
         return self.path.passes(index, self.lattice)
-
-
-@dataclass(frozen=True)
-class Base:
-    """The level on which most particles run, the path to its posterior, and the increments."""
-
-    route: Route
-    centre: np.ndarray
-    scales: np.ndarray
-    log_z: float
-    forecast: Forecast
-    diagnostics: list[Diagnostic]
-    seconds_per_work: float
-    min_particles: int = 1

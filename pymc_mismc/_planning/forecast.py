@@ -15,19 +15,12 @@ from pymc_mismc._smc.coupling import finite
 
 
 @dataclass(frozen=True)
-class Slopes:
-    variance: Rates
-    bias: Rates
-
-
-@dataclass(frozen=True)
 class Forecast:
     """Measured at `indices`, the first of which is the start, and geometric beyond them.
 
-    `variances` are per particle. A Sobol batch of n particles divides its variance by
-    ``n ** sobol_exponent`` rather than by n. If it `bounds_errors`, it stands in wherever a run
-    has too few batches to judge its own. `rare` is the part of the start's variance that comes
-    from points so rare that a run may meet none.
+    `variances` are per particle. If it `bounds_errors`, it stands in wherever a round has too few
+    batches to judge its own. `rare` is the part of the start's variance that comes from points so
+    rare that a round may meet none.
     """
 
     indices: tuple[Index, ...]
@@ -35,7 +28,6 @@ class Forecast:
     variances: np.ndarray
     variance_rate: Rates
     bias_rate: Rates
-    sobol_exponent: float
     bounds_errors: bool = False
     rare: np.ndarray | float = 0.0
 

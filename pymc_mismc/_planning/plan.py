@@ -1,7 +1,6 @@
 """The frozen plan of a run."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +12,9 @@ from pymc_mismc._core.index_sets import TensorProduct
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.rounds import Quotas, planned_passes, planned_work
+from pymc_mismc._planning.rounds import Quotas, planned_passes, planned_solves, planned_work
 from pymc_mismc._planning.settings import Goal, Scheme, Tuning, slow_variance_message
+from pymc_mismc._smc.coupling import Tally
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class Plan:
     _arguments: Arguments
     _min_particles: int
     _quotas: Quotas
+    _pilot: Tally
 
     @property
     def start_index(self) -> int | Index:
@@ -71,14 +72,13 @@ class Plan:
         emulator, the first row is its level, one below the start, which takes no solves.
         """
         findings, quotas = self._findings, self._quotas
-        lattice, start = findings.lattice, findings.start
-        passes = planned_passes(findings, quotas)
+        lattice = findings.lattice
         real = np.array([index != lattice.emulated for index in quotas.indices])
         columns = {
             "probability": quotas.particles / quotas.particles.sum(),
             "particles": quotas.particles,
             "batches": quotas.batches,
-            "solves": real * passes * 2 ** (np.array(quotas.indices) > start).sum(axis=1),
+            "solves": planned_solves(findings, quotas),
             "work": real * planned_work(findings, quotas),
         }
         labels = [lattice.label(index) for index in quotas.indices]
@@ -94,7 +94,7 @@ class Plan:
             f"solves, roughly {table['work'].sum() * findings.seconds_per_work:.2g} s",
             f"Path: {describe_path(findings)}; at least {self.min_particles} particle(s) a batch",
             f"Rates: variance {rates[0]}, bias {rates[1]}, cost {list(findings.lattice.cost_rate)}",
-            f"Pilot: {findings.tally.calls:,} solves, work {findings.tally.work:,.0f}"
+            f"Pilot: {self._pilot.calls:,} solves, work {self._pilot.work:,.0f}"
             + f"; {findings.archived:,} more came from the archive" * bool(findings.seed_offset),
             *self._emulator_lines(),
             likely.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"),
@@ -110,13 +110,15 @@ class Plan:
         findings, quotas = self._findings, self._quotas
         if findings.path.emulator is None:
             return [f"Emulator: {findings.emulation}"] if findings.emulation else []
-        saving = describe_saving(findings, dict(zip(quotas.indices, quotas.particles, strict=True)))
-        label = findings.lattice.label(findings.base)
-        return [f"Emulator, as index {label}: {findings.emulation}", saving.capitalize()]
+        label, saved = findings.lattice.label(findings.base), planned_passes(findings, quotas)[0]
+        return [
+            f"Emulator, as index {label}: {findings.emulation}",
+            f"The emulator stands in for {saved:,.0f} solves",
+        ]
 
 
-def parts_of(plan: Plan) -> tuple[Findings, Arguments]:
-    return plan._findings, plan._arguments
+def parts_of(plan: Plan) -> tuple[Findings, Arguments, Tally]:
+    return plan._findings, plan._arguments, plan._pilot
 
 
 def describe_path(findings: Findings) -> str:
@@ -125,20 +127,12 @@ def describe_path(findings: Findings) -> str:
     steps = f"{len(path.stages)} temperature(s) and {path.moves} move(s)"
     extras = {
         "an emulator": path.emulator is not None,
-        f"{path.states} states of each particle": path.states > 1,
         "Sobol points": path.reference.sobol,
         "antithetic pairs": path.reference.antithetic,
         "recentred corners": path.reference.recentred,
     }
     used = [extra for extra in extras if extras[extra]]
     return ", with ".join([f"{steps if path.moves else 'one reweighting'} from {origin}", *used])
-
-
-def describe_saving(findings: Findings, particles: Mapping[Index, float]) -> str:
-    if findings.path.emulator is None:
-        return ""
-    solves = particles[findings.base] * findings.passes(findings.base)
-    return f"the emulator stands in for {solves:,.0f} solves"
 
 
 def check_fits(findings: Findings, target: Target) -> None:

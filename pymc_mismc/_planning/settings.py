@@ -15,8 +15,16 @@ from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import Quantity, quantity_columns
 from pymc_mismc._smc.density import Kernel
 
-_DEFAULT_RELATIVE_ERROR = 0.02
+# A default run aims at this share of every posterior sd.
+DEFAULT_RELATIVE_ERROR = 0.02
+# And at this error of log Z.
 _DEFAULT_LOG_Z_ERROR = 0.05
+# With a per-particle solver, it settles for errors so many times larger,
+SETTLED = 2.5
+# once it has made this many calls.
+SETTLING_CALLS = 5000
+# And it ends at this much work, or this many calls.
+DEFAULT_LIMITS = 1e6, 1e5
 
 
 def check_count(value: Any, argument: str) -> None:
@@ -88,7 +96,7 @@ def wanted_errors(
         if not quantity.estimated:
             continue
         if goal.tolerance is None:
-            wanted[1:][columns] = _DEFAULT_RELATIVE_ERROR * scales[1:][columns]
+            wanted[1:][columns] = DEFAULT_RELATIVE_ERROR * scales[1:][columns]
         elif isinstance(goal.tolerance, Mapping):
             wanted[1:][columns] = unknown.pop(quantity.name, np.inf)
         else:

@@ -1,355 +1,247 @@
-"""Turns a goal into quotas: for a new run, and for one that has to go on."""
+"""Whether a goal needs more particles, and the round that gives them within the budget."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index, ranked_indices
+from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
+from pymc_mismc._core.errors import LimitError, ToleranceWarning
+from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import Target
-from pymc_mismc._planning.allocation import START_BATCHES, Allocator, Batching, make_batching
+from pymc_mismc._planning.allocation import BASE_BATCHES, SPARE_EVALUATIONS, Allocator, Demand
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.forecast import Forecast, with_measurements
-from pymc_mismc._planning.rounds import Expected, Quotas, make_quotas, most_work
-from pymc_mismc._planning.settings import Goal, Scheme, check_size, wanted_errors
+from pymc_mismc._planning.forecast import Forecast
+from pymc_mismc._planning.rounds import Quotas, Round, draw_tasks, planned_passes, planned_solves, planned_work
+from pymc_mismc._planning.settings import SETTLED, SETTLING_CALLS, Goal, Scheme, check_size, wanted_errors
 from pymc_mismc._planning.support import grow_by_profit, indices_within
-from pymc_mismc._search.context import Budget, is_costly
+from pymc_mismc._search.budget import Budget
+from pymc_mismc._search.context import is_costly
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.reference import SOBOL_UNIT
 
 # Aiming a little below the tolerance saves most runs a second round.
 _AIM = 0.85
-_BIAS_SHARE = 0.5
-_LARGEST_STEP = 16.0
-_FEWEST_AT_START = START_BATCHES * SOBOL_UNIT
-# However loose the tolerance, the corrections get work in proportion to the start's.
-_LEAST_MARKUP = 1.6
-# Corrected increments are mostly tiny and now and then not, so it takes more to judge them.
-_FEWEST_CORRECTED = 16
-# Particles at the last tested index, which tell of all beyond, and are the dearest.
-_FRONTIER = 3
-# But at most one in this many of `particles`.
-_FRONTIER_SHARE = 100
-# Neither of these takes more than this share of a budget.
-_LEAST_SHARE = 0.15
-# In tolerances: an error that no longer matters.
-_NEGLIGIBLE_ERROR = 0.3
-# One that batches of the same size can mend.
-_SMALL_ADDITION = 2.5
+# A round cuts the error by at most this factor, since what it measures sizes the next one better.
+_LARGEST_STEP = 5.0
+# The most rounds for one goal.
+_MOST_ROUNDS = 12
 # The effective particles of a cheap default run, which quantiles and draws need.
 _PLENTIFUL = 8000
-# Rougher weights than this get no more of them.
-_ROUGHEST = 3.0
-# Tails differ most between levels, so such a run's corrections get this much more work.
-_PLENTIFUL_MARKUP = 3.0
-# The emulated level's share of the tolerance. Less saves solves, and costs time.
-_EMULATED_SHARE = 0.5
-# It gets at most this many evaluations for that.
-_MOST_EMULATED = 10**6
-# A round multiplies the emulated particles by at most this, as an outlier's error falls as 1/N.
-_EMULATED_GROWTH = 2.5
-# One batch at the deepest index takes at most this share of a budget of time.
-_BATCH_TIME_SHARE = 0.25
-# One batch at every index may take this share of a budget of work.
+# A first round takes this share of a budget, since later ones are better informed.
+_FIRST_SHARE = 0.4
+# One batch at every index may take this share of a budget. Finer indices are left out.
 _RESERVED_SHARE = 0.15
-# And this many solves more, for the smallest budgets.
-_RESERVED_SOLVES = 8
+# The run's own check costs at most this share of its work, and a budget keeps that.
+CHECK_SHARE = 0.1
+# Within a budget, a round that adds less than this share is not run.
+_LEAST_ADDITION = 0.05
 
 
 @dataclass(frozen=True)
 class Measured:
-    """What the rounds so far have measured, in the columns of a `Forecast`."""
+    """What some rounds give together, in the columns of a `Forecast`.
 
-    expected: Expected
-    errors: np.ndarray
-    bias: np.ndarray  # NaN if unknown
-    indices: tuple[Index, ...]  # those with enough batches to judge
-    means: np.ndarray
-    variances: np.ndarray  # of each index's whole contribution
-    work: float
-    scales: np.ndarray  # 1 for log Z, and then the run's own sds
-
-
-class Sizer:
-    """Sizes the rounds of one run. `smallest` is the paper's N_min.
-
-    If the run is `probed`, its checkpoint takes a solve at each index.
+    `forecast` is the last one's, with what it measured. It ran at so many `seconds_per_work`.
     """
 
-    def __init__(
-        self,
-        target: Target,
-        findings: Findings,
-        scheme: Scheme,
-        goal: Goal,
-        smallest: int,
-        probed: bool,
-    ) -> None:
-        self._target, self._findings, self._scheme, self._goal = target, findings, scheme, goal
-        self._smallest, self._probed = smallest, probed
-        self._candidates = indices_within(
-            target, findings, smallest, scheme.limits, scheme.index_set
-        )
-        self._below = [findings.base] * (findings.base != findings.start)
-        self.wanted = wanted_errors(goal, findings.quantities, findings.scales)
-        # What has no tolerance of its own still gets a say in the shares.
-        relative = np.min(self.wanted / findings.scales)
-        self._weights = np.minimum(self.wanted, 4 * relative * findings.scales) ** -2.0
+    estimates: np.ndarray
+    errors: np.ndarray
+    bias: np.ndarray  # NaN if unknown
+    scales: np.ndarray
+    forecast: Forecast
+    seconds_per_work: float
 
-    def first(self, work: float = np.inf) -> Quotas:
-        """The first round, within a budget of work."""
-        forecast, indices = self._findings.forecast, self._candidates
-        if not self._scheme.grows_set:
-            return self._round(forecast, indices, None, work)[0]
-        indices = self._grown(forecast, [], self.wanted) if self._goal.has_accuracy else indices[:1]
-        if not self._goal.has_accuracy or work < np.inf:
-            indices = self._balanced(forecast, indices, None, work)
-        return self._round(forecast, indices, None, work)[0]
 
-    def following(self, measured: Measured, work: float = np.inf) -> Quotas:
-        """What to add to the rounds so far, within a budget of work."""
-        expected, forecast = measured.expected, self._findings.forecast
-        if self._goal.particles is None and measured.indices:
-            batching = self._batching(measured.indices)
-            sizes = np.array([expected.sizes[index] for index in measured.indices])
-            worth = [expected.particles[index] for index in measured.indices]
-            worth = worth * batching.gain(sizes, forecast.sobol_exponent)
-            variances = measured.variances * np.reshape(worth, (-1, 1))
-            forecast = with_measurements(forecast, measured.indices, measured.means, variances)
-        indices = list(dict.fromkeys([*expected.particles, *self._candidates]))
-        if self._scheme.grows_set and self._goal.has_accuracy:
-            indices = self._grown(forecast, list(expected.particles), self.wanted, measured.bias)
-        elif self._scheme.grows_set:
-            indices = self._balanced(forecast, list(expected.particles), measured, work)
-        return self._round(forecast, indices, measured, work)[0]
+@dataclass(frozen=True)
+class Sizer:
+    """Sizes the rounds of one call. If it is `probed`, its checkpoint takes a solve at each index."""
 
-    def most_work(self, quotas: Quotas) -> float:
-        return most_work(self._findings, quotas, self._probed)
+    target: Target
+    goal: Goal
+    scheme: Scheme
+    min_particles: int | None
+    budget: Budget
+    entropy: int
+    probed: bool = False
 
-    def shortfall(self, measured: Measured, with_bias: bool | None = None) -> float:
+    @property
+    def label(self) -> str:
+        budget = "" if self.goal.max_work is None else f", max_work={self.goal.max_work}"
+        return f"particles={self.goal.particles}, tolerance={self.goal.tolerance}{budget}"
+
+    def smallest(self, findings: Findings) -> int:
+        """The paper's N_min. The pilot's choice gives way when a run would have too few batches."""
+        if self.min_particles or (particles := self.goal.particles) is None:
+            return int(self.min_particles or findings.min_particles)
+        unit = 2 if findings.path.moves or findings.path.reference.antithetic else 1
+        return int(min(findings.min_particles, max(particles // (16 * unit) * unit, unit), particles))
+
+    def shortfall(self, findings: Findings, measured: Measured, with_bias: bool = False) -> float:
         """The largest ratio of an error to its tolerance. Bias counts if the set can grow."""
-        with_bias = self._scheme.grows_set if with_bias is None else with_bias
-        # No further round would make an unknown bias known. It has a warning of its own.
-        counted = with_bias & ~np.isnan(measured.bias)
-        errors = np.hypot(measured.errors, np.where(counted, measured.bias, 0.0))
-        return float(
-            np.max(np.nan_to_num(errors, nan=0.0, posinf=1e200) / self._wanted_of(measured))
+        errors = np.hypot(measured.errors, np.nan_to_num(measured.bias) * (with_bias or self.scheme.grows_set))
+        return float(np.max(np.nan_to_num(errors, posinf=1e200) / self._wanted(findings, measured)))
+
+    def is_met(self, rounds: Sequence[Round], measured: Measured) -> bool:
+        """Or past meeting. `rounds` are those that the estimate combines."""
+        goal, findings = self.goal, rounds[-1].findings
+        own = sum(entry.goals.count(self.label) for entry in rounds)
+        if own >= _MOST_ROUNDS or _particles(rounds) >= self.scheme.limits.particles:
+            return True
+        if goal.particles:
+            return bool(own and not goal.max_seconds) or _particles(rounds) >= (1 - _LEAST_ADDITION) * goal.particles
+        settled = self._settles(findings) and self.budget.solves * self.budget.subjects >= (1 - _LEAST_ADDITION) * SETTLING_CALLS
+        # More particles cannot help once the error is mostly a bias that no index may remove.
+        negligible = self.shortfall(findings, replace(measured, bias=0 * measured.bias)) < 1 / 3 and own > 1
+        return goal.has_accuracy and (negligible or self.shortfall(findings, measured) <= (SETTLED if settled else 1))
+
+    def next_round(
+        self, findings: Findings, rounds: Sequence[Round], measured: Measured | None, number: int, whole: bool = False
+    ) -> Round | None:
+        """The part that is to be added, or None if none fits. A `whole` one is meant to be the last."""
+        goal, smallest, wanted = self.goal, self.smallest(findings), self._wanted(findings, measured)
+        grown = rounds[-1] if rounds and rounds[-1].findings is findings else None
+        sized = replace(findings, forecast=measured.forecast, seconds_per_work=measured.seconds_per_work) if grown and measured else findings
+        small = self.budget.affordable(findings.start, findings.lattice) < 500 * findings.passes(findings.start)
+        share = 1.0 if not goal.max_seconds and (whole or rounds or small or goal.particles) else _FIRST_SHARE * (1 + bool(rounds))
+        cheap = findings.path.emulator or not (findings.path.moves or is_costly(self.target, findings.start))
+        roughness = min(findings.forecast.variances[findings.forecast.indices.index(findings.base), 0], 3.0)
+        plenty = _PLENTIFUL * (1 + roughness) if cheap and goal == Goal() else BASE_BATCHES * SOBOL_UNIT * (not goal.has_budget)
+        demand = Demand(
+            wanted,
+            goal.has_accuracy,
+            (goal.particles or math.inf) - _particles(rounds),
+            0.0 if grown or goal.particles else plenty,
+            lambda quotas: self._fits(sized, quotas, share, rounds),
         )
+        limits = self._limits(sized, smallest)
+        allocator, quotas = self._allocate(sized, limits, grown, measured, self._aimed(demand, findings, measured, whole))
+        if self._settles(findings):
+            calls = SETTLING_CALLS / self.budget.subjects - self.budget.solves
+            if (solves := planned_solves(findings, quotas).sum()) > calls:
+                looser = replace(demand, errors=wanted * min(math.sqrt(solves / max(calls, 1)), SETTLED))
+                allocator, quotas = self._allocate(sized, limits, grown, measured, self._aimed(looser, findings, measured, whole))
+            # No solve is over a quarter of the run.
+            work = (self.budget.work + planned_work(findings, quotas)[bool(findings.path.emulator) :].sum()) / 3
+            limits = self._with_work(limits, findings, work / findings.lattice.solve_cost(findings.start))
+            kept = np.array([self._cost(findings, i) <= limits.work for i in quotas.indices])
+            quotas = replace(quotas, batches=quotas.batches * kept)
+        if not rounds and goal.tolerance is not None and not goal.has_budget:
+            needed = np.max(allocator.errors(quotas.particles) / wanted) ** (1 if findings.path.reference.sobol else 2)
+            check_size(needed * quotas.particles.sum(), limits)
+        promised = allocator.errors(np.where(quotas.batches > 0, quotas.particles, np.inf))
+        tasks = draw_tasks(self.target, findings, quotas, self.entropy, number)
+        drawn = replace(quotas, batches=np.array([sum(t.batches for t in tasks if t.index == i) for i in quotas.indices]))
+        if self._share(sized, drawn) > 1 or self.budget.seconds_left < 0 or (rounds and not demand.fits(quotas)):
+            if rounds:
+                return None
+            raise too_small(self.goal)
+        if rounds and goal.has_budget and self.budget.used > 1 - 4 * _LEAST_ADDITION and not goal.has_accuracy:
+            return None
+        return Round(findings, (quotas,), tasks, promised, limits, (self.label,))
 
-    def only_bias_is_left(self, measured: Measured) -> bool:
-        return self.shortfall(measured, with_bias=False) < _NEGLIGIBLE_ERROR
+    def diagnostics(self, rounds: Sequence[Round], measured: Measured) -> list[Diagnostic]:
+        goal, findings, message = self.goal, rounds[-1].findings, ""
+        budget = "max_seconds" if goal.max_work is None else "max_work"
+        # The bias of a set that the user chose counts only against a tolerance that they gave.
+        shortfall, asked = self.shortfall(findings, measured, goal.tolerance is not None), goal.tolerance is not None
+        if (goal.has_accuracy or (goal.max_work and not goal.particles)) and shortfall > (1 if asked else SETTLED):
+            remedy = f"Raise `{budget}`" if goal.has_budget else "Call again with `particles`"
+            if self._settles(findings):
+                remedy = f"To go on, call again with `max_work={4 * self.budget.work:.0g}`, and the same `checkpoint` if there is one"
+            if self.shortfall(findings, replace(measured, bias=0 * measured.bias)) <= 1:
+                remedy = "The rest is bias: use a larger index set, or raise `limits`"
+            message = f"The largest error is {shortfall:.3g} times the {'default ' * (not asked)}tolerance. {remedy}."
+        elif goal.particles and goal.has_budget and _particles(rounds) < (1 - _LEAST_ADDITION) * goal.particles:
+            message = f"`{budget}` ran out before `particles` were done. Raise it to get them all."
+        return [diagnostic(ToleranceWarning, message)] if message else []
 
-    def _wanted_of(self, measured: Measured | None) -> np.ndarray:
-        """A default tolerance follows the sds. An emulator's search understates a long tail's."""
-        if measured is None or not self._below:
-            return self.wanted
-        scales = np.maximum(self._findings.scales, finite(measured.scales))
-        return wanted_errors(self._goal, self._findings.quantities, scales)
+    def _wanted(self, findings: Findings, measured: Measured | None) -> np.ndarray:
+        """A default tolerance follows the sds. An emulator's chains understate a long tail's."""
+        scales = np.maximum(findings.scales, finite(measured.scales)) if measured and findings.path.emulator else findings.scales
+        return wanted_errors(self.goal, findings.quantities, scales)
 
-    def _balanced(
-        self, forecast: Forecast, indices: list[Index], measured: Measured | None, work: float
-    ) -> list[Index]:
-        """The set whose bias is about the error that the budget buys."""
-        kept = list(measured.expected.particles) if measured else []
-        for _ in range(3):
-            errors = self._round(forecast, indices, measured, work)[1]
-            indices = self._grown(forecast, kept, self._in_proportion(errors))
-        return indices
+    def _settles(self, findings: Findings) -> bool:
+        return self.goal == Goal() and is_costly(self.target, findings.start)
 
-    def _in_proportion(self, errors: np.ndarray) -> np.ndarray:
-        """Tolerances in the proportions of the wanted ones, that these errors just meet."""
-        return self.wanted * max(np.nanmax(errors / self.wanted), 1e-12)
+    def _aimed(self, demand: Demand, findings: Findings, measured: Measured | None, whole: bool) -> Demand:
+        """Precisions add, so a round needs what the earlier ones lack."""
+        if not demand.aimed:
+            return demand
+        aim = _AIM * demand.errors * (0.9 if self.scheme.grows_set else 1)
+        reached = np.nan_to_num(measured.errors, nan=1e100) + 1e-100 if measured else 2 * wanted_errors(Goal(), findings.quantities, findings.scales)
+        if not whole:
+            aim = aim * max(np.max(np.where(np.isfinite(reached), reached, 0) / aim) / _LARGEST_STEP, 1)
+        lacking = np.maximum(1 - (aim / reached) ** 2, 1 / _LARGEST_STEP) if measured else 1.0
+        return replace(demand, errors=aim / np.sqrt(lacking))
 
-    def _grown(
-        self,
-        forecast: Forecast,
-        chosen: list[Index],
-        errors: np.ndarray,
-        bias: np.ndarray | float = 0.0,
-    ) -> list[Index]:
-        chosen = [index for index in chosen if index not in self._below]
-        return grow_by_profit(
-            self._findings, forecast, self._candidates, chosen, _BIAS_SHARE * errors, bias
-        )
+    def _allocate(
+        self, findings: Findings, limits: Limits, grown: Round | None, measured: Measured | None, demand: Demand
+    ) -> tuple[Allocator, Quotas]:
+        """An index set that may grow does so until its bias is half of the error."""
+        scheme, smallest, first = replace(self.scheme, limits=limits), self.smallest(findings), [findings.base, findings.start]
+        candidates = indices_within(self.target, findings, smallest, limits, scheme.index_set)
+        chosen = [index for index in (grown.expected if grown else ()) if index != findings.lattice.emulated]
+        indices, errors = chosen if scheme.grows_set else candidates, self._wanted(findings, measured)
+        for _ in range(3 if scheme.grows_set else 1):
+            allocator = Allocator(self.target, findings, scheme, list(dict.fromkeys([*first, *indices])), smallest)
+            quotas = allocator.quotas(demand)
+            if scheme.grows_set:
+                bought = np.max(allocator.errors(quotas.particles) / errors)
+                bought = max(bought * (self.goal.has_budget and not measured), 1) if demand.aimed else bought
+                bias = measured.bias if grown and measured else 0.0
+                indices = grow_by_profit(findings, candidates, chosen, errors * max(bought, 1e-12) / 2, bias)
+        return allocator, quotas
 
-    def _batching(self, indices: Sequence[Index]) -> Batching:
-        iid = self._scheme.allocation == "iid"
-        batching = make_batching(self._target, self._findings, indices, self._smallest, iid)
-        if self._goal.particles and not self._goal.has_budget and indices[0] in self._below:
-            # Where particles are what is counted, an emulated one takes a real one's place.
-            batching.cost[0] = self._findings.lattice.solve_cost(self._findings.start)
-        return batching
+    def _limits(self, findings: Findings, smallest: int) -> Limits:
+        """Rule out the indices whose batches would take a good part of a budget."""
+        limits = self.scheme.limits
+        if self.scheme.index_set is not None or np.isinf(self.budget.limits).all():
+            return limits
+        indices = indices_within(self.target, findings, smallest, limits, None)
+        indices.sort(key=findings.lattice.solve_cost)
+        ones = [Quotas((index,), np.array([smallest]), np.ones(1)) for index in indices]
+        within = np.cumsum([self._share(findings, one) for one in ones]) <= _RESERVED_SHARE
+        return limits if within.all() else self._with_work(limits, findings, self._cost(findings, indices[within.argmin()]) / 1.001)
 
-    def _round(
-        self, forecast: Forecast, indices: list[Index], measured: Measured | None, work: float
-    ) -> tuple[Quotas, np.ndarray]:
-        indices = list(dict.fromkeys([*self._below, self._findings.start, *indices]))
-        scheme, goal, batching = self._scheme, self._goal, self._batching(indices)
-        done, sizes = np.zeros(len(indices)), np.ones(len(indices), int)
-        gains, aim = None, _AIM * self._wanted_of(measured) * (0.9 if scheme.grows_set else 1)
-        if measured is not None:
-            done = np.array([measured.expected.particles.get(index, 0.0) for index in indices])
-            sizes = np.array([measured.expected.sizes.get(index, 1) for index in indices])
-            if self.shortfall(measured) < _SMALL_ADDITION:
-                gains = batching.gain(sizes, forecast.sobol_exponent)
-        least, geometric = (
-            self._least(indices, work / batching.cost),
-            scheme.index_probabilities == "rates",
-        )
-        allocator = Allocator(
-            batching,
-            forecast,
-            self._weights,
-            least=np.maximum(done, least),
-            allocation=scheme.allocation,
-            cost_rate=self._findings.lattice.cost_rate if geometric else None,
-            gains=gains,
-            work=work + (measured.work if measured else 0) if goal.max_work else np.inf,
-            aimed=goal.has_accuracy,
-        )
-        if measured is not None and goal.has_accuracy:
-            # Trust the forecast for ratios only: the run knows its own error better.
-            now = allocator.errors(np.where(done > 0, done, np.inf))
-            step = aim / np.maximum(np.nan_to_num(measured.errors), 1e-300)
-            aim = np.where(now > 0, now * np.clip(step, 1 / _LARGEST_STEP, 1e100), np.inf)
+    def _with_work(self, limits: Limits, findings: Findings, work: float) -> Limits:
+        return replace(limits, work=min(limits.work, max(work, 2 ** max(findings.lattice.cost_rate))))
 
-        padded = goal == Goal() and self._is_cheap() and not self._below
-        markup = _PLENTIFUL_MARKUP if padded else _LEAST_MARKUP
+    def _cost(self, findings: Findings, index: Index) -> float:
+        return findings.lattice.solve_cost(index) / findings.lattice.solve_cost(findings.start)
 
-        real = np.array([index not in self._below or bool(goal.max_seconds) for index in indices])
-
-        limited = self._below and measured is not None and goal == Goal()
-        most = _EMULATED_GROWTH * done[0] if limited else np.inf
-
-        def enough(particles: np.ndarray) -> bool:
-            if (particles - done) @ (batching.cost * real) >= work or particles[0] >= most:
-                return True
-            if goal.particles is not None:
-                return particles.sum() >= goal.particles
-            if not self._below and particles @ batching.cost < markup * least[0] * batching.cost[0]:
+    def _fits(self, findings: Findings, quotas: Quotas, share: float, rounds: Sequence[Round]) -> bool:
+        """Even if every coin falls the dear way. A default run's own work is bounded too."""
+        if self.goal == Goal():
+            done = sum(planned_passes(entry.findings, own)[0] for entry in rounds for own in entry.quotas)
+            most = 8 * SPARE_EVALUATIONS if findings.path.emulator else 30 * planned_passes(rounds[0].findings, rounds[0].quotas[0])[0] if rounds else math.inf
+            if done + planned_passes(findings, quotas)[0] > most:
                 return False
-            return goal.has_accuracy and bool(np.all(allocator.errors(particles) <= aim))
+        if np.isinf(self.budget.limits).all():
+            return True
+        worst = quotas if quotas.draws else replace(quotas, batches=np.ceil(quotas.batches))
+        seconds = planned_work(findings, quotas).sum() * findings.seconds_per_work
+        return self._share(findings, worst) <= share and seconds <= share * self.budget.seconds_left
 
-        totals = allocator.smallest_with(enough)
-        if not goal.has_budget and goal.particles is None:
-            check_size(totals.sum(), scheme.limits)
-        totals *= min(scheme.limits.particles / totals.sum(), 1.0)
-        added = np.maximum(totals - done, 0.0)
-        neediest = (added / sizes).argmax()
-        added[neediest] = max(added[neediest], sizes[neediest], batching.smallest)
-        quotas = make_quotas(batching, added, scheme.allocation, sizes)
-        if goal.particles is not None and not quotas.draws:
-            # The start takes up what rounding the other counts gained or lost.
-            added[0] = max(added.sum() - quotas.particles[1:].sum(), batching.smallest)
-            quotas = make_quotas(batching, added, scheme.allocation, sizes)
-        if goal.max_work is not None:
-            quotas = self._within(work, quotas, batching, added, measured is None)
-        return quotas, allocator.errors(np.maximum(done + quotas.particles, 1e-100))
-
-    def _within(
-        self, work: float, quotas: Quotas, batching: Batching, added: np.ndarray, first: bool
-    ) -> Quotas:
-        """The largest share of the real particles that no luck can take beyond the work."""
-        real = np.array([index not in self._below for index in batching.indices])
-        # Only a later round may leave an index out.
-        fewest = np.minimum(added, batching.smallest) * first
-        while self.most_work(quotas) > work:
-            if not (real & (added > np.maximum(fewest, 1e-3))).any():
-                break
-            added = np.where(real, np.maximum(0.97 * added, fewest), added)
-            quotas = make_quotas(
-                batching, added * (first | (added >= batching.smallest)), self._scheme.allocation
-            )
-        return quotas
-
-    def _least(self, indices: list[Index], affordable: np.ndarray) -> np.ndarray:
-        """Enough for an error bar: at the start, next to it, and at each index of a fixed set."""
-        smallest, goal, scheme = self._smallest, self._goal, self._scheme
-        fixed = 0 if scheme.randomized else max(2 * smallest, 4)
-        least = np.full(len(indices), float(fixed))
-        if scheme.randomized and scheme.index_probabilities == "pilot":
-            # A run that drew no correction could not tell how large they are.
-            beside = np.sum(indices, axis=1) == sum(self._findings.start) + 1
-            share = (goal.particles or np.inf) / 16 / max(beside.sum(), 1)
-            corrected = _FEWEST_CORRECTED // self._findings.subjects if self._below else 0
-            least[beside] = min(max(2 * smallest, corrected, 4), share)
-        if self._below and scheme.randomized:
-            least = np.maximum(least, self._at_the_frontier(indices))
-            least = np.minimum(least, np.maximum(_LEAST_SHARE * affordable, 1.0))
-        plenty = max(0 if goal.has_budget else _FEWEST_AT_START, 16 * smallest)
-        if goal == Goal() and self._is_cheap():
-            forecast = self._findings.forecast
-            roughness = min(
-                forecast.variances[forecast.indices.index(self._findings.base), 0], _ROUGHEST
-            )
-            plenty = max(plenty, int(min(_PLENTIFUL * (1 + roughness), self._most_spare())))
-        if self._below:
-            in_time = affordable[0] / 2 if goal.max_seconds else np.inf
-            plenty = max(plenty, int(min(self._emulated_particles(), in_time)))
-        if scheme.allocation != "iid":
-            least[0] = max(fixed, smallest if goal.particles is not None else plenty)
-        elif goal.particles is None:
-            least[0] = plenty
-        return least
-
-    def _emulated_particles(self) -> int:
-        """They take no solves, so their noise should leave room for that of the real ones."""
-        findings, forecast = self._findings, self._findings.forecast
-        wanted, usual = self.wanted, wanted_errors(Goal(), findings.quantities, findings.scales)
-        # A tighter tolerance gets its particles by the usual rule, unless a budget binds that.
-        wanted = wanted if self._goal.max_work else np.maximum(wanted, usual)
-        variances = forecast.variances[forecast.indices.index(findings.base)]
-        needed = np.max(variances / (_EMULATED_SHARE * wanted) ** 2)
-        return int(min(needed, self._most_spare()))
-
-    def _most_spare(self) -> float:
-        """The base level's particles that are had for nothing. The tolerance may ask for more."""
-        findings = self._findings
-        return _MOST_EMULATED / findings.passes(findings.base) / findings.subjects
-
-    def _at_the_frontier(self, indices: list[Index]) -> np.ndarray:
-        """Particles for each set of directions' last tested index, which tells of all beyond."""
-        forecast = self._findings.forecast
-        tested = sorted((i for i in forecast.indices if i not in self._below), key=sum)
-        ends = {tuple(np.greater(i, self._findings.start)): i for i in tested}.values()
-        share = (self._goal.particles or np.inf) / _FRONTIER_SHARE
-        return np.array([min(_FRONTIER, share) * (index in ends) for index in indices])
-
-    def _is_cheap(self) -> bool:
-        return bool(self._below) or not (
-            self._findings.path.moves or is_costly(self._target, self._findings.start)
-        )
+    def _share(self, findings: Findings, quotas: Quotas) -> float:
+        """Of what is left of the budget. The check runs on the base, where an emulator makes it free."""
+        lattice, passes = findings.lattice, planned_passes(findings, quotas) + self.probed * (quotas.batches > 0)
+        prices = [
+            sum(1 / max(self.budget.affordable(corner, lattice), 1e-9) for corner in lattice.corners(index, findings.start)[0])
+            for index in quotas.indices
+        ]
+        return float(passes @ prices) * (1 + CHECK_SHARE * (findings.path.emulator is None))
 
 
-def choose_min_particles(findings: Findings, goal: Goal, given: int | None) -> int:
-    """The pilot's choice gives way when a small run would have too few batches."""
-    if given is not None:
-        return int(given)
-    if goal.particles is None:
-        return findings.min_particles
-    unit = 2 if findings.path.moves or findings.path.reference.antithetic else 1
-    fitting = max(goal.particles // (16 * unit) * unit, unit)
-    return int(min(findings.min_particles, fitting, goal.particles))
-
-
-def within_budget(scheme: Scheme, findings: Findings, smallest: int, budget: Budget) -> Scheme:
-    """Rule out the indices whose batches would take a good part of a budget."""
-    if scheme.index_set is not None or min(budget.seconds, budget.work) == np.inf:
-        return scheme
-    lattice, start = findings.lattice, findings.start
-    unit = lattice.solve_cost(start)
-    indices = ranked_indices(
-        start,
-        lattice.cost_rate,
-        lambda i: lattice.allows(i) and lattice.solve_cost(i) <= scheme.limits.work * unit,
+def too_small(goal: Goal) -> LimitError:
+    budget = "`max_seconds`" if goal.max_seconds else "`max_work`" if goal.max_work else "The limit of a default run"
+    return LimitError(
+        f"{budget} is too small for this run. Give a larger `max_work` or `max_seconds`, or leave "
+        "`path` and `allocation` at their defaults. With `checkpoint`, the work so far is kept."
     )
-    batches = np.array(
-        [smallest * findings.passes(i) * lattice.increment_cost(i, start) for i in indices]
-    )
-    in_time = batches <= _BATCH_TIME_SHARE * budget.seconds / findings.seconds_per_work
-    in_work = np.cumsum(batches) <= _RESERVED_SHARE * budget.work + _RESERVED_SOLVES * unit
-    if (in_time & in_work).all():
-        return scheme
-    dearest = lattice.solve_cost(indices[int(np.argmin(in_time & in_work))]) / unit / 1.001
-    work = max(dearest, 2 ** max(lattice.cost_rate))
-    return replace(scheme, limits=replace(scheme.limits, work=min(scheme.limits.work, work)))
+
+
+def _particles(rounds: Sequence[Round]) -> float:
+    return float(sum(quotas.particles.sum() for entry in rounds for quotas in entry.quotas))

@@ -19,7 +19,6 @@ from pymc_mismc._core.lattice import (
 from pymc_mismc._core.limits import Limits, particles_that_fit
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.forecast import Forecast
 
 
 def broken_limit(
@@ -64,7 +63,6 @@ def indices_within(
 
 def grow_by_profit(
     findings: Findings,
-    forecast: Forecast,
     candidates: Sequence[Index],
     chosen: Sequence[Index],
     allowed_bias: np.ndarray,
@@ -74,7 +72,7 @@ def grow_by_profit(
 
     If a run has `seen` more bias with the chosen ones than the forecast has, that is scaled up.
     """
-    start, lattice = findings.start, findings.lattice
+    start, lattice, forecast = findings.start, findings.lattice, findings.forecast
     reach = list(dict.fromkeys([*candidates, *horizon(start, lattice.finest, forecast.bias_rate)]))
     row = {index: number for number, index in enumerate(reach)}
     matrix = forecast.mean_matrix(reach)

@@ -47,10 +47,10 @@ _LARGEST_FEW = 10
 _UNALIKE = 0.35
 
 
-def diagnose(outcome: Outcome, kept: Kept, limits: Limits | None, made: Tally) -> list[Diagnostic]:
+def diagnose(outcome: Outcome, kept: Kept, limits: Limits | None, pilot: Tally, made: Tally) -> list[Diagnostic]:
     """`limits` are given if they, rather than an index set, decided which indices were left out.
 
-    `made` has the solver's calls in this process and its workers, if they were counted.
+    `pilot` has the solves outside the rounds. `made` has the solver's calls in this process and its workers, if they were counted.
     """
     checks = [
         _evidence(outcome),
@@ -59,7 +59,7 @@ def diagnose(outcome: Outcome, kept: Kept, limits: Limits | None, made: Tally) -
         _rare_index(outcome),
         _few_effective(outcome),
         _tails(outcome, kept),
-        _failures(outcome, made),
+        _failures(outcome, pilot, made),
         _truncation(outcome, limits),
     ]
     with np.errstate(all="ignore"):
@@ -208,12 +208,12 @@ def _heavy(distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return heavy
 
 
-def _failures(outcome: Outcome, made: Tally) -> Iterator[Diagnostic]:
+def _failures(outcome: Outcome, pilot: Tally, made: Tally) -> Iterator[Diagnostic]:
     """All failures are counted, but only one at a plausible point is an example, and a reason."""
     run, total = outcome.tally(), Tally()
-    for part in (run, outcome.findings.tally):
+    for part in (run, pilot):
         total.add(part)
-    if not (example := run.example or outcome.findings.tally.example):
+    if not (example := run.example or pilot.example):
         return
     advice = "If that is not what the model means, make the solver cope or narrow the prior."
     if not run.example:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymc_mismc._planning.plan import describe_path
 from pymc_mismc._results.diagnostics import column_names
 from pymc_mismc._results.labelling import STATISTICS, Names, dataset, entry_labels, labelled
 from pymc_mismc._results.outcome import Kept, Outcome
+from pymc_mismc._results.replicates import group_sums
 
 FORMAT_VERSION = 1
 
@@ -126,18 +128,16 @@ def _run_attributes(outcome: Outcome, diagnostics: Sequence[Diagnostic]) -> dict
         "format_version": FORMAT_VERSION,
         "resolution": findings.lattice.name,
         "start_index": list(findings.start),
-        "highest_index": np.max(list(outcome.expected.particles), axis=0).tolist(),
+        "highest_index": np.max(outcome.possible, axis=0).tolist(),
         "variance_rate": list(findings.forecast.variance_rate),
         "bias_rate": list(findings.forecast.bias_rate),
         "cost_rate": list(findings.lattice.cost_rate),
         "path": describe_path(findings),
         "temperatures": [0.0, *(stage.temperature for stage in findings.path.stages)],
         "work": tally.work,
-        "solver_time": tally.solver_seconds + findings.tally.solver_seconds,
-        "pilot_solver_calls": findings.tally.calls,
-        "pilot_work": findings.tally.work,
+        "solver_time": tally.solver_seconds,
+        "emulator": findings.emulation,
         "archived_solves": findings.archived,
-        "pilot_time": findings.seconds,
         "diagnostics": json.dumps([asdict(found) for found in diagnostics]),
     }
 
@@ -160,36 +160,40 @@ def _chain_evidence(outcome: Outcome, chains: int) -> np.ndarray:
 
 
 def _increments(outcome: Outcome, estimates: xr.Dataset) -> xr.Dataset:
+    """The rounds' rows of one index are added up."""
     replicates, totals = outcome.replicates, outcome.ratio.totals
-    tallies = [outcome.tally(index) for index in outcome.indices]
-    parts = [[i for i in outcome.increments if i.index == index] for index in outcome.indices]
-    variance = totals.scatter + totals.chance
+    indices = sorted(set(outcome.indices), key=lambda index: (sum(index), index))
+    places = np.array([indices.index(index) for index in outcome.indices])
+    tallies = [outcome.tally(index) for index in indices]
+    parts = [[i for i in outcome.increments if i.index == index] for index in indices]
+    added = partial(group_sums, places, len(indices), np.ones(len(places)))
+    means, variance = added(totals.contributions), added(totals.scatter + totals.chance)
     by_row = {
-        "particles": replicates.particles.astype(int),
-        "expected_particles": replicates.expected,
-        "batches": replicates.batches,
+        "particles": added(replicates.particles).astype(int),
+        "expected_particles": added(replicates.expected),
+        "batches": added(replicates.batches).astype(int),
         "solver_calls": [tally.calls for tally in tallies],
         "failures": [tally.failures for tally in tallies],
         "work": [tally.work for tally in tallies],
         "seconds": [sum(increment.seconds for increment in part) for part in parts],
-        "mean": totals.contributions[:, 0],
+        "mean": means[:, 0],
         "variance": variance[:, 0],
         "ess": [sum(increment.effective_size for increment in part) for part in parts],
         "acceptance": [np.mean([increment.acceptance for increment in part]) for part in parts],
     }
     columns = list(column_names(outcome))
-    by_entry = {"entry_mean": totals.contributions, "entry_variance": variance}
+    by_entry = {"entry_mean": means, "entry_variance": variance}
     entries = [label for array in estimates.values() for label in entry_labels(array, 1)]
     return xr.Dataset(
         {
-            "index": (("increment", "direction"), np.array(outcome.indices)),
+            "index": (("increment", "direction"), np.array(indices)),
             **{name: ("increment", np.asarray(values)) for name, values in by_row.items()},
             **{
                 name: (("increment", "entry"), table[:, columns])
                 for name, table in by_entry.items()
             },
         },
-        {"increment": np.arange(len(outcome.indices)), "entry": ["log_z", *entries]},
+        {"increment": np.arange(len(indices)), "entry": ["log_z", *entries]},
     )
 
 

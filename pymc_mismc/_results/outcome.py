@@ -1,7 +1,7 @@
-"""Gathers a run's increments into estimates, errors and a guess at the bias."""
+"""Gathers a round's increments into estimates, errors and a guess at the bias."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,12 +9,11 @@ import numpy as np
 from pymc_mismc._core.lattice import Index, extrapolation, horizon
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.forecast import remainder_margin
-from pymc_mismc._planning.rounds import Expected
-from pymc_mismc._planning.sizing import Measured
+from pymc_mismc._planning.rounds import Round
 from pymc_mismc._results.ratio import Ratio, ratio_estimate
 from pymc_mismc._results.replicates import ENOUGH_BATCHES, Replicates
 from pymc_mismc._smc.coupling import Tally
-from pymc_mismc._smc.increment import Increment
+from pymc_mismc._smc.increment import Increment, Task
 
 # The default Z_min, as a share of the pilot's evidence.
 _FLOOR_SHARE = 1e-3
@@ -26,11 +25,12 @@ _RARE_BATCHES = 3.0
 class Outcome:
     """`bias` guesses, for log Z and each mean, the estimate less its value in the limit.
 
-    It is NaN if no increment was measured in some direction.
+    It is NaN if no increment was measured in some direction. `indices` are those of the rows of
+    `replicates`, and `possible` all that might have been drawn.
     """
 
     findings: Findings
-    expected: Expected
+    possible: tuple[Index, ...]
     increments: tuple[Increment, ...]
     indices: tuple[Index, ...]
     replicates: Replicates
@@ -50,13 +50,11 @@ class Outcome:
 
 
 def gather(
-    findings: Findings,
-    expected: Expected,
-    increments: Sequence[Increment],
-    log_z_min: float | None,
-    randomized: bool,
+    entry: Round, finished: Mapping[Task, Increment], log_z_min: float | None, randomized: bool
 ) -> Outcome:
-    """`increments` must come in the order of their tasks, which fixes the rounding."""
+    findings, expected = entry.findings, {i: row for i, row in entry.expected.items() if row[0]}
+    # The tasks' order fixes the rounding.
+    increments = [finished[task] for task in entry.tasks]
     if log_z_min is None:
         log_z_min = findings.log_z + math.log(_FLOOR_SHARE)
     visited = {increment.index for increment in increments}
@@ -64,7 +62,7 @@ def gather(
     counts = [len(increment.log_scales) for increment in increments]
     rows = np.repeat([indices.index(increment.index) for increment in increments], counts)
     sizes = np.repeat([increment.size for increment in increments], counts)
-    reliable = _reliable(rows, sizes)
+    reliable = is_reliable(rows, sizes)
 
     start, rate = findings.start, findings.forecast.bias_rate
     # Corrected increments are tiny up to the last level that the pilot tested, so it alone
@@ -85,10 +83,10 @@ def gather(
     replicates = Replicates(
         rows,
         sizes,
-        np.array([expected.particles[index] for index in indices]),
-        np.array([expected.count_variance[index] for index in indices]),
+        np.array([expected[index][0] for index in indices]),
+        np.array([expected[index][1] for index in indices]),
         undrawn,
-        expected.draws,
+        sum(quotas.draws for quotas in entry.quotas),
     )
     log_scales = np.concatenate([increment.log_scales for increment in increments])
     log_scale = float(log_scales.max()) if np.isfinite(log_scales).any() else 0.0
@@ -108,7 +106,7 @@ def gather(
             errors = np.array([means[index] - seen[index] for index in both])
             pilot -= extrapolation(both, findings.forecast.indices, start, rate) @ errors
         means = dict(zip(findings.forecast.indices, pilot, strict=True)) | seen
-        beyond = [i for i in horizon(start, findings.highest, rate) if i not in expected.particles]
+        beyond = [i for i in horizon(start, findings.highest, rate) if i not in expected]
         weights = extrapolation(list(means), beyond, start, rate).sum(axis=0)
         bias = 0.0 - weights @ np.array(list(means.values()))
         if findings.forecast.bounds_errors and randomized:
@@ -118,8 +116,8 @@ def gather(
     if findings.forecast.is_blind(findings.lattice):
         bias[:] = np.nan
     return Outcome(
-        findings, expected, tuple(increments), indices, replicates, scales, log_scale, log_z_min,
-        sums, ratio, bias,
+        findings, tuple(expected), tuple(increments), indices, replicates, scales, log_scale,
+        log_z_min, sums, ratio, bias,
     )  # fmt: skip
 
 
@@ -145,30 +143,14 @@ def _variance_by_pilot(
     return variance + (forecast.mean_matrix(absent).sum(axis=0) @ np.sqrt(forecast.variances)) ** 2
 
 
-def measured(outcome: Outcome) -> Measured:
-    """What the planner needs to size another round."""
-    replicates, totals = outcome.replicates, outcome.ratio.totals
-    rows = np.flatnonzero(_reliable(replicates.batch_rows, replicates.batch_sizes))
-    return Measured(
-        expected=outcome.expected,
-        errors=outcome.ratio.errors,
-        bias=outcome.bias,
-        indices=tuple(outcome.indices[row] for row in rows),
-        means=totals.means[rows],
-        variances=totals.scatter[rows],
-        work=outcome.tally().work,
-        scales=np.append(1.0, outcome.ratio.sd),
-    )
-
-
-def _rarest(expected: Expected) -> list[Index]:
+def _rarest(expected: Mapping[Index, np.ndarray]) -> list[Index]:
     """The indices that a run may well miss altogether. Among the others, luck evens out."""
-    batches = {index: count / expected.sizes[index] for index, count in expected.particles.items()}
+    batches = {index: row[2] for index, row in expected.items()}
     ordered = sorted(batches, key=batches.__getitem__)
     return ordered[: np.searchsorted(np.cumsum([batches[i] for i in ordered]), _RARE_BATCHES)]
 
 
-def _reliable(rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def is_reliable(rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return (np.bincount(rows) >= ENOUGH_BATCHES) & (np.bincount(rows, sizes) >= _ENOUGH_PARTICLES)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.forecast import finite
+from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.increment import Increment
 
 _RESAMPLES = 200

@@ -1,1 +1,1 @@
-"""Finds the posterior of a `Target`, and checks what it found. Begin with `posterior.py`."""
+"""Samples a cheap `Target`, and says how well. Begin with `posterior.py`."""

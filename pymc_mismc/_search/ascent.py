@@ -10,14 +10,10 @@ import numpy as np
 
 from pymc_mismc._search.surface import Surface
 
-# A step must gain this share of what its slope promised.
-_SUFFICIENT_GAIN = 1e-4
-# Otherwise it is cut by this factor.
+# A step that gains nothing is cut by this factor. A deeper cut takes fewer tries, and shorter steps.
 _BACKTRACK = 0.2
-# A start is done after this many flat steps in a row.
-_FLAT_STEPS = 2
-# In nats. A step that gains less is flat.
-_FLAT_GAIN = 2e-3
+# In nats. A start is done after two steps in a row that gain less.
+FLAT_GAIN = 2e-3
 
 
 class LocalModel(Protocol):
@@ -38,37 +34,38 @@ class LocalModel(Protocol):
 
 
 def ascend(
-    model: LocalModel, starts: np.ndarray, steps: int, until: float, first_reach: float = 1.0
+    model: LocalModel, starts: np.ndarray, steps: int, first_reach: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points reached, and their log posteriors, once the share `until` of the budget is used.
+    """The points reached, and their log posteriors, within half of what is left of a budget.
 
     A first step is short, to keep solvers from absurd arguments.
     """
     surface, points, count = model.surface, starts.copy(), len(starts)
-    log_posteriors = model.log_posteriors(np.arange(count), points)
-    if len(active := np.flatnonzero(np.isfinite(log_posteriors))):
-        active = active[model.arrive(active, points[active], log_posteriors[active])]
+    heights = model.log_posteriors(np.arange(count), points)
     reach, flat = np.full(count, first_reach), np.zeros(count, int)
-    limits = reach.copy()
-    for _ in range(steps):
-        if not len(active) or surface.search.used > until:
-            break
-        with np.errstate(all="ignore"):
-            jumps, promised = model.propose(active, limits[active])
-            tried, lengths = points[active] + jumps, in_prior_widths(surface, jumps)
-            reached = model.log_posteriors(active, tried)
-            gains = reached - log_posteriors[active]
-            good = gains > _SUFFICIENT_GAIN * np.abs(promised)
-        rows = active[good]
-        points[rows], log_posteriors[rows] = tried[good], reached[good]
-        reach[rows] = np.maximum(reach[rows], 2 * lengths[good])
-        limits[active] = np.where(good, reach[active], _BACKTRACK * lengths)
-        flat[active] = np.where(np.maximum(gains, promised) > _FLAT_GAIN, 0, flat[active] + 1)
-        going = flat[active] < _FLAT_STEPS
-        if len(rows):
-            going[good] &= model.arrive(rows, points[rows], log_posteriors[rows])
-        active = active[going]
-    return points, log_posteriors
+    active, limits = np.flatnonzero(np.isfinite(heights)), reach.copy()
+    with surface.search.budget.optional(0.5):
+        if len(active):
+            active = active[model.arrive(active, points[active], heights[active])]
+        for _ in range(steps):
+            if not len(active):
+                break
+            with np.errstate(all="ignore"):
+                jumps, promised = model.propose(active, limits[active])
+                tried, lengths = points[active] + jumps, in_prior_widths(surface, jumps)
+                reached = model.log_posteriors(active, tried)
+                gains = reached - heights[active]
+                good = gains > 1e-4 * np.abs(promised)
+            rows = active[good]
+            points[rows], heights[rows] = tried[good], reached[good]
+            reach[rows] = np.maximum(reach[rows], 2 * lengths[good])
+            limits[active] = np.where(good, reach[active], _BACKTRACK * lengths)
+            flat[active] = np.where(np.maximum(gains, promised) > FLAT_GAIN, 0, flat[active] + 1)
+            going = flat[active] < 2
+            if len(rows):
+                going[good] &= model.arrive(rows, points[rows], heights[rows])
+            active = active[going]
+    return points, heights
 
 
 def in_prior_widths(surface: Surface, jumps: np.ndarray) -> np.ndarray:

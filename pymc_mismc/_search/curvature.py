@@ -6,50 +6,45 @@ from typing import Any
 import numpy as np
 
 from pymc_mismc._search.ascent import ascend
+from pymc_mismc._search.context import SAMPLE_NUMBERS
+from pymc_mismc._search.newton import LARGEST_WIDENING, STEP
 from pymc_mismc._search.secant import Secant
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.gaussian import LowRankGaussian
+from pymc_mismc._smc.mixture import Ellipsoid, single_component, widened
+from pymc_mismc._smc.proposal import Proposal
 
-# In the guess's sds: short enough to be local, and long enough for a solver's rounding.
-_STEP = 3e-3
-# The step is shortened by this factor while the surface drops too far over it.
-_SHORTENING = 10.0
-# But not below this.
-_SHORTEST_STEP = 1e-7
-# In nats: too far.
-_LARGEST_DROP = 1.0
+# Along a direction with less curvature than this beyond the guess's, the guess stays as it is.
 _NEGLIGIBLE_CURVATURE = 0.02
-# The directions that are measured at first.
-_FIRST_RANK = 16
-# Their number grows by this factor while all of them matter.
-_RANK_GROWTH = 4
-# Up to this, as time grows with its cube.
+# At most so many directions are measured, as time grows with their cube.
 _MAX_RANK = 1024
-# And up to this many numbers, for memory.
-_MAX_NUMBERS = 2**23
 # A flat or upward direction gets this many of the prior's widths.
 _WIDEST = 1.8
-# One pass widens a direction by at most this factor.
-_LARGEST_WIDENING = 30.0
 # Differences blur eigenvalues this far below the largest, so the result is measured again.
 _SHARP_RATIO = 1e3
-# Up to this many times in all.
-_PASSES = 4
-# More offsets smooth the surface better, and each takes an evaluation.
-_MEAN_PAIRS = 16
-# The steps of a climb on that surface.
-_MEAN_STEPS = 20
+# Heavy tails guard a fit up to so many dimensions. In more, a plain Gaussian stays low-rank.
+_HEAVY_TAILS_UP_TO = 48
 
 
 def laplace(surface: Surface, guess: LowRankGaussian) -> LowRankGaussian:
     """At the guess's mean."""
-    for _ in range(_PASSES):
+    for _ in range(4):
         values, axes = _excess_curvature(surface, guess)
-        widths = np.maximum(np.abs(1 + values), _LARGEST_WIDENING**-2) ** -0.5
-        guess = stretched(guess, axes, widths)
+        guess = stretched(guess, axes, np.maximum(np.abs(1 + values), LARGEST_WIDENING**-2) ** -0.5)
         if np.abs(values).max(initial=0) < _SHARP_RATIO:
             break
     return guess
+
+
+def with_tails(surface: Surface | None, mode: LowRankGaussian) -> Proposal:
+    """A proposal from Laplace's Gaussian. In many dimensions it is moved to the surface's mass."""
+    size = mode.dimension
+    if size > _HEAVY_TAILS_UP_TO:
+        return _centred_on_mass(surface, mode) if surface and surface.has_gradient else mode
+    inverse = replace(mode, mean=0 * mode.mean).standardise(np.eye(size))
+    fit = Ellipsoid(mode.mean, mode.stretch(np.eye(size)), inverse, mode.log_volume)
+    # Weights that fall towards the edges suit Sobol points, and few dimensions can afford them.
+    return widened(single_component(fit), 1 + 0.4 / max(size, 2) / max(size / 4, 1))
 
 
 def stretched(gaussian: LowRankGaussian, axes: np.ndarray, widths: np.ndarray) -> LowRankGaussian:
@@ -66,13 +61,13 @@ def stretched(gaussian: LowRankGaussian, axes: np.ndarray, widths: np.ndarray) -
 
 def _local_step(surface: Surface, guess: LowRankGaussian) -> float:
     """Short enough to stay on a peak that is far narrower than the guess."""
-    direction, step = surface.search.rng.standard_normal(guess.dimension), _STEP
+    direction, step = surface.search.rng.standard_normal(guess.dimension), STEP / 3
     offsets = np.outer([0, 1, -1], direction / np.linalg.norm(direction))
-    while step > _SHORTEST_STEP:
+    while step > 1e-7:
         here, *beside = surface.log_posteriors(guess.transform(step * offsets))
-        if not 2 * here - sum(beside) > _LARGEST_DROP or not np.isfinite(beside).all():
+        if not 2 * here - sum(beside) > 1 or not np.isfinite(beside).all():
             break
-        step /= _SHORTENING
+        step /= 10
     return step
 
 
@@ -86,7 +81,7 @@ def _excess_curvature(surface: Surface, guess: LowRankGaussian) -> tuple[np.ndar
         slopes = surface.slopes(points, [guess], step)
         return np.clip((slopes[0] - slopes[1:]) / step - vectors, -1e100, 1e100)
 
-    most, rank = min(dimension, _MAX_RANK, max(_MAX_NUMBERS // dimension, _FIRST_RANK)), _FIRST_RANK
+    most, rank = min(dimension, _MAX_RANK, max(4 * SAMPLE_NUMBERS // dimension, 16)), 16
     while True:
         # A partial basis takes two products for each vector, and the whole one takes one.
         if 3 * rank >= dimension and most == dimension:
@@ -98,7 +93,7 @@ def _excess_curvature(surface: Surface, guess: LowRankGaussian) -> tuple[np.ndar
         values, vectors = np.linalg.eigh((projected + projected.T) / 2)
         if rank == most or np.abs(values).min() < _NEGLIGIBLE_CURVATURE:
             break
-        rank = min(_RANK_GROWTH * rank, most)
+        rank = min(4 * rank, most)
     kept = np.abs(values) > _NEGLIGIBLE_CURVATURE
     return values[kept], vectors[:, kept].T @ basis
 
@@ -120,31 +115,16 @@ class _Smoothed:
 
     def slopes(self, points: np.ndarray, metrics: list[LowRankGaussian], *_: Any) -> np.ndarray:
         return np.array(
-            [self.surface.slopes(p + self.offsets, metrics, _STEP).mean(axis=0) for p in points]
+            [self.surface.slopes(p + self.offsets, metrics, STEP / 3).mean(axis=0) for p in points]
         )
 
 
-def centred_on_mass(surface: Surface, gaussian: LowRankGaussian) -> LowRankGaussian:
-    """Shift the mean to raise the mean log density of the draws.
+def _centred_on_mass(surface: Surface, gaussian: LowRankGaussian) -> LowRankGaussian:
+    """In many dimensions, the mode of a skewed posterior lies far from its mass.
 
-    In many dimensions, the mode of a skewed posterior lies far from its mass.
+    So the mean is shifted to raise the mean log density of some draws.
     """
-    offsets = gaussian.stretch(
-        surface.search.rng.standard_normal((_MEAN_PAIRS, gaussian.dimension))
-    )
+    offsets = gaussian.stretch(surface.search.rng.standard_normal((16, gaussian.dimension)))
     smoothed: Any = _Smoothed(surface, np.vstack([offsets, -offsets]))
-    (mean,), _ = ascend(Secant(smoothed, [gaussian], 1), gaussian.mean[None], _MEAN_STEPS, 1.0)
+    (mean,), _ = ascend(Secant(smoothed, [gaussian], 1), gaussian.mean[None], 20)
     return replace(gaussian, mean=mean)
-
-
-def fit_by_curvature(surface: Surface, draws: np.ndarray) -> LowRankGaussian:
-    """From posterior draws that are far too few for a covariance.
-
-    The precision is their mean curvature. Their mean gradient should vanish, and Newton's step for
-    it takes most of the noise out of their mean.
-    """
-    mean, few = draws.mean(axis=0), draws[:: max(len(draws) // _MEAN_PAIRS, 1)]
-    smoothed: Any = _Smoothed(surface, few - mean)
-    fit = laplace(smoothed, replace(surface.prior, mean=mean))
-    slopes = np.nan_to_num(surface.slopes(draws, [fit], _STEP))
-    return replace(fit, mean=mean + fit.stretch(slopes.mean(axis=0)))

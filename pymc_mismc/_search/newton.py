@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_mismc._search.context import SAMPLE_NUMBERS
 from pymc_mismc._search.surface import Surface
 
 # In the basis's units, which become sds as the method converges.
 STEP = 1e-2
 # A flat direction is lengthened by at most this factor in one step.
-_LARGEST_WIDENING = 30.0
+LARGEST_WIDENING = 30.0
 # A point is done once its gain is this near to the promised one, in nats.
 _AS_PROMISED = 0.05
-_STENCIL_NUMBERS = 2**21
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Quadratics:
         An upward curvature is flipped, so that a step leads away from a saddle.
         """
         values, vectors = np.linalg.eigh(self.curvatures)
-        widths = np.maximum(np.abs(values), _LARGEST_WIDENING**-2) ** -0.5
+        widths = np.maximum(np.abs(values), LARGEST_WIDENING**-2) ** -0.5
         turn = vectors.swapaxes(1, 2) * widths[..., None]
         return turn @ bases, (turn @ self.slopes[..., None])[..., 0]
 
@@ -55,7 +55,7 @@ def _from_stencil(log_posteriors: np.ndarray, size: int) -> Quadratics:
 def quadratics(surface: Surface, points: np.ndarray, bases: np.ndarray) -> Quadratics:
     size, dimension = bases.shape[1:]
     rows = 1 + size if surface.has_gradient else size * (size + 3) // 2 + 1
-    each, slopes, curvatures = max(_STENCIL_NUMBERS // (rows * dimension), 1), [], []
+    each, slopes, curvatures = max(SAMPLE_NUMBERS // (rows * dimension), 1), [], []
     for begin in range(0, len(points), each):
         own, centres = bases[begin : begin + each], points[begin : begin + each, None]
         if surface.has_gradient:
@@ -107,11 +107,11 @@ class Newton:
 
     def propose(self, rows: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         bases, slopes, scale = self.bases[rows], self.slopes[rows], self.surface.prior.scale
-        steps = np.array([*map(_damped, bases / scale, slopes, limits)])
+        steps = np.array([*map(damped, bases / scale, slopes, limits)])
         return (steps[:, None] @ bases)[:, 0], np.sum(steps * slopes, axis=1)
 
 
-def _damped(basis: np.ndarray, slope: np.ndarray, limit: float) -> np.ndarray:
+def damped(basis: np.ndarray, slope: np.ndarray, limit: float) -> np.ndarray:
     """Newton's step, with its widest directions shortened first, until it is within the limit."""
     if not np.abs(slope @ basis).max() > limit:
         return slope

@@ -1,63 +1,146 @@
-"""The search, from the top.
+"""The search, from the top: climb and temper, cover, bridge, check.
 
-1. `exploration` gathers candidates, by climbing from many starts and by tempering from the
-   prior. Each comes with a lower bound on log Z.
-2. `agreement` runs from their blend to the posterior, checks the run against the bounds, its
-   own weights and Markov moves, and refits the proposal to what it saw, until all agree.
+Climbing finds narrow peaks at any scale, and is misled by density. Tempering from the prior finds
+mass, and stalls where it has to cross many orders of magnitude. A blend of what both find is
+widened until it covers the posterior, and the path from there is the one that a run takes.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import reduce
+from dataclasses import dataclass, replace
 
-from pymc_mismc._core.errors import failure_everywhere
+import numpy as np
+
 from pymc_mismc._core.lattice import Index
-from pymc_mismc._search.agreement import Posterior, agree
+from pymc_mismc._search.check import flaw_of
+from pymc_mismc._search.climb import Candidate, climb, swarm, weigh
 from pymc_mismc._search.context import Search
-from pymc_mismc._search.exploration import Exploration, carry_over, explore
-from pymc_mismc._search.fitting import Hints, fit_proposal
+from pymc_mismc._search.cover import blend_of, widened_fits
+from pymc_mismc._search.funnel import funnel_fit
+from pymc_mismc._search.starts import given_starts, scattered_starts
+from pymc_mismc._search.surface import Surface
+from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
+from pymc_mismc._smc.density import Kernel
+from pymc_mismc._smc.gaussian import fit_to_particles
+from pymc_mismc._smc.mixture import fit_mixture
+from pymc_mismc._smc.proposal import Proposal, blend
+from pymc_mismc._smc.reference import Reference
 
-# The independent points that a rough posterior is taken to be worth.
-_ROUGH_SIZE = 150
-
-
-def find_posterior(search: Search, index: Index) -> Posterior | None:
-    """A rough posterior from scratch. None if the likelihood was zero wherever it was tried."""
-    search.announce(f"finding the posterior at index {search.target.lattice.label(index)}")
-    found = explore(search, index)
-    return agree(search, found, found.proposal(), (index,), rough=True) if found else None
-
-
-def follow(search: Search, coarser: Posterior, index: Index) -> Posterior | None:
-    """A rough posterior at a finer index, from the peaks and the fit at a coarser one."""
-    if coarser.proposal is None or search.target.grows(coarser.index, index):
-        return find_posterior(search, index)
-    search.announce(f"following the posterior to index {search.target.lattice.label(index)}")
-    found = carry_over(search, index, coarser.exploration, coarser.proposal)
-    posterior = agree(search, found, found.proposal(), (index,), rough=True) if found else None
-    if not posterior:
-        return find_posterior(search, index)
-    return replace(posterior, driven=posterior.driven or coarser.driven)
-
-
-def polish(search: Search, fits: Sequence[Posterior], start: Index) -> Posterior | None:
-    """The best proposal that can be had for the envelope of the start and the last fit."""
-    search.announce("fitting the posterior")
-    alike = [fit for fit in fits if not search.target.grows(start, fit.index)]
-    if not alike:
-        return None
-    found = reduce(Exploration.joined, [fit.exploration for fit in alike])
-    proposal = alike[0].proposal
-    if proposal is None or len(alike) > 1:
-        # Each level counts alike, whatever its evidence: all are corners of some increment.
-        samples = [replace(fit.trials[-1].samples[-1], size=_ROUGH_SIZE) for fit in alike]
-        proposal = fit_proposal(samples, Hints(), None)
-    corners = tuple(dict.fromkeys([fits[-1].index, start]))
-    earlier = fits[-1].trials if len(corners) == 1 else ()
-    return agree(search, found, proposal, corners, earlier=earlier, driven=fits[-1].driven)
+# Tempering from the prior only says where to look, and a first bridge where the mass is.
+_HASTY = Pace(direct=0.05, sweeps=3, stages=40)
+# Long steps would leave a fit's missing tails to a few large weights, which most runs never meet.
+CAREFUL = Pace(kept=0.7, direct=0.12, stages=100)
+# A bridge's first draws. More show rarer large weights, and a quarter of them take any moves.
+_DRAWS = 1024
+# A mixture can follow a posterior's shape in up to so many dimensions.
+MIXTURES_UP_TO = 16
+# In evaluations for each effective particle: what a heavy-tailed fit costs on a Gaussian posterior.
+_GOOD_COST = 1.5
+# Each step that improves the search may take this share of what is left of a budget.
+_STEP_SHARE = 0.25
 
 
-def nothing_found(search: Search, first: Index, last: Index) -> Exception:
-    target = search.target
-    point = target.describe(last, target.draw_prior(search.rng, last, 1)[0])
-    return failure_everywhere(target.lattice.label(first), target.lattice.label(last), point)
+@dataclass(frozen=True)
+class Exploration:
+    """Guesses at the posterior of one index, and the `rough` run from the prior."""
+
+    candidates: tuple[Candidate, ...]
+    rough: Tempered | None
+
+    @property
+    def bound(self) -> float:
+        """Log Z is at least this."""
+        return max(candidate.bound for candidate in self.candidates)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A run that reached the posterior, and the `flaw` that its check found, if any."""
+
+    run: Tempered
+    bound: float
+    flaw: str
+
+
+def explore(
+    search: Search, index: Index, known: Sequence[Proposal] = (), earlier: Exploration | None = None
+) -> Exploration | None:
+    """None if the likelihood was zero wherever it was tried.
+
+    `known` proposals are weighed too. With the `earlier` exploration of a similar posterior, only its
+    peaks are climbed again.
+    """
+    surface, found, optional = Surface(search, index), list[Candidate](), search.budget.optional
+    dimension, rough = search.target.dimension(index), earlier and earlier.rough
+    with optional(_STEP_SHARE):
+        found += [weigh(surface, proposal) for proposal in known]
+        if earlier:
+            peaks = sorted(earlier.candidates, key=lambda peak: -peak.log_mass)
+            climb(surface, [peak.mode for peak in peaks if peak.mode][:64], found)
+        else:
+            # A climb costs more with each dimension.
+            scattered = scattered_starts(surface, int(np.clip(150 // dimension, 3, 18)))
+            climb(surface, np.vstack([given_starts(surface), scattered]), found)
+    with optional(_STEP_SHARE):
+        if not earlier and (rough := _from_prior(search, index)):
+            points = rough.subsample(search.rng, len(rough.weights)).positions
+            found.append(weigh(surface, _fit_to(search, index, points)))
+            swarm(surface, points, found)
+    found = [candidate for candidate in found if np.isfinite(candidate.log_mass)]
+    return Exploration(tuple(found), rough) if found else None
+
+
+def bridge(
+    search: Search,
+    proposal: Proposal,
+    corners: tuple[Index, ...],
+    pace: Pace = _HASTY,
+    kernels: Sequence[Kernel] = (),
+) -> Tempered | None:
+    """A run from a proposal for the last corner to the envelope of all."""
+    coupling = search.coupling(Reference(corners[-1], proposal), *corners)
+    gradients = pace is CAREFUL or proposal.dimension > 2 * MIXTURES_UP_TO
+    kernels = [*kernels, *latent_kernels(search.target, coupling.reference, gradients)]
+    counts = search.size(_DRAWS, coupling.index), search.size(_DRAWS // 4, coupling.index)
+    return temper(search.rng, coupling, counts, kernels, pace)
+
+
+def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
+    """Improve on the proposal of a first bridge, take the final path from it, and check that."""
+    corners, proposal = run.coupling.corners, run.coupling.reference.fitted
+    assert proposal is not None
+    low, good = proposal.dimension <= MIXTURES_UP_TO, run.cost < _GOOD_COST
+    fixed = not search.target.grows(corners[-1], corners[0])
+    with search.budget.optional(2 * _STEP_SHARE):
+        if fixed and run.cost > 2 * _GOOD_COST:
+            points = run.subsample(search.rng, _DRAWS // 4).positions
+            if fit := funnel_fit(Surface(search, corners[0]), points):
+                other = bridge(search, blend_of(found.candidates, fit), corners)
+                if other and other.cost < run.cost:
+                    run, good = other, not low or other.cost < _GOOD_COST
+                    proposal = other.coupling.reference.fitted or proposal
+                elif low:
+                    proposal = blend([1, 1], [proposal, fit])
+    with search.budget.optional(2 * _STEP_SHARE):
+        if fixed and not good and proposal.dimension <= 8 * MIXTURES_UP_TO:
+            reference = replace(run.coupling.reference, fitted=proposal)
+            widening = replace(run, coupling=replace(run.coupling, reference=reference))
+            for fit in widened_fits(search, widening, found.rough):
+                proposal = blend_of(found.candidates, fit)
+    flaw = "the budget ended before it was checked"
+    with search.budget.optional(2 * _STEP_SHARE):
+        run = bridge(search, proposal, corners, CAREFUL) or run
+        flaw = flaw_of(search, run, found.bound)
+    return Posterior(run, found.bound, flaw)
+
+
+def _from_prior(search: Search, index: Index) -> Tempered | None:
+    dimension, coupling = search.target.dimension(index), search.coupling(Reference(index), index)
+    count = search.size(min(128 * (dimension + 1), _DRAWS, max(2**14 // dimension, 32)), index)
+    kernels = latent_kernels(search.target, coupling.reference, gradients=False)
+    return temper(search.rng, coupling, (count, count), kernels, replace(_HASTY, direct=0.5))
+
+
+def _fit_to(search: Search, index: Index, points: np.ndarray) -> Proposal:
+    if len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]:
+        return fit_mixture(points, np.ones(len(points)))
+    return fit_to_particles(points, None, search.target.gaussian(index))

@@ -10,9 +10,7 @@ import numpy as np
 from pymc_mismc._search.surface import Surface
 
 # The points of a cloud. More find smaller regions, and each is an evaluation.
-_CLOUD = 128
-# A cloud says little in many dimensions, and so holds at most this many numbers.
-_CLOUD_NUMBERS = 2**14
+_CLOUD = 512
 # A shrunk value loses up to this many powers of ten.
 _DECADES = 14.0
 # Or it lands within about this many of 1, where most people's units put it.
@@ -42,9 +40,8 @@ def given_starts(surface: Surface) -> np.ndarray:
 def scattered_starts(surface: Surface, count: int) -> np.ndarray:
     """A third each: draws from the prior, shrunk draws, and the highest of a large cloud."""
     search, share = surface.search, -(-count // 3)
-    size = min(
-        search.plenty(_CLOUD, surface.index), max(_CLOUD_NUMBERS // surface.prior.dimension, count)
-    )
+    # A cloud says little in many dimensions.
+    size = max(search.size(min(_CLOUD, 32 * _CLOUD // surface.prior.dimension), surface.index), count)
     draws = search.target.draw_prior(search.rng, surface.index, size)
     cloud = shrunk_draws(surface, draws)
     log_posteriors = surface.log_posteriors(cloud)

@@ -7,15 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from pymc_mismc._core.lattice import Index
-from pymc_mismc._search.context import Search
+from pymc_mismc._search.context import SAMPLE_NUMBERS, Search
 from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.reference import Reference
 
-# Up to here, differences cost no more than a gradient, and spare building its graph.
-_DIFFERENCES_UP_TO = 2
-_PRIOR_DRAWS = 64
-_STENCIL_NUMBERS = 2**21
+# Up to here, differences cost little more than a gradient, and spare building its graph.
+_DIFFERENCES_UP_TO = 4
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class Surface:
         gaussian = target.gaussian(self.index)
         centre, scale = np.zeros(len(gaussian)), np.ones(len(gaussian))
         if not gaussian.all():
-            draws = target.draw_prior(self.search.rng, self.index, _PRIOR_DRAWS)[:, ~gaussian]
+            draws = target.draw_prior(self.search.rng, self.index, 64)[:, ~gaussian]
             draws = np.ma.masked_invalid(draws).filled(np.nan_to_num(np.nanmin(draws, initial=0)))
             low, centre[~gaussian], high = np.percentile(draws, [16, 50, 84], axis=0)
             scale[~gaussian] = np.where(high > low, (high - low) / 2, 1.0)
@@ -67,8 +65,8 @@ class Surface:
                 return metrics[0].pull_back(gradients)
             return np.array([m.pull_back(g) for m, g in zip(metrics, gradients, strict=True)])
         log_posteriors = self.log_posteriors(points) if log_posteriors is None else log_posteriors
-        ahead, rows = np.empty(points.shape), max(_STENCIL_NUMBERS // dimension**2, 1)
-        columns = max(_STENCIL_NUMBERS // dimension, 1)
+        ahead, rows = np.empty(points.shape), max(SAMPLE_NUMBERS // dimension**2, 1)
+        columns = max(SAMPLE_NUMBERS // dimension, 1)
         for first in range(0, dimension, columns):
             units = step * np.eye(min(columns, dimension - first), dimension, first)
             shared = metrics[0].stretch(units) if len(metrics) == 1 else None

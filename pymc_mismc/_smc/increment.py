@@ -55,7 +55,7 @@ def seeded(seed: tuple[int, ...]) -> np.random.Generator:
 
 def run_task(target: Target, path: Path, centre: np.ndarray, task: Task) -> Increment:
     began, rng = time.perf_counter(), seeded(task.seed)
-    target, path = path.wrap(target), path.at(task.index)
+    target = path.wrap(target)
     found, signs = target.lattice.corners(task.index, path.start)
     coupling = Coupling(target, task.index, found, path.reference)
     if path.screen and task.index != path.reference.anchor:
@@ -92,7 +92,7 @@ def run_task(target: Target, path: Path, centre: np.ndarray, task: Task) -> Incr
         kept_weights=all_weights[rows],
         kept_batches=np.tile(kept // size, len(signs))[rows],
         kept_finest=(np.arange(len(rows)) < len(kept))[rows],
-        effective_size=effective_size(scaled(population.log_weights.ravel())[0]) / path.states,
+        effective_size=effective_size(scaled(population.log_weights.ravel())[0]),
         acceptance=acceptance,
         seconds=time.perf_counter() - began,
         tally=coupling.tally,

@@ -5,7 +5,7 @@ batch, times any function of its particles, is unbiased for that function's unno
 integral. Batches are independent, and only share their calls to the model.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -17,7 +17,6 @@ from pymc_mismc._smc.density import Kernel, TemperedDensity
 from pymc_mismc._smc.latent_kernels import Hamiltonian
 from pymc_mismc._smc.particles import (
     Particles,
-    join,
     log_mean,
     potential,
     scaled,
@@ -61,7 +60,6 @@ class Screen:
     factor: int
     least: int
     unscreened: float = 0.25
-    start: Index | None = None  # of the sum, if the anchor is a mesh below that
 
 
 @dataclass(frozen=True)
@@ -70,11 +68,6 @@ class Path:
     stages: tuple[Stage, ...]
     screen: Screen | None = None
     corrections: FreeLevel | None = None  # for a path on a mesh; they add no level
-    states: int = 1  # at the base, so many of the last moves' states count for each particle
-
-    def at(self, index: Index) -> "Path":
-        """The path that the particles of this index take."""
-        return self if index == self.base else replace(self, states=1)
 
     @property
     def emulator(self) -> FreeLevel | None:
@@ -87,14 +80,12 @@ class Path:
     @property
     def start(self) -> Index:
         """The lowest index that takes solves."""
-        if self.emulator:
-            return self.emulator.start
-        return (self.screen and self.screen.start) or self.reference.anchor
+        return self.emulator.start if self.emulator else self.reference.anchor
 
     @property
     def base(self) -> Index:
         """The index with most particles: the emulated one if there is one, or else the start."""
-        return self.reference.anchor if self.emulator else self.start
+        return self.reference.anchor
 
     def wrap(self, target: Target) -> Target:
         return self.fitted_levels.wrap(target) if self.fitted_levels else target
@@ -105,10 +96,10 @@ class Path:
         if self.emulator and index != anchor:
             return 1.0
         # Gradients are taken at the anchor alone.
-        share = cost(anchor, anchor if self.screen else self.start) / cost(index, self.start)
+        share = cost(anchor, self.start) / cost(index, self.start)
         if self.screen and index != anchor:
             moved = self.screen.factor * self.passes(anchor, lattice)
-            return self.at(index).states * (1 + share) + share * moved
+            return 1 + share + share * moved
         return 1 + self.moves + share * self.gradient_solves
 
     @property
@@ -149,28 +140,18 @@ def resample(rng: np.random.Generator, population: Population) -> Population:
 def run_path(
     rng: np.random.Generator, coupling: Coupling, path: Path, batches: int, size: int
 ) -> tuple[Population, float]:
-    """The final population, and the mean acceptance rate (NaN without moves).
-
-    Each state of the last moves is as properly weighted as their last one, so several may count:
-    Dau and Chopin's waste-free SMC. Those of one particle are neighbours in the population.
-    """
+    """The final population, and the mean acceptance rate (NaN without moves)."""
     population = Population(*coupling.draw(rng, batches, size))
     temperature, rates = 0.0, []
-    for number, stage in enumerate(path.stages, 1):
+    for stage in path.stages:
         population = reweight(population, stage.temperature - temperature)
         temperature = stage.temperature
         if stage.kernels:
             population = resample(rng, population)
             particles, density = population.particles, TemperedDensity(coupling, temperature)
-            count = 1 if any(later.kernels for later in path.stages[number:]) else path.states
-            states = []
-            for moves in np.array_split(np.arange(len(stage.kernels)), count):
-                for move in moves:
-                    particles, info = stage.kernels[move].step(rng, particles, density)
-                    rates.append(info.acceptance)
-                states.append(particles)
-            order = np.arange(count * batches * size).reshape(count, -1).T.ravel()
-            particles = take(join(*states), order) if count > 1 else particles
-            population = Population(particles, population.log_weights.repeat(count, axis=1))
+            for kernel in stage.kernels:
+                particles, info = kernel.step(rng, particles, density)
+                rates.append(info.acceptance)
+            population = Population(particles, population.log_weights)
     rates = [rate for rate in rates if not np.isnan(rate)]
     return population, float(np.mean(rates)) if rates else np.nan

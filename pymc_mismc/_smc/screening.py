@@ -27,7 +27,6 @@ def run_screened(
     reference = replace(path.reference, sobol=False)
     cheap = Coupling(target, anchor, (anchor,), reference, coupling.tally)
     drawn = max(screen.least, min(screen.factor * size, max(2 * size, _MOST_ROWS)))
-    size *= path.states
     each, positions, log_weights = max(_MOST_ROWS // max(drawn, size), 1), [], []
     for begin in range(0, batches, each):
         population = run_path(rng, cheap, path, min(each, batches - begin), drawn)[0]
@@ -38,7 +37,8 @@ def run_screened(
     share = screen.unscreened
     unscreened = (share * np.arange(size) + rng.random((batches, 1))).ravel() % 1 < share
     if count := int(unscreened.sum()):
-        points[unscreened] = draw_reference(rng, target, reference, anchor, 1, count)[0]
+        # Each is a batch of its own: one sample is in order, with the prior's draws last.
+        points[unscreened] = draw_reference(rng, target, reference, anchor, count, 1)[0]
         log_weight[unscreened] = 0.0
     guess = cheap.evaluate(points)
     if target.grows(anchor, coupling.index):

@@ -1,0 +1,74 @@
+"""Moves that are made on the emulator, and accepted or refused by one real solve.
+
+A stretch of moves that is reversible for the emulator's density proposes its end, and the real
+density over the emulator's decides: Liu's surrogate transitions. A good emulator gives independent
+draws, and a poor one short steps.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_mismc._smc.coupling import Coupling
+from pymc_mismc._smc.density import MoveInfo, TemperedDensity, coupling_of
+from pymc_mismc._smc.kernels import adapted_step
+from pymc_mismc._smc.latent_kernels import Rotation
+from pymc_mismc._smc.particles import Particles
+from pymc_mismc._smc.proposal import Proposal
+
+# The most moves for one solve. More reach further, and take the library's own time.
+_LONGEST = 24.0
+# Steps and stretches are tuned to this acceptance. A higher one makes both shorter.
+_ACCEPTANCE = 0.35
+
+
+@dataclass(frozen=True)
+class DelayedAcceptance:
+    """A stretch has `length` moves. Below 1 it is one move with so much shorter a step."""
+
+    length: float = 4.0
+    step_size: float = 1.0
+
+    def walk(
+        self,
+        rng: np.random.Generator,
+        particles: Particles,
+        cheap: TemperedDensity,
+        shape: Proposal | None = None,
+    ) -> tuple[Particles, MoveInfo]:
+        kernel, rates = Rotation(self.step_size * min(self.length, 1), shape), []
+        for _ in range(math.ceil(self.length)):
+            particles, info = kernel.step(rng, particles, cheap)
+            rates.append(info.acceptance)
+        return particles, MoveInfo(float(np.mean(rates)))
+
+    def adapted(self, real: MoveInfo | None, emulated: MoveInfo) -> "DelayedAcceptance":
+        # A random walk's reach grows as the root of its length.
+        length = self.length * adapted_step(1.0, real, _ACCEPTANCE) ** 2
+        size = adapted_step(self.step_size, emulated if self.length >= 1 else None, _ACCEPTANCE)
+        return DelayedAcceptance(float(np.clip(length, 1 / _LONGEST, _LONGEST)), min(size, 2.0))
+
+    def tune(
+        self, particles: Particles, density: TemperedDensity, last: MoveInfo | None
+    ) -> "DelayedAcceptance":
+        cheap, once = _on_emulator(density), replace(self, length=1.0)
+        moved = once.walk(np.random.default_rng(0), cheap.evaluate(particles.positions), cheap)
+        return self.adapted(last, moved[1])
+
+    def step(
+        self, rng: np.random.Generator, particles: Particles, density: TemperedDensity
+    ) -> tuple[Particles, MoveInfo]:
+        cheap = _on_emulator(density)
+        after = self.walk(rng, before := cheap.evaluate(particles.positions), cheap)[0]
+        with np.errstate(invalid="ignore"):
+            correction = cheap.log_density(before) - cheap.log_density(after)
+        return density.metropolis(rng, particles, after.positions, correction)
+
+
+def _on_emulator(density: TemperedDensity) -> TemperedDensity:
+    coupling = coupling_of(density)
+    surrogate = coupling.target.surrogate  # type: ignore[attr-defined]
+    index = surrogate.lattice.emulated
+    cheap = Coupling(surrogate, index, (index,), replace(coupling.reference, anchor=index))
+    return TemperedDensity(cheap, density.temperature)

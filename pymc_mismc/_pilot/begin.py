@@ -1,0 +1,206 @@
+"""The loop's first solves: a batch from the prior, climbs from its best points, and a survey."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_mismc._core.diagnostic import diagnostic
+from pymc_mismc._core.errors import LimitError, SearchWarning
+from pymc_mismc._core.lattice import Index, step
+from pymc_mismc._core.studies import IN_STUDY
+from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
+from pymc_mismc._emulation.fitting import MOST_KNOTS
+from pymc_mismc._emulation.focus import focus_on, needing_logs
+from pymc_mismc._emulation.sites import Answer, Call, calls_by_point, is_emulated
+from pymc_mismc._emulation.table import Recorded, Solves, Table, replaying
+from pymc_mismc._pilot import levels
+from pymc_mismc._pilot.archived import archived_solves
+from pymc_mismc._pilot.climbs import Climbs, is_relevant
+from pymc_mismc._pilot.fit import refitted
+from pymc_mismc._pilot.freezing import GAP
+from pymc_mismc._pilot.state import Chains, Convergence, Ops, Peak, Pilot, Training
+from pymc_mismc._search.posterior import explore
+from pymc_mismc._search.starts import given_starts, shrunk_draws
+from pymc_mismc._search.surface import Surface
+from pymc_mismc._smc.reference import Reference
+
+# The first batch. More points start the climbs in more basins.
+_FIRST_BATCH = 64
+# Climbs end once the best peak has been reached so often, give or take as many nats.
+_CONFIRMATIONS = 3
+# The chains at each power. More give a better shape to their moves, and take the library's time.
+_CHAINS = 128
+# Their powers are 1 / (1 + this / sqrt(dimension)): the posterior, its tails, and what lies around.
+_REACHES = (0.0, 4.0, 22.0)
+# The points that are solved at finer levels, before there is a fit.
+_SURVEYED = 6
+# In nats. Corrections can be fitted to steps up to this size. Beyond it the start is raised.
+_CORRECTED_GAP = 10.0
+# So many steps are fitted along each direction at first. One more is left as a test.
+_DEPTH = 2
+# With so many archived solves for each input, a fit replaces the real climbs.
+_STOCK_PER_INPUT = 30
+
+
+def can_emulate(pilot: Pilot) -> bool:
+    """Not with the paper's settings, nor where an emulator could not spare the solves."""
+    target, tuning, scheme = pilot.target, pilot.tuning, pilot.scheme
+    papers = tuning.from_prior or tuning.by_hand or scheme.allocation == "iid"
+    papers |= scheme.index_probabilities == "rates" or IN_STUDY.get()
+    others = any(box.per_particle and any(box.batched) and not box.emulate for box in target.boxes)
+    return not papers and not others and any(map(is_emulated, target.boxes))
+
+
+def first_training(pilot: Pilot, inherited: Table) -> Training | None:
+    """None if nothing can be fitted, as where no point works."""
+    start, table = archived_solves(pilot, pilot.tuning.start or pilot.target.lattice.coarsest)
+    archived, peaks = sum(len(solves.failed) for solves in table), tuple[Peak, ...]()
+    table += inherited
+    while True:
+        ops = _ops(pilot, start, Call.fail, pilot.target.draw_prior(pilot.rng, start, _FIRST_BATCH))
+        if ops is None or ops.inputs > MOST_KNOTS / 3:
+            return None
+        pilot.budget.subjects = ops.calls
+        if not pilot.tally.calls and pilot.affordable(start) < (least := 4 * ops.inputs + 50):
+            raise LimitError(
+                f"The budget is too small for any answer: this model needs about {1.25 * least:,.0f} "
+                "solves or more. Raise `max_work` or `max_seconds`, or fix some variables."
+            )
+        higher, training = _at_start(pilot, start, ops, table, peaks)
+        if higher == start:
+            return training and refitted(pilot, replace(training, archived=archived))
+        start, peaks = higher, training.peaks if training and not pilot.target.grows(start, higher) else ()
+
+
+def _at_start(
+    pilot: Pilot, start: Index, ops: Ops, table: list[Solves], earlier: tuple[Peak, ...]
+) -> tuple[Index, Training | None]:
+    """With a higher start, if this one is too coarse. `earlier` peaks are those of a lower one."""
+    target, climbs = pilot.target, Climbs(pilot, start, ops, table)
+    stock = sum(len(s.failed) for s in table if s.index == start) / ops.calls >= _STOCK_PER_INPUT * ops.inputs
+    points, solves, heights = _first_batch(pilot, climbs, start, ops, earlier, stock)
+    recorded = pilot.search(Recorded(target, table, start))
+    if not earlier and not (stock and np.isfinite(heights).all()) and pilot.tuning.start is None:
+        lifted = levels.lifting_level(pilot, recorded, start, points, heights - target.log_prior(start, points))
+        lifted = lifted if np.isfinite(heights).any() or lifted != start else target.lattice.refine(start)
+        if lifted != start and pilot.may_start_at(lifted) and pilot.can_solve(lifted, target.lattice.coarsest) and not target.grows(start):
+            return lifted, None
+    if not np.isfinite(heights).any():
+        return start, None
+    replay, best = replaying(solves, start), points[np.argsort(-heights)[: min(np.isfinite(heights).sum(), 16)]]
+    ops = _ops(pilot, start, replay, np.vstack([best[:1], points])) or ops
+    ops = replace(ops, positive=needing_logs(target, replay, start, best, {s.op for s in solves}))
+    climbs, doubts = Climbs(pilot, start, ops, table), []
+    unknown = Convergence((1.0,) * len(start), (1.0,) * len(start), None, ())
+    foci = focus_on(target, replay, start, best, ops.conditions, ops.positive)
+    training = Training(start, (0,) * len(start), tuple(table), ops, (), (), foci, unknown, target.quantities, ready=stock)
+    peaks = _emulated_peaks(pilot, training, best) if stock and not earlier else []
+    if not peaks:
+        given = len(earlier) or len(pilot.initvals)
+        doubts, peaks = _climb(pilot, climbs, ops, points, solves, given), climbs.peaks
+    top = max(peak.height for peak in peaks)
+    peaks = sorted((p for p in peaks if is_relevant(p.height, top, len(ops.idle))), key=lambda p: -p.height)
+    training = replace(training, peaks=tuple(peaks), slopes=climbs.slopes)
+    higher, training = _surveyed(pilot, training, table)
+    found = replace(training.convergence, diagnostics=(*doubts, *training.convergence.diagnostics))
+    return higher, replace(training, convergence=found)
+
+
+def _first_batch(
+    pilot: Pilot, climbs: Climbs, start: Index, ops: Ops, earlier: tuple[Peak, ...], stock: bool
+) -> tuple[np.ndarray, list[Solves], np.ndarray]:
+    """Earlier peaks or `initvals` first, then draws from the prior. More while hardly any work."""
+    pilot.announce("solving at draws from the prior")
+    surface, solves = Surface(pilot.search(pilot.target), start), list[Solves]()
+    size = _FIRST_BATCH / math.sqrt(ops.calls) / (2 if stock or earlier or pilot.initvals else 1)
+    size = math.ceil(min(size, pilot.affordable(start) / 8))
+    points = np.array([peak.mode.mean for peak in earlier]) if earlier else np.roll(given_starts(surface), -1, axis=0)
+    new, points = points, points[:0]
+    for _ in range(7):
+        drawn = pilot.target.draw_prior(pilot.rng, start, max(size - len(new), 4))
+        drawn[::4] = shrunk_draws(surface, drawn[::4])
+        new = np.vstack([new, drawn])
+        new = new[np.isfinite(pilot.target.log_prior(start, new))]
+        points, solves, new = np.vstack([points, new]), solves + climbs.solve(new), new[:0]
+        heights = climbs.free(replaying(solves, start)).log_posteriors(points)
+        if np.isfinite(heights).sum() >= min(4, size) or pilot.affordable(start) < 4 * size:
+            break
+    return points, solves, heights
+
+
+def _ops(pilot: Pilot, start: Index, answer: Answer, points: np.ndarray) -> Ops | None:
+    """From the ops' inputs at some points, and at the first as each coordinate takes its extremes."""
+    target, size = pilot.target, points.shape[1]
+    if not len(points := points[np.isfinite(target.log_prior(start, points))]) or size > MOST_KNOTS:
+        return None
+    changed = np.vstack([np.where(np.eye(size), ends, points[0]) for ends in (points.min(0), points.max(0))])
+    possible = np.isfinite(target.log_prior(start, changed))
+    every = np.vstack([np.where(possible[:, None], changed, points[0]), points])
+    idle, conditions, calls, inputs = possible.copy(), {}, 1, 0
+    for op, rows in calls_by_point(target, start, every, answer).items():
+        same = np.isclose(rows, rows[2 * size], 1e-12, 0, equal_nan=True)
+        idle &= same[: 2 * size].all(axis=(1, 2))
+        fixed = same.all(axis=(0, 1))
+        if (own := fixed & (np.ptp(rows[0], axis=0) > 0)).any():
+            conditions[op] = own
+        calls, inputs = max(calls, rows.shape[1]), max(inputs, int(np.sum(~fixed)))
+    idle = idle.reshape(2, size).all(axis=0) & bool(inputs)
+    return Ops(conditions, (), idle, calls, min(inputs or size, int(np.sum(~idle))))
+
+
+def _climb(pilot: Pilot, climbs: Climbs, ops: Ops, points: np.ndarray, solves: list[Solves], given: int) -> list:
+    """In waves, until the best peak has been reached often, or from one of the first `given` points."""
+    pilot.announce("climbing to the posterior")
+    points, heights = climbs.profile(points, solves, tries=8)
+    order = np.argsort(-np.where(np.arange(len(points)) < given, np.inf, heights), kind="stable")
+    order, size = order[np.isfinite(heights[order])], int(np.clip(32 // ops.calls // (ops.inputs + 1), 2, 8))
+    for begin in range(0, len(order), size):
+        rows = order[begin : begin + max(size, given * (not begin))]
+        climbs.climb(points[rows], heights[rows], solves)
+        reached = np.sum(np.greater(climbs.ends, climbs.best - _CONFIRMATIONS))
+        if given or reached >= min(_CONFIRMATIONS, len(climbs.ends)) or pilot.budget.used > 0.25:
+            return []
+    message = (
+        f"Only one of {len(climbs.ends)} climbs reached the best fit, so a better one may be "
+        "missing. Give `initvals` near the best fit that you know, or narrow the priors."
+    )
+    return [diagnostic(SearchWarning, message)] * bool(reached == 1)
+
+
+def _emulated_peaks(pilot: Pilot, training: Training, starts: np.ndarray) -> list[Peak]:
+    """A fit to archived solves takes the solver's place."""
+    emulator = refitted(pilot, training).fitted
+    found = explore(pilot.search(emulator.wrap(pilot.target), starts), emulator.index)
+    return [Peak(c.mode, float(c.log_posteriors.max())) for c in (found.candidates if found else ()) if c.mode]
+
+
+def _surveyed(pilot: Pilot, training: Training, table: list[Solves]) -> tuple[Index, Training]:
+    """Solve near the best peak at finer levels, for the start, the rates and the fits' focus."""
+    pilot.announce("trying finer levels")
+    target, start, ops, mode = pilot.target, training.start, training.ops, training.peaks[0].mode
+    search, grows = pilot.search(Recorded(target, table, start)), target.grows(start)
+    count = int(np.clip(pilot.affordable(start) / 100, 3, _SURVEYED * (1 + grows)))
+    # Laplace's Gaussian leaves a curved ridge, and so is drawn in.
+    points = np.vstack([mode.mean, mode.transform(0.5 * pilot.rng.standard_normal((count - 1, mode.dimension)))])
+    survey, gap = levels.Survey(pilot, search, Reference(start), start, points), GAP if grows else _CORRECTED_GAP
+    higher = levels.better_start(pilot, survey, start, gap, levels.root_mean_square if grows else np.std)
+    if higher != start and pilot.may_start_at(higher):
+        return higher, training
+    convergence = levels.convergence(pilot, survey, gap)
+    # Corners are solved side by side, and end in any order.
+    table.sort(key=lambda solves: solves.index)
+    timing = levels.check_cost_rate(pilot, start, survey.seconds)
+    convergence = replace(convergence, diagnostics=(*convergence.diagnostics, *timing))
+    depths = []
+    for direction in range(len(start)):
+        line = [step(start, direction, number) for number in range(1, _DEPTH + 2)]
+        known = sum(pilot.can_solve(index, start) for index in line)
+        # Where the levels end, there is no step to leave as a test.
+        depths.append(known - (known > _DEPTH or target.lattice.allows(line[known])))
+    means = np.array([peak.mode.mean for peak in training.peaks])
+    powers = 1 / (1 + np.divide(_REACHES, math.sqrt(mode.dimension)))
+    chains = tuple(Chains(float(p), np.resize(means, (_CHAINS, mode.dimension)), DelayedAcceptance()) for p in powers)
+    foci = focus_on(target, replaying(table, start), start, survey.points, ops.conditions, ops.positive)
+    changes = {"depths": tuple(max(depth, 0) for depth in depths), "convergence": convergence}
+    return start, replace(training, table=tuple(table), chains=chains, foci=foci, **changes)

@@ -1,0 +1,62 @@
+"""Chains at a few powers of the likelihood, which spread from the peaks as far as the fit holds.
+
+Each proposes the end of a stretch of moves on the emulator. Some of those are solved, the emulator is
+fitted again, and the new one accepts or refuses every proposal. At a solved point that is delayed
+acceptance, and elsewhere the solves nearby stand in.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_mismc._pilot.climbs import is_relevant
+from pymc_mismc._pilot.state import Chains, Pilot, Training
+from pymc_mismc._search.curvature import with_tails
+from pymc_mismc._smc.density import MoveInfo, TemperedDensity
+from pymc_mismc._smc.mixture import fit_mixture
+from pymc_mismc._smc.particles import Particles, choose
+from pymc_mismc._smc.proposal import blend
+from pymc_mismc._smc.reference import Reference
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """Where some chains are, and where they would go, by the emulator that moved them."""
+
+    chains: Chains
+    before: Particles
+    after: Particles
+    moved: MoveInfo
+
+
+def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
+    """Moves take their shape from the chains, the peaks and the last search."""
+    density, points = _density(pilot, training, chains.power), chains.positions
+    shapes = [blend([1.0] * len(training.peaks), [with_tails(None, p.mode) for p in training.peaks])]
+    shapes += [training.proposal] if training.proposal else []
+    if len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]:
+        shapes += [fit_mixture(points, np.ones(len(points)))]
+    shape, before = blend(np.arange(1.0, 1 + len(shapes)) ** 2, shapes), density.evaluate(points)
+    return Proposals(chains, before, *chains.kernel.walk(pilot.rng, before, density, shape))
+
+
+def accept(pilot: Pilot, training: Training, proposals: Proposals) -> Chains:
+    """By the new emulator. Chains that it shows to be nowhere take another's place."""
+    chains, rng = proposals.chains, pilot.rng
+    density, old = _density(pilot, training, chains.power), (proposals.before, proposals.after)
+    before, after = (density.evaluate(own.positions) for own in old)
+    with np.errstate(invalid="ignore"):
+        gains = density.log_density(after) - density.log_density(old[1])
+        gains -= np.fmin(density.log_density(before) - density.log_density(old[0]), 0)
+    accepted = gains > -rng.standard_exponential(len(gains))
+    particles = choose(accepted, after, before)
+    heights, points = density.log_density(particles), particles.positions
+    if (sound := is_relevant(heights, np.quantile(heights, 0.9, method="higher"), 2 * points.shape[1])).any():
+        points[~sound] = rng.choice(points[sound], np.sum(~sound))
+    kernel = chains.kernel.adapted(MoveInfo(float(accepted.mean())), proposals.moved)
+    return replace(chains, positions=points, kernel=kernel)
+
+
+def _density(pilot: Pilot, training: Training, power: float) -> TemperedDensity:
+    index, search = training.fitted.index, pilot.search(training.fitted.wrap(pilot.target))
+    return TemperedDensity(search.coupling(Reference(index), index), power)

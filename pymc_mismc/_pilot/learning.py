@@ -1,0 +1,166 @@
+"""One step of learning a costly solver, and the findings that a good enough emulator gives."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_mismc._core.lattice import step
+from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
+from pymc_mismc._emulation.emulator import Emulator
+from pymc_mismc._emulation.fitting import most_knots
+from pymc_mismc._emulation.reuse import data_digest
+from pymc_mismc._pilot.chains import accept, propose
+from pymc_mismc._pilot.fit import refitted
+from pymc_mismc._pilot.freezing import frozen, on_mesh
+from pymc_mismc._pilot.levels import Survey
+from pymc_mismc._pilot.state import Convergence, Pilot, Training, Trial
+from pymc_mismc._pilot.trial import run_trial, worst_squares
+from pymc_mismc._planning.findings import Findings
+from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, SETTLED, SETTLING_CALLS, Goal, wanted_errors
+from pymc_mismc._search.cover import blend_of
+from pymc_mismc._search.curvature import with_tails
+from pymc_mismc._search.posterior import CAREFUL, MIXTURES_UP_TO, Posterior, bridge, explore, settle
+from pymc_mismc._smc.coupling import finite
+from pymc_mismc._smc.proposal import Proposal
+from pymc_mismc._smc.reference import Reference
+from pymc_mismc._smc.sampler import Screen
+
+# Learning pays while a round would cost more than this share of all work so far. That is the best
+# trade if the emulator's miss falls in proportion to its solves.
+ROUND_SHARE = 0.5
+# It ends at this share of a budget. The rest corrects the emulator, and gives the errors.
+_BUDGET_SHARE = 0.55
+# In nats. With a larger miss, real solves cannot correct the emulator by weights alone.
+_LARGEST_MISS = 1.2
+# The solves that a bridge on the solver itself takes at least. A smaller budget keeps a poor emulator.
+_BRIDGE_SOLVES = 8000
+# The emulated level draws so many particles for each real one, for each unit of its roughness.
+_SCREENED = 4
+
+
+def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
+    """Move the chains, solve a batch of their proposals, and fit again.
+
+    An emulator that did well is first searched in full, and frozen if it does well on that too.
+    """
+    emulator, posterior = training.fitted, None
+    if training.ready or is_exhausted(pilot, training):
+        known = [with_tails(None, peak.mode) for peak in training.peaks[:8]] + [training.proposal] * bool(training.proposal)
+        starts = np.array([*(peak.mode.mean for peak in training.peaks[:8]), training.chains[0].positions[0]])
+        posterior = search_emulator(pilot, emulator, known, starts)
+    if posterior:
+        points = posterior.run.subsample(pilot.rng, len(training.chains[0].positions)).positions
+        chains = tuple(replace(c, positions=np.where(np.arange(len(points))[:, None] % (1 + (c.power < 1)), c.positions, points)) for c in training.chains)
+        training = replace(training, chains=chains, proposal=posterior.run.coupling.reference.fitted, ready=True)
+    pilot.announce("training the emulator")
+    proposals = [propose(pilot, training, chains) for chains in training.chains]
+    trial, solves, mended = run_trial(pilot, training, proposals)
+    spent, needed = work_so_far(pilot, training), round_work(pilot, training, trial)
+    training = replace(
+        training,
+        table=(*training.table, *solves),
+        trial=trial,
+        ready=needed < ROUND_SHARE * spent * (1 + training.ready) and trial.miss < _LARGEST_MISS,
+        retries=training.retries or (mended and pilot.goal.max_work is None),
+        history=(*training.history, (spent, needed)),
+    )
+    if posterior and (training.ready or is_exhausted(pilot, training)):
+        return training, _findings(pilot, training, posterior, trial)
+    training = refitted(pilot, _with_better_levels(pilot, training, trial))
+    return replace(training, chains=tuple(accept(pilot, training, own) for own in proposals)), None
+
+
+def work_so_far(pilot: Pilot, training: Training) -> float:
+    return pilot.budget.work + training.archived * pilot.target.lattice.solve_cost(training.start) / training.ops.calls
+
+
+def is_exhausted(pilot: Pilot, training: Training) -> bool:
+    """Whether the budget, or the size of a fit, leaves no room to learn."""
+    solves = sum(len(own.failed) for own in training.table if own.index == training.start)
+    solves = (solves - training.archived) / len(training.fitted.sites)
+    full = solves > 2 * most_knots(training.ops.inputs + 1) and len(training.history) > 8
+    return full or pilot.budget.used > _BUDGET_SHARE
+
+
+def round_work(pilot: Pilot, training: Training, trial: Trial) -> float:
+    """What the best allocation would cost, if the emulated level takes a third of the variance."""
+    work, budget = 1.5 * _root_work(pilot, training, trial).sum() ** 2, pilot.budget
+    until_settled = (SETTLING_CALLS / budget.subjects - budget.solves) * budget.work / budget.solves
+    return min(work, max(work / SETTLED**2, until_settled)) if pilot.goal == Goal() else work
+
+
+def _root_work(pilot: Pilot, training: Training, trial: Trial) -> np.ndarray:
+    costs = [pilot.target.lattice.increment_cost(i, training.start) for i in trial.forecast.indices]
+    return np.sqrt(worst_squares(pilot, trial) * costs)
+
+
+def _with_better_levels(pilot: Pilot, training: Training, trial: Trial) -> Training:
+    """Fit one more step where the unfitted one costs most. Raise a start that is too rough to fit."""
+    start, (spent, needed), indices = training.start, training.history[-1], trial.forecast.indices
+    roots, depths = _root_work(pilot, training, trial), list(training.depths)
+    if training.ready:
+        return training
+    for direction, depth in enumerate(depths):
+        last = step(start, direction, depth + 1)
+        if indices[roots.argmax()] == last and pilot.can_solve(step(last, direction), start):
+            depths[direction] += 1
+    earlier = [work for then, work in training.history if then < spent / 2]
+    stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
+    higher = pilot.target.lattice.refine(start)
+    if stalled and roots[1:].sum() > roots[0] and pilot.may_start_at(higher) and pilot.can_solve(higher, start) and not pilot.target.grows(start):
+        return replace(training, start=higher, history=(), trial=None)
+    return replace(training, depths=tuple(depths))
+
+
+def search_emulator(pilot: Pilot, emulator: Emulator, known: list[Proposal], starts: np.ndarray) -> Posterior | None:
+    pilot.announce("searching the emulator's posterior")
+    search = pilot.search(emulator.wrap(pilot.target), starts)
+    found = explore(search, emulator.index, known)
+    run = found and bridge(search, blend_of(found.candidates), (emulator.index,))
+    return settle(search, found, run) if found and run else None
+
+
+def _findings(pilot: Pilot, training: Training, posterior: Posterior, trial: Trial) -> Findings:
+    emulator, start = replace(training.fitted, retries=training.retries), training.start
+    emulator = replace(emulator, data_digest=data_digest(emulator, pilot.target, training.chains[0].positions[0]))
+    text, findings = f"misses the log-likelihood by about {trial.miss:.1g}", None
+    if trial.miss > _LARGEST_MISS and pilot.affordable(start) > _BRIDGE_SOLVES:
+        findings = _bridged(pilot, replace(emulator, free=False), posterior, training.convergence)
+        text = f"a corrected mesh is the base, since the emulator {text}"
+    elif trial.miss > _LARGEST_MISS:
+        posterior = replace(posterior, flaw=f"the emulator {text}")
+    findings = findings or on_emulator(pilot, emulator, posterior, trial, training.convergence)
+    shared = {"archived": training.archived, "seed_offset": pilot.holdings.size, "subjects": training.ops.calls}
+    return replace(findings, emulation=text, **shared)
+
+
+def on_emulator(pilot: Pilot, emulator: Emulator, posterior: Posterior, trial: Trial, rates: Convergence) -> Findings:
+    """The emulator is the base level, and screens the particles of the real ones."""
+    run, real, spread = posterior.run, trial.forecast, math.ceil(1 + posterior.run.roughness)
+    # Sobol points make the base so precise that the errors would rest on a few real solves.
+    wanted = wanted_errors(pilot.goal, pilot.target.quantities, trial.scales) / trial.scales
+    tight = min(wanted.min(), (pilot.goal.particles or 1) ** -0.5) < DEFAULT_RELATIVE_ERROR / 8
+    sobol = bool(tight and not run.path.moves and run.population.particles.positions.shape[1] <= MIXTURES_UP_TO)
+    # A path with moves needs fewer draws, as it has resampled already.
+    screen = Screen(emulator, run.log_z, 2 if run.path.moves else _SCREENED * min(spread, 8), 8 * spread)
+    path = replace(run.path, screen=screen, reference=replace(run.path.reference, sobol=sobol))
+    evidence = np.eye(1, len(trial.scales))
+    base = finite((trial.scales**2 - evidence) / run.efficiency + run.roughness * evidence)
+    means, variances = np.vstack([real.means, evidence]), np.vstack([real.variances, base])
+    forecast = replace(real, indices=(*real.indices, emulator.index), means=means, variances=variances)
+    found = frozen(pilot, posterior, path, forecast, rates, trial.centre, trial.scales)
+    return found
+
+
+def _bridged(pilot: Pilot, emulator: Emulator, guess: Posterior, rates: Convergence) -> Findings | None:
+    """Delayed acceptance takes the particles from a poor emulator's posterior to the solver's."""
+    pilot.announce("bridging from the emulator to the solver")
+    pilot, start = replace(pilot, target=emulator.wrap(pilot.target)), emulator.start
+    search, proposal = pilot.search(pilot.target), guess.run.coupling.reference.fitted
+    with pilot.budget.optional(0.4):
+        if proposal and (run := bridge(search, proposal, (start,), CAREFUL, [DelayedAcceptance()])):
+            posterior = Posterior(run, -math.inf, "tempering did not reach the posterior" * run.gave_up)
+            survey = Survey(pilot, search, Reference(start), start, run.subsample(pilot.rng, 16).positions)
+            return on_mesh(pilot, posterior, replace(run.path, corrections=emulator), survey, rates)
+    return None

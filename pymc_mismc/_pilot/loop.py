@@ -1,0 +1,132 @@
+"""The loop: learn until a round is cheap, run one, and learn from its solves if more are needed."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from pymc_mismc._emulation.table import Table
+from pymc_mismc._pilot.begin import can_emulate, first_training
+from pymc_mismc._pilot.fit import refitted
+from pymc_mismc._pilot.freezing import searched_findings
+from pymc_mismc._pilot.learning import ROUND_SHARE, is_exhausted, learn, work_so_far
+from pymc_mismc._pilot.prior_check import check_prior
+from pymc_mismc._pilot.state import Pilot, State
+from pymc_mismc._planning.rounds import Round, planned_work
+from pymc_mismc._planning.sizing import Measured, Sizer, too_small
+from pymc_mismc._search.budget import Spent
+from pymc_mismc._smc.coupling import Tally
+from pymc_mismc._smc.increment import seeded
+
+# In standard errors. Earlier rounds that differ by more from the last were blind to something.
+_DISAGREEMENT = 4.0
+# A round whose error is so many times the promised one has met a flaw, which the next will not have.
+_SURPRISE = 2.0
+
+
+class Runner(Protocol):
+    """What the loop needs of the layers above it."""
+
+    def keep(self, state: State) -> None:
+        """Store the state, and show the progress."""
+
+    def run(self, state: State) -> tuple[Tally, Table]:
+        """Finish the last round. Returns the tally of all rounds, and the solves that are new."""
+
+    def measure(self, rounds: Sequence[Round]) -> Measured:
+        """Combine these finished rounds."""
+
+
+def calibrate(pilot: Pilot, state: State, sizer: Sizer, runner: Runner, one_round: bool) -> State:
+    """Go on from this state until the goal is met, or the budget spent."""
+    while True:
+        state = until_frozen(pilot, state, sizer, runner.keep)
+        if state.running:
+            state = _without_blind_rounds(_after_round(pilot, state, *runner.run(state)), runner)
+            runner.keep(state)
+        assert state.findings is not None
+        rounds = state.rounds[state.first :]
+        measured = runner.measure(rounds) if rounds else None
+        if measured and (one_round or sizer.is_met(rounds, measured)):
+            return state
+        number = sum(len(entry.quotas) for entry in state.rounds)
+        if (added := sizer.next_round(state.findings, rounds, measured, number, one_round)) is None:
+            return state
+        if measured and _learning_pays(pilot, state, added):
+            state = _thawed(pilot, state, runner.measure(rounds[-1:]))
+        else:
+            state = _with_round(state, added)
+        runner.keep(state)
+
+
+def until_frozen(pilot: Pilot, state: State, sizer: Sizer, keep: Callable[[State], None]) -> State:
+    """Each step has a generator of its own, so a run can go on from any stored state."""
+    while state.findings is None:
+        began, seed = time.perf_counter(), (sizer.entropy + pilot.holdings.size, 0, state.steps)
+        own = replace(pilot, rng=seeded(seed), tally=replace(state.tally))
+        try:
+            state = _step(own, state)
+        except Spent:
+            if not state.rounds:
+                raise too_small(pilot.goal) from None
+            state = replace(state, findings=state.rounds[-1].findings, training=None, first=min(state.first, len(state.rounds) - 1))
+        spent, seconds = (pilot.budget.work, pilot.budget.solves), time.perf_counter() - began
+        keep(state := replace(state, steps=state.steps + 1, tally=own.tally, spent=spent, seconds=state.seconds + seconds))
+    return state
+
+
+def _step(pilot: Pilot, state: State) -> State:
+    if state.training:
+        training, findings = learn(pilot, state.training)
+        return replace(state, training=training, findings=findings)
+    check_prior(pilot.target)
+    if can_emulate(pilot) and (first := first_training(pilot, state.inherited)):
+        return replace(state, training=first, inherited=())
+    return replace(state, findings=searched_findings(pilot))
+
+
+def _with_round(state: State, added: Round) -> State:
+    """On the same findings, the last round grows."""
+    rounds = state.rounds
+    if rounds and (last := rounds[-1]).findings is added.findings:
+        promised = 1 / np.hypot(1 / (last.promised + 1e-100), 1 / (added.promised + 1e-100))
+        parts = {name: getattr(last, name) + getattr(added, name) for name in ("quotas", "tasks", "goals")}
+        limits = max(last.limits, added.limits, key=lambda own: own.work)
+        rounds, added = rounds[:-1], replace(added, promised=promised, limits=limits, **parts)
+    return replace(state, rounds=(*rounds, added), running=True)
+
+
+def _after_round(pilot: Pilot, state: State, sampled: Tally, solves: Table) -> State:
+    pilot.budget.add(sampled.work - state.sampled.work, sampled.calls - state.sampled.calls)
+    training = state.training and replace(state.training, table=state.training.table + solves)
+    spent = pilot.budget.work, pilot.budget.solves
+    return replace(state, training=training, sampled=sampled, spent=spent, running=False)
+
+
+def _without_blind_rounds(state: State, runner: Runner) -> State:
+    if not (earlier := state.rounds[state.first : -1]):
+        return state
+    before, last = runner.measure(earlier), runner.measure(state.rounds[-1:])
+    with np.errstate(all="ignore"):
+        gaps = np.abs(before.estimates - last.estimates) / np.hypot(before.errors, last.errors)
+    return replace(state, first=len(state.rounds) - 1) if np.any(gaps > _DISAGREEMENT) else state
+
+
+def _learning_pays(pilot: Pilot, state: State, added: Round) -> bool:
+    """Only between rounds, and only for a goal that is an accuracy."""
+    training, findings = state.training, added.findings
+    if not training or not findings.path.emulator or state.rounds[-1].findings is not findings:
+        return False
+    work = planned_work(findings, added.quotas[0])[1:].sum()
+    return pilot.goal.has_accuracy and work > ROUND_SHARE * work_so_far(pilot, training) and not is_exhausted(pilot, training)
+
+
+def _thawed(pilot: Pilot, state: State, last: Measured) -> State:
+    """Fit the last round's solves too. If it met a flaw, it gives way to the rounds to come."""
+    assert state.training is not None
+    entry = state.rounds[-1]
+    flawed = replace(entry, promised=last.errors).weight < entry.weight / _SURPRISE**2
+    training = refitted(pilot, replace(state.training, ready=False))
+    return replace(state, training=training, findings=None, first=len(state.rounds) if flawed else state.first)

@@ -1,0 +1,150 @@
+"""One batch of solves: where it goes, and what it shows of an emulator that has not seen it.
+
+Half of it are plain draws from the emulator's posterior, which test the fit. The others lie where the
+fit knows least, at each of the chains' powers. The first few are solved at the finer levels too.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, at_most, crossings, step
+from pymc_mismc._emulation.focus import log_likelihood_and_values
+from pymc_mismc._emulation.kriging import Variance
+from pymc_mismc._emulation.sites import calls_by_point
+from pymc_mismc._emulation.table import Solves
+from pymc_mismc._pilot.chains import Proposals
+from pymc_mismc._pilot.state import Pilot, Training, Trial
+from pymc_mismc._planning.forecast import Forecast, remainder_margin
+from pymc_mismc._planning.settings import wanted_errors
+from pymc_mismc._smc.coupling import Tally, finite
+from pymc_mismc._smc.reference import Reference
+from pymc_mismc._smc.sampler import Screen
+
+# A batch is this share of all solves so far, so that the number of fits grows as their log.
+_GROWTH = 0.2
+# It takes at most this share of what is left of a budget.
+_BUDGET_SHARE = 0.2
+# With fewer points at the start it would test nothing.
+_FEWEST = 8
+# A round's real increments are noisier than a trial's, by their unscreened share.
+_ROUND_NOISE = 1.5
+# A point that shows mass which the emulator lacks counts up to this many times.
+_LARGEST_WEIGHT = 20.0
+
+
+def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
+    """How many of the points each index solves, the start first. Their sum fills the workers."""
+    lattice, start, depths = pilot.target.lattice, training.start, training.depths
+    finer = [step(start, d, n) for d, depth in enumerate(depths) for n in range(1, depth + 2)]
+    finer += [step(c, d, n) for c in crossings(start) for d in range(len(start)) for n in range(1 + (c[d] > start[d]) * (depths[d] > 0))]
+    last = training.fitted.last_index
+    indices = [start, *(i for i in dict.fromkeys(finer) if pilot.can_solve(i, start) and at_most(i, last or i))]
+    indices = [i for i in indices if set(lattice.corners(i, start)[0]) <= set(indices)]
+    costs = np.array([lattice.solve_cost(index) for index in indices]) / lattice.solve_cost(start)
+    squares = 4.0 ** (sum(start) - np.sum(indices, axis=1))
+    if trial := training.trial:
+        squares = trial.forecast.variance_matrix(indices) @ worst_squares(pilot, trial) + 1e-300
+    shares = np.append(1.0, np.minimum(np.sqrt(squares / costs / squares[0]), 0.5)[1:])
+    unit = math.ceil(pilot.tuning.batch_size / training.ops.calls)
+    size = unit * max(round(max(_GROWTH * pilot.budget.solves, training.ops.inputs, 1.5 * _FEWEST) / unit), 1)
+    affordable = _BUDGET_SHARE * pilot.affordable(start)
+    count = min(size / shares.sum(), affordable / (shares @ costs))
+    # Every level is tried before a round, and the cheap ones in every batch.
+    least = np.minimum((2 + training.ready) * (training.ready | (costs <= count)), np.ceil(affordable / 4 / costs.sum()))
+    counts = dict(zip(indices, np.maximum(np.round(count * shares), least).astype(int).tolist(), strict=True))
+    for index in sorted(indices, key=sum, reverse=True):
+        counts |= {c: max(counts[c], counts[index]) for c in lattice.corners(index, start)[0]}
+    others = sum(counts.values()) - counts[start]
+    filled = unit * math.ceil((others + max(counts[start] / 2, _FEWEST)) / unit)
+    counts[start] = max(int(min(max(size, filled) - others, affordable)), *list(counts.values())[1:], _FEWEST // 2)
+    return {index: count for index, count in counts.items() if count}
+
+
+def worst_squares(pilot: Pilot, trial: Trial) -> np.ndarray:
+    """Each index's mean square, in the tolerances of its worst column."""
+    wanted = wanted_errors(pilot.goal, pilot.target.quantities, trial.scales)
+    return np.max(trial.forecast.variances / wanted**2, axis=1)
+
+
+def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) -> tuple[Trial, list[Solves], bool]:
+    """With the new solves, and whether the next level works where the start has failed."""
+    emulator, counts, table = training.fitted, batch_counts(pilot, training), list[Solves]()
+    start, free, search = training.start, emulator.index, pilot.search(emulator.wrap(pilot.target, table))
+    target, population = search.target, proposals[0].after.positions
+    points, log_weights, plain = _design(pilot, training, proposals, counts[start])
+    counts = {index: min(count, len(points)) for index, count in counts.items()}
+    top = tuple(map(max, zip(*counts, strict=True)))
+    grown = target.draw_prior(pilot.rng, top, len(points), (start, points)) if target.grows(start, top) else points
+
+    def solve(index: Index) -> tuple[np.ndarray, Tally]:
+        coupling = replace(search.coupling(Reference(index), index), tally=Tally())
+        particles = coupling.evaluate(target.restrict(grown[: counts[index]], top, index))
+        return np.column_stack(coupling.quantities(particles, 0)), coupling.tally
+
+    solved = {free: log_likelihood_and_values(target, free, points)}
+    for index, (rows, tally) in zip(counts, target.dispatcher.each(solve, list(counts)), strict=True):
+        solved[index] = rows
+        pilot.tally.add(tally)
+    values = finite(log_likelihood_and_values(target, free, population)[:, 1:])
+    centre, guess = values.mean(axis=0), np.maximum(solved[free][:, 0], -1e100)
+    scales = np.append(1.0, np.maximum(values.std(axis=0), 1e-9 * np.abs(centre) + 1e-100))
+    means, squares, misses = [], [], []
+    for index, count in counts.items():
+        found, signs = target.lattice.corners(index, start)
+        gains = np.maximum([solved[c][:count, 0] - guess[:count] for c in found], -1e100)
+        columns = [np.insert(finite(solved[c][:count, 1:] - centre), 0, 1.0, axis=1) for c in found]
+        # As in a round, a point counts by the largest of its likelihoods, real or emulated.
+        envelope, drawn = np.maximum(gains.max(axis=0), 0), np.arange(count) < plain
+        samples = np.einsum("cn,cnq->nq", signs[:, None] * np.exp(gains - envelope), columns)
+        weights = np.exp(np.minimum(log_weights[:count] + envelope, np.log(_LARGEST_WEIGHT)))
+        weights /= np.where(drawn, drawn.sum(), 2 * len(population))
+        means.append(weights * drawn @ samples)
+        squares.append(_ROUND_NOISE * weights @ samples**2)
+        misses.append(float(np.quantile(np.abs(signs @ gains)[drawn], 0.68)))
+    # As much mass as lies on the doubtful side of an edge may lie beyond it, where few particles go.
+    doubtful = _inputs_and_doubts(pilot, training, population)[1]
+    rare = doubtful @ np.insert(values - centre, 0, 1.0, axis=1) ** 2 / len(values) / Screen.unscreened
+    squares[0], rates = np.maximum(squares[0], rare), training.convergence
+    margin = remainder_margin(rates.bias_rate)
+    forecast = Forecast(tuple(counts), margin * finite(np.array(means)), finite(np.array(squares)), rates.variance_rate, rates.bias_rate, True, rare)
+    trial = Trial(forecast, centre, scales, min(max(misses), 1e6), float(solved[start][:, 0].max()))
+    mended = any(
+        np.any(np.isinf(solved[start][:count, 0]) != np.isinf(solved[index][:count, 0]))
+        for index, count in counts.items()
+    )
+    return trial, sorted(table, key=lambda solves: solves.index), mended
+
+
+def _design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], count: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """The points, their log weights towards the posterior, and how many at the front are plain draws."""
+    candidates = np.concatenate([own.after.positions for own in proposals])
+    size, typical = len(candidates) // len(proposals), np.median(proposals[0].after.log_likelihoods)
+    with np.errstate(invalid="ignore"):
+        log_weights = np.concatenate([(1 - p.chains.power) * (p.after.log_likelihoods[0] - typical) for p in proposals])
+    inputs, doubtful = _inputs_and_doubts(pilot, training, candidates)
+    variance = None if inputs is None else Variance(training.fitted.sites[0].features, inputs)
+    plain, scores = min(math.ceil(count / 2), size // 2), pilot.rng.random(len(candidates))
+    chosen, open_ = pilot.rng.permutation(size)[:plain].tolist(), np.ones(len(candidates), bool)
+    for number in range(min(count, len(candidates) - size)):
+        if number >= plain:
+            own = open_ & (np.arange(len(candidates)) // size == number % len(proposals))
+            chosen.append(int(np.argmax(np.where(own, 2 + doubtful + (variance.left if variance else scores), open_))))
+        open_[chosen[number]] = False
+        if variance:
+            variance.choose(chosen[number])
+    return candidates[chosen], np.nan_to_num(np.minimum(log_weights[chosen], 0)), plain
+
+
+def _inputs_and_doubts(pilot: Pilot, training: Training, points: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+    """The first site's inputs, if a point has one call of it. And a mask of the points near an edge."""
+    emulator, doubtful = training.fitted, np.zeros(len(points), bool)
+    calls = calls_by_point(pilot.target.through(pilot.target.dispatcher, emulator.start), emulator.start, points, emulator.predicting())
+    for site in emulator.sites:
+        if site.boundary and site.name in calls:
+            margins = site.boundary.margins(np.concatenate(calls[site.name]))
+            doubtful |= (margins < site.boundary.sure).reshape(len(points), -1).any(axis=1)
+    first = calls.get(emulator.sites[0].name)
+    return first[:, 0] if first is not None and first.shape[1] == 1 else None, doubtful

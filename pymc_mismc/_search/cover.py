@@ -1,0 +1,129 @@
+"""Proposals that cover a posterior: a blend of candidates, and a mixture fitted to a power of it.
+
+A stretch of ridge with a ten-thousandth of the mass escapes any fit to posterior draws, and now and
+then gives a huge weight. At half the power it holds a hundredth, the ridge is thicker, and the modes
+are more alike in mass. So many chains run there, in the frame of a mixture that is fitted anew for
+each leg. They linger where it is too thin, and the next fit mends that.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mismc._search.climb import Candidate
+from pymc_mismc._search.context import Search
+from pymc_mismc._search.temper import Tempered
+from pymc_mismc._smc.density import TemperedDensity
+from pymc_mismc._smc.kernels import adapted_step
+from pymc_mismc._smc.latent_kernels import Rotation
+from pymc_mismc._smc.mixture import SHARE_POWER, fit_mixture
+from pymc_mismc._smc.particles import (
+    Particles,
+    effective_size,
+    join,
+    log_mean,
+    scaled,
+    systematic_resample,
+    take,
+)
+from pymc_mismc._smc.proposal import Proposal, blend, draw
+from pymc_mismc._smc.reference import Reference
+
+# A peak matters down to this log share of the mass, as a far one can move a mean by much more.
+NEGLIGIBLE_LOG_SHARE = -11.5
+# A part of a blend gets at least this share, or a small run would never draw it.
+_SMALLEST_SHARE = 0.02
+# A proposal is too thin where a draw would weigh this many means.
+THIN = 12.0
+# The power is 1 / (1 + this / sqrt(dimension)). More reaches further, and wastes more draws.
+_REACH = 2.0
+# More chains for each dimension afford more components, and take longer.
+_CHAINS_PER_DIMENSION = 128
+# Each comes with this many fresh draws, which learn the tails.
+_DRAWS_PER_CHAIN = 8
+# The most refits.
+_MOST_LEGS = 16
+# In nats. A leg that gains less mass and spread is idle.
+_GAIN = 0.03
+
+
+def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> Proposal:
+    """The `first`, or the best candidate, and each other one where those before it are too thin."""
+    log_z = max(candidate.log_mass for candidate in candidates)
+    shares, parts = ([1.0], [first]) if first else ([], [])
+    for candidate in sorted(candidates, key=lambda c: (-c.bound, -c.log_mass)):
+        log_weights = candidate.log_weights - log_z
+        if parts:
+            with np.errstate(invalid="ignore"):
+                ratios = candidate.log_posteriors - blend(shares, parts).log_density(candidate.draws)
+            log_weights = np.where(ratios > log_z + np.log(THIN), log_weights, -np.inf)
+        if (log_share := float(log_mean(log_weights))) >= NEGLIGIBLE_LOG_SHARE:
+            shares.append(max(np.exp(SHARE_POWER * log_share), _SMALLEST_SHARE))
+            parts.append(candidate.proposal)
+    return blend(shares, parts)
+
+
+@dataclass(frozen=True)
+class _Flattened(TemperedDensity):
+    """The prior is flattened too, since ridges often end in its tails."""
+
+    def log_density(self, particles: Particles) -> np.ndarray:
+        return self.temperature * (particles.log_prior + particles.log_likelihoods.max(axis=0))
+
+
+def widened_fits(search: Search, run: Tempered, rough: Tempered | None) -> Iterator[Proposal]:
+    """After each leg, a blend of the run's own start, the wide fit, and that fit drawn in.
+
+    Chains only creep along a thin ridge, whereas tempering from the prior closes in on all of it at
+    once. So half of them come from any `rough` run, and a fit to its wider stage guides them.
+    """
+    rng, reference, dimension = search.rng, run.coupling.reference, len(run.coupling.head)
+    coupling = search.coupling(Reference(reference.anchor), *run.coupling.corners)
+    density = _Flattened(coupling, 1 / (1 + _REACH / np.sqrt(dimension)))
+    count = search.size(_CHAINS_PER_DIMENSION * min(dimension + 2, 16), coupling.index)
+    points, first, broad = run.subsample(rng, count).positions, reference.fitted, []
+    assert first is not None
+    if rough and not rough.gave_up and rough.wider.shape[1] == dimension:
+        wider = rough.wider[np.isfinite(search.target.log_prior(coupling.index, rough.wider))]
+        broad = [fit_mixture(wider, np.ones(len(wider)))]
+        points[: count // 2] = rough.subsample(rng, count // 2).positions
+    chains, shape = coupling.evaluate(points), blend([1, *[1] * len(broad)], [first, *broad])
+    mixture, size, best, idle = None, 1.0, np.full(2, -np.inf), 0
+    for _ in range(_MOST_LEGS):
+        for _ in range(2):
+            chains, moved = Rotation(size, shape).step(rng, chains, density)
+            size = min(adapted_step(size, moved, 0.4), 1.5)
+        # Chains learn a poor fit's holes, and weighted draws a good fit's tails, much the sooner.
+        particles = join(chains, coupling.evaluate(draw(rng, shape, _DRAWS_PER_CHAIN * count)))
+        weights, uncovered, log_mass = _weigh(density, shape, particles, count)
+        rows = systematic_resample(rng, weights[None], _DRAWS_PER_CHAIN * count // 2)
+        points, heights = particles.positions[rows], density.log_density(particles)[rows]
+        mixture = fit_mixture(points, np.ones(len(rows)), earlier=mixture)
+        shape = blend([3, *[1] * len(broad)], [mixture, *broad])
+        drawn_in = scaled((1 / density.temperature - 1) * heights)[0]
+        yield blend([1, 2, 2], [first, shape, fit_mixture(points, drawn_in, earlier=mixture)])
+        # Half of the chains are never replaced, so they keep what the draws cannot reach.
+        renewed = systematic_resample(rng, weights[None], count - count // 2)
+        chains = take(particles, np.append(np.arange(count // 2), renewed))
+        scores = np.array([log_mass, -heights.mean()])
+        idle, best = (idle + 1) * all(scores < best + _GAIN), np.maximum(best, scores)
+        if idle >= (3 if uncovered[: count // 2].any() else 1):
+            return
+
+
+def _weigh(
+    density: _Flattened, shape: Proposal, particles: Particles, chains: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """What the chains and the draws after them are worth, the uncovered chains, and the log mass.
+
+    The draws' weights are capped, as by Ionides, so that none decides the fit.
+    """
+    with np.errstate(invalid="ignore"):
+        ratios = density.log_density(particles) - shape.log_density(particles.positions)
+    weights, peak = scaled(np.fmax(ratios, -np.inf)[chains:])
+    weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
+    size, mean = effective_size(weights), max(weights.mean(), 1e-300)
+    uncovered = ratios[:chains] > peak + np.log(mean * THIN)
+    own = np.maximum(uncovered * size / chains, 0.5) * np.isfinite(ratios[:chains])
+    return np.append(own, weights * size / mean / len(weights)), uncovered, peak + np.log(mean)
