@@ -159,7 +159,9 @@ def _climb(pilot: Pilot, climbs: Climbs, ops: Ops, points: np.ndarray, solves: l
         rows = order[begin : begin + max(size, given * (not begin))]
         climbs.climb(points[rows], heights[rows], solves)
         reached = np.sum(np.greater(climbs.ends, climbs.best - _CONFIRMATIONS))
-        if given or reached >= min(_CONFIRMATIONS, len(climbs.ends)) or pilot.budget.used > 0.25:
+        # A hierarchy's op has few inputs, and its emulator is soon good enough to search everywhere.
+        hierarchy = np.sum(~ops.idle) > 2 * ops.inputs
+        if given or hierarchy or reached >= min(_CONFIRMATIONS, len(climbs.ends)) or pilot.budget.used > 0.25:
             return []
     message = (
         f"Only one of {len(climbs.ends)} climbs reached the best fit, so a better one may be "
@@ -184,7 +186,7 @@ def _surveyed(pilot: Pilot, training: Training, table: list[Solves]) -> tuple[In
     # Laplace's Gaussian leaves a curved ridge, and so is drawn in.
     points = np.vstack([mode.mean, mode.transform(0.5 * pilot.rng.standard_normal((count - 1, mode.dimension)))])
     survey, gap = levels.Survey(pilot, search, Reference(start), start, points), GAP if grows else _CORRECTED_GAP
-    higher = levels.better_start(pilot, survey, start, gap, levels.root_mean_square if grows else np.std)
+    higher = levels.better_start(pilot, survey, start, gap)
     if higher != start and pilot.may_start_at(higher):
         return higher, training
     convergence = levels.convergence(pilot, survey, gap)

@@ -50,7 +50,7 @@ def searched_findings(pilot: Pilot) -> Findings:
             run = posterior.run
         points = run.subsample(pilot.rng, search.size(_SURVEYED, run.coupling.index)).positions
         survey = Survey(pilot, search, Reference(start), run.coupling.index, points)
-        higher = levels.better_start(pilot, survey, index, gap, levels.root_mean_square)
+        higher = levels.better_start(pilot, survey, index, gap)
         # A start that the user has fixed stays, but the path must cover the limit's posterior too.
         covering = fixed and not pilot.target.grows(index, higher) and pilot.budget.used < 0.3
         if higher != index and (covering or pilot.may_start_at(higher)) and len(fits) < 8:

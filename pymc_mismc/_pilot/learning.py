@@ -18,6 +18,7 @@ from pymc_mismc._pilot.state import Convergence, Pilot, Training, Trial
 from pymc_mismc._pilot.trial import run_trial, worst_squares
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, SETTLED, SETTLING_CALLS, Goal, wanted_errors
+from pymc_mismc._search.check import flaw_of
 from pymc_mismc._search.cover import blend_of
 from pymc_mismc._search.curvature import with_tails
 from pymc_mismc._search.posterior import CAREFUL, MIXTURES_UP_TO, Posterior, bridge, explore, settle
@@ -27,8 +28,8 @@ from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Screen
 
 # Learning pays while a round would cost more than this share of all work so far. That is the best
-# trade if the emulator's miss falls in proportion to its solves.
-ROUND_SHARE = 0.5
+# trade if the variance of the emulator's miss falls as the power 1 / 0.7 of its solves.
+ROUND_SHARE = 0.7
 # It ends at this share of a budget. The rest corrects the emulator, and gives the errors.
 _BUDGET_SHARE = 0.55
 # In nats. With a larger miss, real solves cannot correct the emulator by weights alone.
@@ -37,6 +38,8 @@ _LARGEST_MISS = 1.2
 _BRIDGE_SOLVES = 8000
 # The emulated level draws so many particles for each real one, for each unit of its roughness.
 _SCREENED = 4
+# An emulator with more coefficients than this is slow, and is searched with less effort.
+_QUICK_TERMS = 30_000
 
 
 def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
@@ -46,9 +49,9 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
     """
     emulator, posterior = training.fitted, None
     if training.ready or is_exhausted(pilot, training):
-        known = [with_tails(None, peak.mode) for peak in training.peaks[:8]] + [training.proposal] * bool(training.proposal)
-        starts = np.array([*(peak.mode.mean for peak in training.peaks[:8]), training.chains[0].positions[0]])
-        posterior = search_emulator(pilot, emulator, known, starts)
+        known = [with_tails(None, peak.mode) for peak in training.peaks[:8]]
+        starts = [*(peak.mode.mean for peak in training.peaks[:8]), *(c.positions[0] for c in training.chains)]
+        posterior = search_emulator(pilot, emulator, known, np.array(starts), training.proposal)
     if posterior:
         points = posterior.run.subsample(pilot.rng, len(training.chains[0].positions)).positions
         chains = tuple(replace(c, positions=np.where(np.arange(len(points))[:, None] % (1 + (c.power < 1)), c.positions, points)) for c in training.chains)
@@ -97,13 +100,13 @@ def _root_work(pilot: Pilot, training: Training, trial: Trial) -> np.ndarray:
 
 def _with_better_levels(pilot: Pilot, training: Training, trial: Trial) -> Training:
     """Fit one more step where the unfitted one costs most. Raise a start that is too rough to fit."""
-    start, (spent, needed), indices = training.start, training.history[-1], trial.forecast.indices
+    start, spent, indices = training.start, training.history[-1][0], trial.forecast.indices
     roots, depths = _root_work(pilot, training, trial), list(training.depths)
     if training.ready:
         return training
     for direction, depth in enumerate(depths):
         last = step(start, direction, depth + 1)
-        if indices[roots.argmax()] == last and pilot.can_solve(step(last, direction), start):
+        if indices[row := roots.argmax()] == last and roots[row] > 3 * roots[row - 1] and pilot.can_solve(step(last, direction), start):
             depths[direction] += 1
     earlier = [work for then, work in training.history if then < spent / 2]
     stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
@@ -113,10 +116,17 @@ def _with_better_levels(pilot: Pilot, training: Training, trial: Trial) -> Train
     return replace(training, depths=tuple(depths))
 
 
-def search_emulator(pilot: Pilot, emulator: Emulator, known: list[Proposal], starts: np.ndarray) -> Posterior | None:
+def search_emulator(pilot: Pilot, emulator: Emulator, known: list[Proposal], starts: np.ndarray, earlier: Proposal | None = None) -> Posterior | None:
+    """The proposal of an `earlier` search is kept if it still passes its check."""
     pilot.announce("searching the emulator's posterior")
     search = pilot.search(emulator.wrap(pilot.target), starts)
-    found = explore(search, emulator.index, known)
+    terms = sum(site.base.size for site in emulator.sites)
+    search = replace(search, effort=float(np.clip(_QUICK_TERMS / max(terms, 1), 1 / 8, 1)))
+    if earlier and (found := explore(search, emulator.index, [earlier, *known], thorough=False)):
+        run = bridge(search, blend_of(found.candidates, earlier), (emulator.index,), CAREFUL)
+        if run and not flaw_of(search, run, found.bound):
+            return Posterior(run, found.bound, "")
+    found = explore(search, emulator.index, known + [earlier] if earlier else known)
     run = found and bridge(search, blend_of(found.candidates), (emulator.index,))
     return settle(search, found, run) if found and run else None
 

@@ -5,7 +5,6 @@ steps. Grids that all miss a narrow peak agree by accident, so steps of zero are
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -85,6 +84,10 @@ class Survey:
         with np.errstate(invalid="ignore"):
             return np.where(np.isinf(fine) == np.isinf(coarse), finite(fine - coarse), 1.0)
 
+    def size(self, index: Index, gap: float) -> float:
+        """A step's root mean square. A few wild points do not take it far beyond the `gap`."""
+        return float(np.sqrt(np.mean(np.minimum(np.abs(self.change(index)), 40 * gap) ** 2)))
+
     def axis(self, direction: int, gap: float) -> list[Index]:
         """Steps up to where the last is below `gap` nats and the last few shrink regularly."""
         found: list[Index] = []
@@ -95,7 +98,7 @@ class Survey:
             found.append(index)
             squares = self.squares(found) if len(found) >= least else None
             if squares is not None and squares.max() > self.rounding**2:
-                small = np.sqrt(np.mean(self.change(index) ** 2)) < gap
+                small = self.size(index, gap) < gap
                 if small and self.decay(direction, squares)[1]:
                     break
         return found
@@ -127,7 +130,7 @@ class Survey:
     def is_jitter(self, index: Index) -> bool:
         """Whether a step is slight, and changes between nearby points as much as its own size."""
         here = self.change(index)
-        if np.sqrt(np.mean(here**2)) > _HARMLESS_JITTER or self._search.target.grows(self.start):
+        if self.size(index, np.inf) > _HARMLESS_JITTER or self._search.target.grows(self.start):
             return False
         nearby = self.points + 0.03 * (np.roll(self.points, 1, axis=0) - self.points)
         fine, coarse = finite(self._solve(corners(index, self.start)[0], nearby)[..., 0])
@@ -143,17 +146,15 @@ class Survey:
         return np.array(rows)
 
 
-def better_start(
-    pilot: Pilot, survey: Survey, home: Index, gap: float, size: Callable[[np.ndarray], float]
-) -> Index:
-    """In each direction, the level after the last step whose `size` is over `gap` nats.
+def better_start(pilot: Pilot, survey: Survey, home: Index, gap: float) -> Index:
+    """In each direction, the level after the last step that is over `gap` nats.
 
     Starting higher makes every solve dearer and every correction smaller.
     """
     raised = list(home)
     for direction in range(len(home)):
         axis = [i for i in survey.axis(direction, gap) if i[direction] > home[direction]]
-        sizes = np.array([size(survey.change(index)) for index in axis])
+        sizes = np.array([survey.size(index, gap) for index in axis])
         large = np.flatnonzero(sizes > gap)
         stalled = len(large) > _STEPS and sizes[-1] > max(gap, sizes[-_STEPS - 1 : -1].max() / 2)
         if stalled and pilot.target.lattice.finest is None and pilot.scheme.index_set is None:
@@ -223,10 +224,6 @@ def lifting_level(pilot: Pilot, search: Search, start: Index, points: np.ndarray
     # Failures that the very next level mends are scattered, unless they are many.
     scattered = level == finer[0] and failed[rows].all() and failed.mean() < 0.2
     return start if scattered else level
-
-
-def root_mean_square(changes: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.minimum(changes**2, 100))))
 
 
 def _fades(rates: np.ndarray, below: float) -> bool:

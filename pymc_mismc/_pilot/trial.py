@@ -24,6 +24,7 @@ from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Screen
 
 # A batch is this share of all solves so far, so that the number of fits grows as their log.
+# A frozen emulator learns nothing from its last one, which is half as large.
 _GROWTH = 0.2
 # It takes at most this share of what is left of a budget.
 _BUDGET_SHARE = 0.2
@@ -49,7 +50,7 @@ def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
         squares = trial.forecast.variance_matrix(indices) @ worst_squares(pilot, trial) + 1e-300
     shares = np.append(1.0, np.minimum(np.sqrt(squares / costs / squares[0]), 0.5)[1:])
     unit = math.ceil(pilot.tuning.batch_size / training.ops.calls)
-    size = unit * max(round(max(_GROWTH * pilot.budget.solves, training.ops.inputs, 1.5 * _FEWEST) / unit), 1)
+    size = unit * max(round(max(_GROWTH * pilot.budget.solves / (1 + training.ready), training.ops.inputs, 1.5 * _FEWEST) / unit), 1)
     affordable = _BUDGET_SHARE * pilot.affordable(start)
     count = min(size / shares.sum(), affordable / (shares @ costs))
     # Every level is tried before a round, and the cheap ones in every batch.

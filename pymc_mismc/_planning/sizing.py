@@ -23,7 +23,7 @@ from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.reference import SOBOL_UNIT
 
 # Aiming a little below the tolerance saves most runs a second round.
-_AIM = 0.85
+_AIM = 0.9
 # A round cuts the error by at most this factor, since what it measures sizes the next one better.
 _LARGEST_STEP = 5.0
 # The most rounds for one goal.

@@ -24,7 +24,10 @@ _SAMPLE_SHARE = 0.03
 
 @dataclass(frozen=True)
 class Search:
-    """The `target` passes through the `budget`'s gate. `starts` are further positions to climb from."""
+    """The `target` passes through the `budget`'s gate. `starts` are further positions to climb from.
+
+    `effort` scales the samples that only say where to look.
+    """
 
     rng: np.random.Generator
     target: Target
@@ -33,6 +36,7 @@ class Search:
     initvals: tuple[Mapping[str, np.ndarray], ...] = ()
     tally: Tally = field(default_factory=Tally)
     starts: np.ndarray | None = None
+    effort: float = 1.0
 
     def coupling(self, reference: Reference, *corners: Index) -> Coupling:
         index = tuple(map(max, zip(reference.anchor, *corners, strict=True)))

@@ -81,7 +81,7 @@ def widened_fits(search: Search, run: Tempered, rough: Tempered | None) -> Itera
     rng, reference, dimension = search.rng, run.coupling.reference, len(run.coupling.head)
     coupling = search.coupling(Reference(reference.anchor), *run.coupling.corners)
     density = _Flattened(coupling, 1 / (1 + _REACH / np.sqrt(dimension)))
-    count = search.size(_CHAINS_PER_DIMENSION * min(dimension + 2, 16), coupling.index)
+    count = search.size(int(search.effort**0.5 * _CHAINS_PER_DIMENSION * min(dimension + 2, 16)), coupling.index)
     points, first, broad = run.subsample(rng, count).positions, reference.fitted, []
     assert first is not None
     if rough and not rough.gave_up and rough.wider.shape[1] == dimension:

@@ -89,8 +89,8 @@ def funnel_fit(surface: Surface, points: np.ndarray) -> Proposal | None:
 
 def _flattened(log_masses: np.ndarray, drawn: np.ndarray, fewest: int) -> np.ndarray | None:
     """The slices' weights at a power that leaves enough of them. None if too few have any mass."""
-    for power in _POWER * 0.5 ** np.arange(20):
-        if effective_size(weights := scaled(power * log_masses - drawn)[0]) >= fewest:
+    for power in 0.6 ** np.arange(30):
+        if effective_size(weights := scaled(power * (_POWER * log_masses - drawn))[0]) >= fewest:
             return weights
     return None
 
@@ -107,10 +107,12 @@ def _drivers(surface: Surface, points: np.ndarray, sds: np.ndarray) -> list[int]
         here, *beside = surface.log_posteriors(point + offsets)
         return np.log(np.abs(2 * here - np.reshape(beside, (2, -1)).sum(axis=0)) + STEP**2)
 
+    # The others follow a suspect as they do on average, or it would leave the posterior.
+    steps = np.atleast_2d(np.cov(points.T)) / sds[:, None]
     influence = np.zeros((len(suspects), dimension))
     with np.errstate(invalid="ignore"):
         for probe in probes:
-            moved = [log_curvatures(probe + np.diag(sds)[column]) for column in suspects]
+            moved = [log_curvatures(probe + steps[column]) for column in suspects]
             influence += np.minimum(np.nan_to_num(np.abs(moved - log_curvatures(probe))), 1.0)
     influence[range(len(suspects)), suspects] = 0.0
     # Hyperparameters go before the entries of a long vector, each of which has many like it.

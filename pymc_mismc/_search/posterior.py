@@ -62,26 +62,28 @@ class Posterior:
 
 
 def explore(
-    search: Search, index: Index, known: Sequence[Proposal] = (), earlier: Exploration | None = None
+    search: Search, index: Index, known: Sequence[Proposal] = (), earlier: Exploration | None = None, thorough: bool = True
 ) -> Exploration | None:
     """None if the likelihood was zero wherever it was tried.
 
     `known` proposals are weighed too. With the `earlier` exploration of a similar posterior, only its
-    peaks are climbed again.
+    peaks are climbed again. Unless it is `thorough`, only the given starts are.
     """
     surface, found, optional = Surface(search, index), list[Candidate](), search.budget.optional
-    dimension, rough = search.target.dimension(index), earlier and earlier.rough
+    dimension, rough = search.target.dimension(index), earlier.rough if earlier else None
     with optional(_STEP_SHARE):
         found += [weigh(surface, proposal) for proposal in known]
         if earlier:
             peaks = sorted(earlier.candidates, key=lambda peak: -peak.log_mass)
             climb(surface, [peak.mode for peak in peaks if peak.mode][:64], found)
+        elif not thorough:
+            climb(surface, given_starts(surface)[1:], found)
         else:
             # A climb costs more with each dimension.
             scattered = scattered_starts(surface, int(np.clip(150 // dimension, 3, 18)))
             climb(surface, np.vstack([given_starts(surface), scattered]), found)
     with optional(_STEP_SHARE):
-        if not earlier and (rough := _from_prior(search, index)):
+        if thorough and not earlier and (rough := _from_prior(search, index)):
             points = rough.subsample(search.rng, len(rough.weights)).positions
             found.append(weigh(surface, _fit_to(search, index, points)))
             swarm(surface, points, found)
@@ -135,7 +137,7 @@ def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
 
 def _from_prior(search: Search, index: Index) -> Tempered | None:
     dimension, coupling = search.target.dimension(index), search.coupling(Reference(index), index)
-    count = search.size(min(128 * (dimension + 1), _DRAWS, max(2**14 // dimension, 32)), index)
+    count = search.size(max(int(search.effort * min(128 * (dimension + 1), _DRAWS, 2**14 / dimension)), 32), index)
     kernels = latent_kernels(search.target, coupling.reference, gradients=False)
     return temper(search.rng, coupling, (count, count), kernels, replace(_HASTY, direct=0.5))
 

@@ -13,7 +13,7 @@ from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.density import Kernel, MoveInfo, TemperedDensity
 from pymc_mismc._smc.gaussian_kernels import CrankNicolson
 from pymc_mismc._smc.kernels import FineModeRefresh, Independence, RandomWalk
-from pymc_mismc._smc.latent_kernels import Hamiltonian, Rotation
+from pymc_mismc._smc.latent_kernels import Rotation
 from pymc_mismc._smc.mixture import fit_ellipsoid
 from pymc_mismc._smc.particles import (
     Particles,
@@ -93,8 +93,7 @@ class Tempered:
 
 def latent_kernels(target: Target, reference: Reference, gradients: bool) -> list[Kernel]:
     """For a path from a fit."""
-    main = Hamiltonian() if gradients and target.differentiable() else None
-    return _with_refresh(target, reference, [main or Rotation(may_use_gradients=False)])
+    return _with_refresh(target, reference, [Rotation(may_use_gradients=gradients)])
 
 
 def paper_kernels(target: Target, reference: Reference) -> list[Kernel]:
