@@ -70,7 +70,9 @@ def first_training(pilot: Pilot, inherited: Table) -> Training | None:
         higher, training = _at_start(pilot, start, ops, table, peaks)
         if higher == start:
             return training and refitted(pilot, replace(training, archived=archived))
-        start, peaks = higher, training.peaks if training and not pilot.target.grows(start, higher) else ()
+        if pilot.target.grows(start, higher):
+            table, training = [], None
+        start, peaks = higher, training.peaks if training else ()
 
 
 def _at_start(

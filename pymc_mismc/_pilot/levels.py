@@ -86,7 +86,8 @@ class Survey:
 
     def size(self, index: Index, gap: float) -> float:
         """A step's root mean square. A few wild points do not take it far beyond the `gap`."""
-        return float(np.sqrt(np.mean(np.minimum(np.abs(self.change(index)), 40 * gap) ** 2)))
+        sizes = np.abs(self.change(index))
+        return float(np.sqrt(np.mean(np.minimum(sizes, max(4 * gap, np.quantile(sizes, 0.75))) ** 2)))
 
     def axis(self, direction: int, gap: float) -> list[Index]:
         """Steps up to where the last is below `gap` nats and the last few shrink regularly."""

@@ -8,6 +8,7 @@ each leg. They linger where it is too thin, and the next fit mends that.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from pymc_mismc._search.temper import Tempered
 from pymc_mismc._smc.density import TemperedDensity
 from pymc_mismc._smc.kernels import adapted_step
 from pymc_mismc._smc.latent_kernels import Rotation
-from pymc_mismc._smc.mixture import SHARE_POWER, fit_mixture
+from pymc_mismc._smc.mixture import SHARE_POWER, Mixture, fit_mixture, widened
 from pymc_mismc._smc.particles import (
     Particles,
     effective_size,
@@ -46,6 +47,8 @@ _DRAWS_PER_CHAIN = 8
 _MOST_LEGS = 16
 # In nats. A leg that gains less mass and spread is idle.
 _GAIN = 0.03
+# Power tails have so many widths, each this factor above the last. A larger one leaves gaps.
+_RUNGS, _RUNG = 14, 1.6
 
 
 def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> Proposal:
@@ -62,6 +65,23 @@ def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> 
             shares.append(max(np.exp(SHARE_POWER * log_share), _SMALLEST_SHARE))
             parts.append(candidate.proposal)
     return blend(shares, parts)
+
+
+def at_all_widths(peak: Mixture) -> Mixture:
+    """Tails that fall as a power: each rung is wider than the last, and has less mass."""
+    shares = _RUNG ** (-0.6 * np.arange(_RUNGS))
+    rungs = tuple(widened(peak, _RUNG**number).components[0] for number in range(1, _RUNGS + 1))
+    return Mixture(shares / shares.sum(), rungs, peak.tail)
+
+
+def shared_by(points: np.ndarray, parts: Sequence[Proposal], least: Sequence[float]) -> Proposal:
+    """The blend that is likeliest for posterior points, by EM. Each part gets its `least` on top."""
+    densities = scaled(np.transpose([part.log_density(points) for part in parts]))[0]
+    shares = np.ones(len(parts))
+    for _ in range(30):
+        shares = shares * np.mean(densities / (densities @ shares + 1e-300)[:, None], axis=0)
+    shares = (1 - sum(least)) * shares**SHARE_POWER / np.sum(shares**SHARE_POWER) + least
+    return blend(shares[kept := shares > _SMALLEST_SHARE / 2], list(compress(parts, kept)))
 
 
 @dataclass(frozen=True)
@@ -84,6 +104,7 @@ def widened_fits(search: Search, run: Tempered, rough: Tempered | None) -> Itera
     count = search.size(int(search.effort**0.5 * _CHAINS_PER_DIMENSION * min(dimension + 2, 16)), coupling.index)
     points, first, broad = run.subsample(rng, count).positions, reference.fitted, []
     assert first is not None
+    posterior = points.copy()
     if rough and not rough.gave_up and rough.wider.shape[1] == dimension:
         wider = rough.wider[np.isfinite(search.target.log_prior(coupling.index, rough.wider))]
         broad = [fit_mixture(wider, np.ones(len(wider)))]
@@ -102,7 +123,7 @@ def widened_fits(search: Search, run: Tempered, rough: Tempered | None) -> Itera
         mixture = fit_mixture(points, np.ones(len(rows)), earlier=mixture)
         shape = blend([3, *[1] * len(broad)], [mixture, *broad])
         drawn_in = scaled((1 / density.temperature - 1) * heights)[0]
-        yield blend([1, 2, 2], [first, shape, fit_mixture(points, drawn_in, earlier=mixture)])
+        yield shared_by(posterior, [first, shape, fit_mixture(points, drawn_in, earlier=mixture)], [0.1, 0.3, 0.2])
         # Half of the chains are never replaced, so they keep what the draws cannot reach.
         renewed = systematic_resample(rng, weights[None], count - count // 2)
         chains = take(particles, np.append(np.arange(count // 2), renewed))

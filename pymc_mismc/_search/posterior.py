@@ -5,24 +5,24 @@ mass, and stalls where it has to cross many orders of magnitude. A blend of what
 widened until it covers the posterior, and the path from there is the one that a run takes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_mismc._core.lattice import Index
-from pymc_mismc._search.check import flaw_of
+from pymc_mismc._search.check import flaw_of, slack
 from pymc_mismc._search.climb import Candidate, climb, swarm, weigh
 from pymc_mismc._search.context import Search
-from pymc_mismc._search.cover import blend_of, widened_fits
+from pymc_mismc._search.cover import at_all_widths, blend_of, shared_by, widened_fits
 from pymc_mismc._search.funnel import funnel_fit
 from pymc_mismc._search.starts import given_starts, scattered_starts
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
 from pymc_mismc._smc.density import Kernel
 from pymc_mismc._smc.gaussian import fit_to_particles
-from pymc_mismc._smc.mixture import fit_mixture
-from pymc_mismc._smc.proposal import Proposal, blend
+from pymc_mismc._smc.mixture import Mixture, fit_mixture
+from pymc_mismc._smc.proposal import Proposal
 from pymc_mismc._smc.reference import Reference
 
 # Tempering from the prior only says where to look, and a first bridge where the mass is.
@@ -35,6 +35,9 @@ _DRAWS = 1024
 MIXTURES_UP_TO = 16
 # In evaluations for each effective particle: what a heavy-tailed fit costs on a Gaussian posterior.
 _GOOD_COST = 1.5
+# A dearer path is worth another attempt, of which there are at most so many.
+_FAIR_COST = 150.0
+_ATTEMPTS = 3
 # Each step that improves the search may take this share of what is left of a budget.
 _STEP_SHARE = 0.25
 
@@ -107,32 +110,47 @@ def bridge(
 
 
 def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
-    """Improve on the proposal of a first bridge, take the final path from it, and check that."""
+    """Improve on the proposal of a first bridge, take the final path from it, and check that.
+
+    A path that is flawed or dear has still seen more of the posterior, and so is improved in turn.
+    """
+    best, optional = Posterior(run, found.bound, "the budget ended before it was checked"), search.budget.optional
+    for _ in range(_ATTEMPTS):
+        proposal = run.coupling.reference.fitted
+        with optional(_STEP_SHARE):
+            for proposal in _better_proposals(search, found, run):  # noqa: B007
+                pass
+        with optional(2 * _STEP_SHARE):
+            assert proposal is not None
+            run = bridge(search, proposal, run.coupling.corners, CAREFUL) or run
+            flaw = flaw_of(search, run, found.bound)
+            more_mass = run.log_z - slack(run) > best.run.log_z + slack(best.run)
+            if best.flaw or (not flaw and (run.cost < best.run.cost or more_mass)):
+                best = Posterior(run, found.bound, flaw)
+        if (not best.flaw and best.run.cost < _FAIR_COST) or search.budget.used > _STEP_SHARE or run is not best.run:
+            break
+    return best
+
+
+def _better_proposals(search: Search, found: Exploration, run: Tempered) -> Iterator[Proposal]:
+    """Each is better than the last. Laplace's Gaussian at several widths follows heavy tails."""
     corners, proposal = run.coupling.corners, run.coupling.reference.fitted
     assert proposal is not None
-    low, good = proposal.dimension <= MIXTURES_UP_TO, run.cost < _GOOD_COST
-    fixed = not search.target.grows(corners[-1], corners[0])
-    with search.budget.optional(2 * _STEP_SHARE):
-        if fixed and run.cost > 2 * _GOOD_COST:
-            points = run.subsample(search.rng, _DRAWS // 4).positions
-            if fit := funnel_fit(Surface(search, corners[0]), points):
-                other = bridge(search, blend_of(found.candidates, fit), corners)
-                if other and other.cost < run.cost:
-                    run, good = other, not low or other.cost < _GOOD_COST
-                    proposal = other.coupling.reference.fitted or proposal
-                elif low:
-                    proposal = blend([1, 1], [proposal, fit])
-    with search.budget.optional(2 * _STEP_SHARE):
-        if fixed and not good and proposal.dimension <= 8 * MIXTURES_UP_TO:
-            reference = replace(run.coupling.reference, fitted=proposal)
-            widening = replace(run, coupling=replace(run.coupling, reference=reference))
-            for fit in widened_fits(search, widening, found.rough):
-                proposal = blend_of(found.candidates, fit)
-    flaw = "the budget ended before it was checked"
-    with search.budget.optional(2 * _STEP_SHARE):
-        run = bridge(search, proposal, corners, CAREFUL) or run
-        flaw = flaw_of(search, run, found.bound)
-    return Posterior(run, found.bound, flaw)
+    if run.cost < _GOOD_COST or search.target.grows(corners[-1], corners[0]):
+        return
+    points, fit = run.subsample(search.rng, _DRAWS // 2).positions, None
+    if run.cost > 2 * _GOOD_COST:
+        fit = funnel_fit(Surface(search, corners[0]), points)
+        peak = max(found.candidates, key=lambda candidate: (bool(candidate.mode), candidate.log_mass)).proposal
+        parts = [at_all_widths(peak)] if isinstance(peak, Mixture) else []
+        parts += [fit] if fit else []
+        proposal = blend_of(found.candidates, shared_by(points, [*parts, proposal], [0.0] * len(parts) + [0.05]))
+        yield proposal
+        if not (other := bridge(search, proposal, corners)):
+            return
+        fit, run = fit if other.cost < run.cost / 2 else None, other
+    if proposal.dimension <= (MIXTURES_UP_TO if fit or run.cost < 2 * _GOOD_COST else 8 * MIXTURES_UP_TO):
+        yield from (blend_of(found.candidates, wide) for wide in widened_fits(search, run, found.rough))
 
 
 def _from_prior(search: Search, index: Index) -> Tempered | None:
