@@ -52,6 +52,12 @@ def log_likelihood_and_values(target: Target, index: Index, points: np.ndarray) 
     return np.column_stack(coupling.quantities(coupling.evaluate(points), 0))
 
 
+def centre_and_scales(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The scales are 1 for the log-likelihood, and then each quantity's sd, or its rounding."""
+    centre, sds = finite(values).mean(axis=0), finite(values).std(axis=0)
+    return centre, np.append(1.0, np.maximum(sds, 1e-9 * np.abs(centre) + 1e-100))
+
+
 def needing_logs(
     target: Target, answer: Answer, index: Index, points: np.ndarray, ops: Collection[str]
 ) -> tuple[str, ...]:
@@ -100,7 +106,7 @@ def focus_on(
         foci[name] = Focus(floors, np.median(values, axis=0), np.zeros(len(sds)), 1.0)
     quantities = target.quantities
     columns = np.repeat([True, *(q.estimated for q in quantities)], [1, *(q.size for q in quantities)])
-    scales = np.append(1.0, finite(before[:, 1:]).std(axis=0) + 1e-100)
+    scales = centre_and_scales(before[:, 1:])[1]
     entries = [(name, column) for name in foci for column in np.flatnonzero(nudges[name])]
     for group in np.array_split(np.arange(len(entries)), min(len(entries), _MOST_GROUPS) or 1):
         offsets = {entries[n][0]: np.zeros(len(nudges[entries[n][0]])) for n in group}

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_mismc._core.diagnostic import diagnostic
+from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
 from pymc_mismc._core.errors import LimitError, SearchWarning
-from pymc_mismc._core.lattice import Index, step
+from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.studies import IN_STUDY
 from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
 from pymc_mismc._emulation.fitting import MOST_KNOTS
@@ -17,30 +17,29 @@ from pymc_mismc._emulation.table import Recorded, Solves, Table, replaying
 from pymc_mismc._pilot import levels
 from pymc_mismc._pilot.archived import archived_solves
 from pymc_mismc._pilot.climbs import Climbs, is_relevant
+from pymc_mismc._pilot.corrected_levels import SURVEYED, surveyed
 from pymc_mismc._pilot.fit import refitted
-from pymc_mismc._pilot.freezing import GAP
 from pymc_mismc._pilot.state import Chains, Convergence, Ops, Peak, Pilot, Training
 from pymc_mismc._search.posterior import explore
 from pymc_mismc._search.starts import given_starts, shrunk_draws
 from pymc_mismc._search.surface import Surface
-from pymc_mismc._smc.reference import Reference
 
 # The first batch. More points start the climbs in more basins.
 _FIRST_BATCH = 64
-# Climbs end once the best peak has been reached so often, give or take as many nats.
+# Climbs end once this share of them has reached the best peak.
+_AGREEMENT = 0.8
+# Or else after so many climbs,
+_MANY_CLIMBS = 16
+# of which so many have reached it, give or take as many nats.
 _CONFIRMATIONS = 3
 # The chains at each power. More give a better shape to their moves, and take the library's time.
 _CHAINS = 128
 # Their powers are 1 / (1 + this / sqrt(dimension)): the posterior, its tails, and what lies around.
 _REACHES = (0.0, 4.0, 22.0)
-# The points that are solved at finer levels, before there is a fit.
-_SURVEYED = 6
-# In nats. Corrections can be fitted to steps up to this size. Beyond it the start is raised.
-_CORRECTED_GAP = 10.0
 # So many steps are fitted along each direction at first. One more is left as a test.
 _DEPTH = 2
-# With so many archived solves for each input, a fit replaces the real climbs.
-_STOCK_PER_INPUT = 30
+# With so many archived solves for each input, and a first batch of them, a fit replaces the real climbs.
+_STOCK_PER_INPUT = 6
 
 
 def can_emulate(pilot: Pilot) -> bool:
@@ -80,14 +79,15 @@ def _at_start(
 ) -> tuple[Index, Training | None]:
     """With a higher start, if this one is too coarse. `earlier` peaks are those of a lower one."""
     target, climbs = pilot.target, Climbs(pilot, start, ops, table)
-    stock = sum(len(s.failed) for s in table if s.index == start) / ops.calls >= _STOCK_PER_INPUT * ops.inputs
+    stock = sum(len(s.failed) for s in table if s.index == start) / ops.calls >= _FIRST_BATCH + _STOCK_PER_INPUT * ops.inputs
     points, solves, heights = _first_batch(pilot, climbs, start, ops, earlier, stock)
     recorded = pilot.search(Recorded(target, table, start))
-    if not earlier and not (stock and np.isfinite(heights).all()) and pilot.tuning.start is None:
+    if not earlier and not (stock and np.isfinite(heights).all()):
         lifted = levels.lifting_level(pilot, recorded, start, points, heights - target.log_prior(start, points))
         lifted = lifted if np.isfinite(heights).any() or lifted != start else target.lattice.refine(start)
-        if lifted != start and pilot.may_start_at(lifted) and pilot.can_solve(lifted, target.lattice.coarsest) and not target.grows(start):
-            return lifted, None
+        if lifted != start and not target.grows(start):
+            # An emulator of a start that has to stay would hide what finer levels show.
+            return lifted if pilot.may_start_at(lifted) and pilot.can_solve(lifted, target.lattice.coarsest) else start, None
     if not np.isfinite(heights).any():
         return start, None
     replay, best = replaying(solves, start), points[np.argsort(-heights)[: min(np.isfinite(heights).sum(), 16)]]
@@ -99,14 +99,12 @@ def _at_start(
     training = Training(start, (0,) * len(start), tuple(table), ops, (), (), foci, unknown, target.quantities, ready=stock)
     peaks = _emulated_peaks(pilot, training, best) if stock and not earlier else []
     if not peaks:
-        given = len(earlier) or len(pilot.initvals)
-        doubts, peaks = _climb(pilot, climbs, ops, points, solves, given), climbs.peaks
+        doubts, peaks = _climb(pilot, climbs, ops, points, solves, len(earlier)), climbs.peaks
     top = max(peak.height for peak in peaks)
     peaks = sorted((p for p in peaks if is_relevant(p.height, top, len(ops.idle))), key=lambda p: -p.height)
-    training = replace(training, peaks=tuple(peaks), slopes=climbs.slopes)
-    higher, training = _surveyed(pilot, training, table)
-    found = replace(training.convergence, diagnostics=(*doubts, *training.convergence.diagnostics))
-    return higher, replace(training, convergence=found)
+    training = _around_peaks(pilot, replace(training, table=tuple(table), peaks=tuple(peaks), slopes=climbs.slopes, doubts=tuple(doubts)))
+    table[:] = training.table
+    return training.start, training
 
 
 def _first_batch(
@@ -151,19 +149,21 @@ def _ops(pilot: Pilot, start: Index, answer: Answer, points: np.ndarray) -> Ops 
     return Ops(conditions, (), idle, calls, min(inputs or size, int(np.sum(~idle))))
 
 
-def _climb(pilot: Pilot, climbs: Climbs, ops: Ops, points: np.ndarray, solves: list[Solves], given: int) -> list:
-    """In waves, until the best peak has been reached often, or from one of the first `given` points."""
+def _climb(pilot: Pilot, climbs: Climbs, ops: Ops, points: np.ndarray, solves: list[Solves], earlier: int) -> list[Diagnostic]:
+    """In waves, until the best peak has been reached often, or from `initvals` or `earlier` peaks."""
+    given = earlier or len(pilot.initvals)
     pilot.announce("climbing to the posterior")
     points, heights = climbs.profile(points, solves, tries=8)
     order = np.argsort(-np.where(np.arange(len(points)) < given, np.inf, heights), kind="stable")
     order, size = order[np.isfinite(heights[order])], int(np.clip(32 // ops.calls // (ops.inputs + 1), 2, 8))
+    size = max(size, given) if not earlier else given
     for begin in range(0, len(order), size):
-        rows = order[begin : begin + max(size, given * (not begin))]
-        climbs.climb(points[rows], heights[rows], solves)
-        reached = np.sum(np.greater(climbs.ends, climbs.best - _CONFIRMATIONS))
+        climbs.climb(points[order[begin : begin + size]], heights[order[begin : begin + size]], solves)
+        reached, count = np.sum(np.greater(climbs.ends, climbs.best - _CONFIRMATIONS)), len(climbs.ends)
+        # Where climbs often end elsewhere, one more basin may well be the best.
+        agreed = reached >= _AGREEMENT * count or (reached >= _CONFIRMATIONS and count >= _MANY_CLIMBS)
         # A hierarchy's op has few inputs, and its emulator is soon good enough to search everywhere.
-        hierarchy = np.sum(~ops.idle) > 2 * ops.inputs
-        if given or hierarchy or reached >= min(_CONFIRMATIONS, len(climbs.ends)) or pilot.budget.used > 0.25:
+        if given or agreed or np.sum(~ops.idle) > 2 * ops.inputs or pilot.budget.used > 0.25:
             return []
     message = (
         f"Only one of {len(climbs.ends)} climbs reached the best fit, so a better one may be "
@@ -179,32 +179,15 @@ def _emulated_peaks(pilot: Pilot, training: Training, starts: np.ndarray) -> lis
     return [Peak(c.mode, float(c.log_posteriors.max())) for c in (found.candidates if found else ()) if c.mode]
 
 
-def _surveyed(pilot: Pilot, training: Training, table: list[Solves]) -> tuple[Index, Training]:
-    """Solve near the best peak at finer levels, for the start, the rates and the fits' focus."""
-    pilot.announce("trying finer levels")
+def _around_peaks(pilot: Pilot, training: Training) -> Training:
+    """Start the chains, and solve near the best peak for the levels and for the fit's first focus."""
     target, start, ops, mode = pilot.target, training.start, training.ops, training.peaks[0].mode
-    search, grows = pilot.search(Recorded(target, table, start)), target.grows(start)
-    count = int(np.clip(pilot.affordable(start) / 100, 3, _SURVEYED * (1 + grows)))
+    count = int(np.clip(pilot.affordable(start) / 100, 3, SURVEYED * (1 + target.grows(start))))
     # Laplace's Gaussian leaves a curved ridge, and so is drawn in.
     points = np.vstack([mode.mean, mode.transform(0.5 * pilot.rng.standard_normal((count - 1, mode.dimension)))])
-    survey, gap = levels.Survey(pilot, search, Reference(start), start, points), GAP if grows else _CORRECTED_GAP
-    higher = levels.better_start(pilot, survey, start, gap)
-    if higher != start and pilot.may_start_at(higher):
-        return higher, training
-    convergence = levels.convergence(pilot, survey, gap)
-    # Corners are solved side by side, and end in any order.
-    table.sort(key=lambda solves: solves.index)
-    timing = levels.check_cost_rate(pilot, start, survey.seconds)
-    convergence = replace(convergence, diagnostics=(*convergence.diagnostics, *timing))
-    depths = []
-    for direction in range(len(start)):
-        line = [step(start, direction, number) for number in range(1, _DEPTH + 2)]
-        known = sum(pilot.can_solve(index, start) for index in line)
-        # Where the levels end, there is no step to leave as a test.
-        depths.append(known - (known > _DEPTH or target.lattice.allows(line[known])))
-    means = np.array([peak.mode.mean for peak in training.peaks])
+    if (training := surveyed(pilot, training, points, _DEPTH, rough=False)).start != start:
+        return training
+    foci = focus_on(target, replaying(training.table, start), start, points, ops.conditions, ops.positive)
+    means = np.resize([peak.mode.mean for peak in training.peaks], (_CHAINS, mode.dimension))
     powers = 1 / (1 + np.divide(_REACHES, math.sqrt(mode.dimension)))
-    chains = tuple(Chains(float(p), np.resize(means, (_CHAINS, mode.dimension)), DelayedAcceptance()) for p in powers)
-    foci = focus_on(target, replaying(table, start), start, survey.points, ops.conditions, ops.positive)
-    changes = {"depths": tuple(max(depth, 0) for depth in depths), "convergence": convergence}
-    return start, replace(training, table=tuple(table), chains=chains, foci=foci, **changes)
+    return replace(training, foci=foci, chains=tuple(Chains(float(p), means, DelayedAcceptance()) for p in powers))

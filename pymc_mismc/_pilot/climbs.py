@@ -20,7 +20,7 @@ from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.curvature import stretched
-from pymc_mismc._search.newton import damped, quadratics
+from pymc_mismc._search.newton import Quadratics, damped, quadratics
 from pymc_mismc._search.secant import Secant
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.reference import Reference
@@ -48,10 +48,29 @@ class _Climber:
     reach: float = 1.0
     gain: float = np.inf
     jacobian: np.ndarray | None = None
+    secant: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # last point, gradient, curvature
 
 
 def is_relevant(heights: np.ndarray | float, best: float, dimension: int) -> np.ndarray:
     return np.greater(heights, best - _RELEVANT - dimension)
+
+
+def _with_secant(climber: _Climber, found: Quadratics) -> Quadratics:
+    """Tangents lack the op's own curvature, which is all there is if it returns a log-likelihood.
+
+    BFGS updates learn that part from the slopes' changes, as in Dennis, Gay and Welsch's NL2SOL.
+    """
+    basis, inverse = climber.basis, np.linalg.inv(climber.basis)
+    gradient, own = inverse @ found.slopes[0], np.zeros(basis.shape)
+    if climber.secant:
+        moved, own = climber.point - climber.secant[0], climber.secant[2]
+        fall = climber.secant[1] - gradient - inverse @ found.curvatures[0] @ (moved @ inverse)
+        if moved @ fall > 0:
+            own = own * min(moved @ fall / (moved @ own @ moved + 1e-300), 1)
+            pulled = own @ moved
+            own += np.outer(fall, fall) / (moved @ fall) - np.outer(pulled, pulled) / (moved @ pulled + 1e-300)
+    climber.secant = climber.point, gradient, own
+    return Quadratics(found.slopes, found.curvatures + basis @ own @ basis.T)
 
 
 class Climbs:
@@ -120,6 +139,8 @@ class Climbs:
         steps = _DIFFERENCE * climber.basis / np.maximum(10 * sizes, 1)
         tangents = Tangents(target, self._start, climber.point, steps, climber.solves, self._ops.positive)
         found = quadratics(self.free(tangents), climber.point[None], climber.basis[None])
+        if tangents.slopes is not None and tangents.slopes.shape[1] == 1:
+            found = _with_secant(climber, found)
         (basis,), (slope,) = found.whitened(climber.basis[None])
         # No direction is taken to be much wider than the prior.
         turn, widths, axes = np.linalg.svd(basis / scale)
@@ -157,7 +178,7 @@ class Climbs:
         slope, size = climber.slope if climber.slope is not None else 0 * climber.point, len(climber.point)
         aim, promised = climber.point + slope @ climber.basis, np.sum(slope**2) / 2
         for peak in self.peaks:
-            if peak.height > climber.height - _SETTLED and np.sum(peak.mode.standardise(aim) ** 2) < 2 * size + 4:
+            if peak.height > climber.height + 0.9 * promised - _SETTLED and np.sum(peak.mode.standardise(aim) ** 2) < 2 * size + 4:
                 self.ends.append(peak.height)
                 return True
         hopeless = not is_relevant(climber.height + _MOST_STEPS / 4 * climber.gain, best, size)

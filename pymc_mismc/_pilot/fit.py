@@ -17,11 +17,12 @@ from pymc_mismc._pilot.state import Pilot, Training
 _FOCUSED = 24
 
 
-def refitted(pilot: Pilot, training: Training) -> Training:
+def refitted(pilot: Pilot, training: Training, points: np.ndarray | None = None) -> Training:
+    """Any `points` are draws from the last emulator's posterior, on which the focus moves."""
     target, start, ops, foci = pilot.target, training.start, training.ops, training.foci
-    if training.emulator and training.trial:
-        points, answer = training.chains[0].positions[:_FOCUSED], training.emulator.predicting()
-        foci = foci | focus_on(target, answer, start, points, ops.conditions, ops.positive)
+    if points is not None:
+        answer = training.fitted.predicting()
+        foci = foci | focus_on(target, answer, start, points[:_FOCUSED], ops.conditions, ops.positive)
     tables: dict[str, list[Solves]] = {}
     for solves in training.table:
         for name, rows, inputs in by_site(solves.op, solves.inputs, ops.conditions.get(solves.op)):

@@ -19,16 +19,13 @@ from pymc_mismc._search.check import STUCK
 from pymc_mismc._search.context import FEWEST_PARTICLES, Search, is_costly
 from pymc_mismc._search.cover import blend_of
 from pymc_mismc._search.posterior import MIXTURES_UP_TO, Exploration, Posterior, bridge, explore, settle
-from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, paper_kernels, temper
+from pymc_mismc._search.temper import LOW_DIMENSION, Pace, Tempered, latent_kernels, paper_kernels, temper
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.proposal import blend
 from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Path, Screen
 
-# In nats. A larger step costs more to sample than a higher start does. Three times this where it
-# adds modes, since pairs cancel most of them, and each of them has to be searched.
-GAP = 0.25
 # The points of a survey where they are cheap. More see a rarer tail that the next level changes.
 _SURVEYED = 256
 
@@ -37,13 +34,14 @@ def searched_findings(pilot: Pilot) -> Findings:
     """For a model without an emulator: raise the level until the next ones change it little."""
     search, lattice, fixed = pilot.search(pilot.target), pilot.target.lattice, pilot.tuning.start
     index, found, fits, final = fixed or lattice.coarsest, None, list[Tempered](), False
-    gap = GAP * (3 if pilot.target.grows(index) else 1)
     while True:
         if not final:
             pilot.announce(f"finding the posterior at index {lattice.label(index)}")
             index, found, run = _first_bridge(pilot, search, index, found)
             fits.append(run)
-        start = fixed or index
+        start, many = fixed or index, pilot.target.dimension(index) > LOW_DIMENSION
+        # Pairs cancel most of many new modes, whereas each mode of the start has to be searched.
+        gap = levels.GAP * (3 if many and pilot.target.grows(index) else 1)
         if final:
             assert found is not None
             posterior = _final_path(pilot, search, found, fits if fixed else fits[-1:], start)
@@ -116,7 +114,7 @@ def _mesh_findings(
     pilot.announce("measuring the increments")
     path, survey = _with_cancellation(pilot, search, posterior.run, survey)
     rates = levels.convergence(pilot, survey, gap)
-    found = list(levels.check_cost_rate(pilot, survey.start, survey.seconds))
+    found = list(levels.check_cost_rate(pilot.target.lattice, survey.start, survey.seconds))
     findings = on_mesh(pilot, posterior, path, survey, rates)
     sizes = np.sqrt((findings.forecast.variances + findings.forecast.means**2)[1:] @ survey.scales**-2.0)
     if pilot.tally.single_precision and len(sizes) and sizes.max() < 3 * survey.rounding:
@@ -162,7 +160,9 @@ def on_mesh(pilot: Pilot, posterior: Posterior, path: Path, survey: Survey, rate
     near += [i for direction in range(len(start)) for i in survey.axis(direction, math.inf)]
     indices = [i for i in dict.fromkeys(near) if i == start or pilot.can_solve(i, start)]
     samples = [finite(survey.increments(index)) for index in indices]
-    # The survey's weights are relative to the level nearest to the limit.
+    # The survey's weights are relative to an envelope, whose evidence is not the limit's.
+    evidence = np.clip(sum(sample[:, 0].mean() for sample in samples), 0.01, 1.0)
+    samples = [sample / evidence for sample in samples]
     means = np.array([sample.mean(axis=0) for sample in samples])
     variances = np.array([sample.var(axis=0) for sample in samples])
     variances[1:] *= 1 + path.reference.antithetic

@@ -11,17 +11,20 @@ from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.fitting import most_knots
 from pymc_mismc._emulation.reuse import data_digest
 from pymc_mismc._pilot.chains import accept, propose
+from pymc_mismc._pilot.corrected_levels import SURVEYED, surveyed
 from pymc_mismc._pilot.fit import refitted
-from pymc_mismc._pilot.freezing import frozen, on_mesh
+from pymc_mismc._pilot.freezing import frozen, on_mesh, searched_findings
 from pymc_mismc._pilot.levels import Survey
 from pymc_mismc._pilot.state import Convergence, Pilot, Training, Trial
 from pymc_mismc._pilot.trial import run_trial, worst_squares
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, SETTLED, SETTLING_CALLS, Goal, wanted_errors
 from pymc_mismc._search.check import flaw_of
+from pymc_mismc._search.climb import weigh
 from pymc_mismc._search.cover import blend_of
 from pymc_mismc._search.curvature import with_tails
 from pymc_mismc._search.posterior import CAREFUL, MIXTURES_UP_TO, Posterior, bridge, explore, settle
+from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.proposal import Proposal
 from pymc_mismc._smc.reference import Reference
@@ -34,6 +37,8 @@ ROUND_SHARE = 0.7
 _BUDGET_SHARE = 0.55
 # In nats. With a larger miss, real solves cannot correct the emulator by weights alone.
 _LARGEST_MISS = 1.2
+# Nor can they if it lacks more than this share of the posterior.
+_OVERLOOKED = 0.01
 # The solves that a bridge on the solver itself takes at least. A smaller budget keeps a poor emulator.
 _BRIDGE_SOLVES = 8000
 # The emulated level draws so many particles for each real one, for each unit of its roughness.
@@ -52,6 +57,9 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
         known = [with_tails(None, peak.mode) for peak in training.peaks[:8]]
         starts = [*(peak.mode.mean for peak in training.peaks[:8]), *(c.positions[0] for c in training.chains)]
         posterior = search_emulator(pilot, emulator, known, np.array(starts), training.proposal)
+        if not posterior:
+            # It fails everywhere, as when each index has ops of its own.
+            return training, searched_findings(pilot)
     if posterior:
         points = posterior.run.subsample(pilot.rng, len(training.chains[0].positions)).positions
         chains = tuple(replace(c, positions=np.where(np.arange(len(points))[:, None] % (1 + (c.power < 1)), c.positions, points)) for c in training.chains)
@@ -64,13 +72,14 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
         training,
         table=(*training.table, *solves),
         trial=trial,
-        ready=needed < ROUND_SHARE * spent * (1 + training.ready) and trial.miss < _LARGEST_MISS,
+        ready=needed < ROUND_SHARE * spent * (1 + training.ready) and not _flaw(trial),
         retries=training.retries or (mended and pilot.goal.max_work is None),
         history=(*training.history, (spent, needed)),
     )
     if posterior and (training.ready or is_exhausted(pilot, training)):
         return training, _findings(pilot, training, posterior, trial)
-    training = refitted(pilot, _with_better_levels(pilot, training, trial))
+    points = proposals[0].after.positions
+    training = refitted(pilot, _with_better_levels(pilot, training, trial, points), points)
     return replace(training, chains=tuple(accept(pilot, training, own) for own in proposals)), None
 
 
@@ -82,7 +91,7 @@ def is_exhausted(pilot: Pilot, training: Training) -> bool:
     """Whether the budget, or the size of a fit, leaves no room to learn."""
     solves = sum(len(own.failed) for own in training.table if own.index == training.start)
     solves = (solves - training.archived) / len(training.fitted.sites)
-    full = solves > 2 * most_knots(training.ops.inputs + 1) and len(training.history) > 8
+    full = solves > 2 * most_knots(training.ops.inputs + 1)
     return full or pilot.budget.used > _BUDGET_SHARE
 
 
@@ -98,22 +107,23 @@ def _root_work(pilot: Pilot, training: Training, trial: Trial) -> np.ndarray:
     return np.sqrt(worst_squares(pilot, trial) * costs)
 
 
-def _with_better_levels(pilot: Pilot, training: Training, trial: Trial) -> Training:
-    """Fit one more step where the unfitted one costs most. Raise a start that is too rough to fit."""
-    start, spent, indices = training.start, training.history[-1][0], trial.forecast.indices
-    roots, depths = _root_work(pilot, training, trial), list(training.depths)
-    if training.ready:
+def _with_better_levels(pilot: Pilot, training: Training, trial: Trial, points: np.ndarray) -> Training:
+    """Survey again if the finer levels cost most: the unfitted one, or all though learning goes on."""
+    roots, (*_, (spent, needed)) = _root_work(pilot, training, trial), training.history
+    if training.ready or not pilot.corrects or roots[0] > roots[1:].sum():
         return training
-    for direction, depth in enumerate(depths):
-        last = step(start, direction, depth + 1)
-        if indices[row := roots.argmax()] == last and roots[row] > 3 * roots[row - 1] and pilot.can_solve(step(last, direction), start):
-            depths[direction] += 1
+    row, unfitted = roots.argmax(), [step(training.start, d, n + 1) for d, n in enumerate(training.depths)]
+    deeper = trial.forecast.indices[row] in unfitted and roots[row] > 3 * roots[row - 1]
     earlier = [work for then, work in training.history if then < spent / 2]
-    stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
-    higher = pilot.target.lattice.refine(start)
-    if stalled and roots[1:].sum() > roots[0] and pilot.may_start_at(higher) and pilot.can_solve(higher, start) and not pilot.target.grows(start):
-        return replace(training, start=higher, history=(), trial=None)
-    return replace(training, depths=tuple(depths))
+    stalled = len(earlier) > 1 and min(needed, training.history[-2][1]) > min(earlier) / 2
+    higher, squares = pilot.target.lattice.refine(training.start), worst_squares(pilot, trial)
+    # A solver whose own level fits well is smooth, and only its steps are hard to learn.
+    if stalled and not deeper and squares[0] < squares.max() / 100 and pilot.may_start_at(higher) and not pilot.target.grows(training.start):
+        return replace(training, start=higher, trial=None, history=())
+    with pilot.budget.optional(0.2):
+        if stalled or (deeper and pilot.can_solve(pilot.target.lattice.refine(trial.forecast.indices[row]), training.start)):
+            return surveyed(pilot, training, points[: SURVEYED * (1 + stalled)], max(training.depths) + bool(deeper), stalled and not deeper)
+    return training
 
 
 def search_emulator(pilot: Pilot, emulator: Emulator, known: list[Proposal], starts: np.ndarray, earlier: Proposal | None = None) -> Posterior | None:
@@ -131,18 +141,24 @@ def search_emulator(pilot: Pilot, emulator: Emulator, known: list[Proposal], sta
     return settle(search, found, run) if found and run else None
 
 
+def _flaw(trial: Trial) -> str:
+    """Why real solves could not be trusted to correct the emulator by weights alone, if so."""
+    if trial.miss > _LARGEST_MISS:
+        return f"the emulator misses the log-likelihood by about {trial.miss:.2g}"
+    return "real solves show mass where the emulator has none" * bool(trial.overlooked > _OVERLOOKED)
+
+
 def _findings(pilot: Pilot, training: Training, posterior: Posterior, trial: Trial) -> Findings:
     emulator, start = replace(training.fitted, retries=training.retries), training.start
     emulator = replace(emulator, data_digest=data_digest(emulator, pilot.target, training.chains[0].positions[0]))
     text, findings = f"misses the log-likelihood by about {trial.miss:.1g}", None
-    if trial.miss > _LARGEST_MISS and pilot.affordable(start) > _BRIDGE_SOLVES:
-        findings = _bridged(pilot, replace(emulator, free=False), posterior, training.convergence)
-        text = f"a corrected mesh is the base, since the emulator {text}"
-    elif trial.miss > _LARGEST_MISS:
-        posterior = replace(posterior, flaw=f"the emulator {text}")
+    if (flaw := _flaw(trial)) and pilot.affordable(start) > _BRIDGE_SOLVES:
+        findings = _bridged(pilot, training, replace(emulator, free=False))
+        text = f"a corrected mesh is the base, since {flaw}" if findings else text
+    posterior = replace(posterior, flaw=flaw or posterior.flaw)
     findings = findings or on_emulator(pilot, emulator, posterior, trial, training.convergence)
     shared = {"archived": training.archived, "seed_offset": pilot.holdings.size, "subjects": training.ops.calls}
-    return replace(findings, emulation=text, **shared)
+    return replace(findings, emulation=text, diagnostics=training.doubts + findings.diagnostics, **shared)
 
 
 def on_emulator(pilot: Pilot, emulator: Emulator, posterior: Posterior, trial: Trial, rates: Convergence) -> Findings:
@@ -163,14 +179,16 @@ def on_emulator(pilot: Pilot, emulator: Emulator, posterior: Posterior, trial: T
     return found
 
 
-def _bridged(pilot: Pilot, emulator: Emulator, guess: Posterior, rates: Convergence) -> Findings | None:
+def _bridged(pilot: Pilot, training: Training, emulator: Emulator) -> Findings | None:
     """Delayed acceptance takes the particles from a poor emulator's posterior to the solver's."""
     pilot.announce("bridging from the emulator to the solver")
     pilot, start = replace(pilot, target=emulator.wrap(pilot.target)), emulator.start
-    search, proposal = pilot.search(pilot.target), guess.run.coupling.reference.fitted
+    surface = Surface(search := pilot.search(pilot.target), start)
     with pilot.budget.optional(0.4):
-        if proposal and (run := bridge(search, proposal, (start,), CAREFUL, [DelayedAcceptance()])):
-            posterior = Posterior(run, -math.inf, "tempering did not reach the posterior" * run.gave_up)
+        peaks = [weigh(surface, with_tails(None, peak.mode)) for peak in training.peaks[:8]]
+        proposal = blend_of(peaks, training.proposal)
+        if run := bridge(search, proposal, (start,), CAREFUL, [DelayedAcceptance()]):
+            posterior = Posterior(run, -math.inf, flaw_of(search, run, max(peak.bound for peak in peaks)))
             survey = Survey(pilot, search, Reference(start), start, run.subsample(pilot.rng, 16).positions)
-            return on_mesh(pilot, posterior, replace(run.path, corrections=emulator), survey, rates)
+            return on_mesh(pilot, posterior, replace(run.path, corrections=emulator), survey, training.convergence)
     return None

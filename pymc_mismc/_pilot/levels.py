@@ -10,12 +10,19 @@ import numpy as np
 
 from pymc_mismc._core import errors
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
-from pymc_mismc._core.lattice import Index, corners, step
+from pymc_mismc._core.lattice import Index, Lattice, corners, step
+from pymc_mismc._emulation.focus import centre_and_scales
 from pymc_mismc._pilot.state import Convergence, Pilot
 from pymc_mismc._search.context import Search
 from pymc_mismc._smc.coupling import Coupling, finite
 from pymc_mismc._smc.reference import Reference, mirror_fine_modes
 
+# In nats. A larger step costs more to sample than a higher start does.
+GAP = 0.25
+# A fitted step may be so many gaps. A larger one moves the posterior too far from the first solves.
+_SHRINKING_GAPS = 20.0
+# If the next step is at most this share of it. Slower ones leave too much to Richardson's rule.
+_SHRINKING = 0.7
 # So many steps along an axis give its rate. Irregular ones are followed for three times as many.
 _STEPS = 3
 # The variance is never relied on to fall faster than this.
@@ -26,25 +33,32 @@ _LEAST_LEAD = 0.5
 _HARMLESS_JITTER = 0.3
 # Poor points are solved again at up to this many times the cost, to see if a finer solver lifts them.
 _PROBE_COST = 16
+_FADING = (
+    "The increments shrink ever more slowly, so the model may not converge, and the bias cannot be "
+    "estimated. Each step of the index must about halve the solver's step size: use `2**index` "
+    "cells, and not `index`. Or set `finest`."
+)
 
 
 class Survey:
     """Solves of some posterior `points` near a start, which have the coordinates of `home`."""
 
     def __init__(
-        self, pilot: Pilot, search: Search, reference: Reference, home: Index, points: np.ndarray
+        self, pilot: Pilot, search: Search, reference: Reference, home: Index, points: np.ndarray, steps: int = _STEPS
     ) -> None:
+        self._steps, self._jitter = steps, dict[Index, bool]()
         self._pilot, self._search, self._reference, self._home = pilot, search, reference, home
-        self.start, self.points = reference.anchor, points
+        self.start = reference.anchor
         self.cancels = reference.antithetic or reference.recentred
         self.seconds: dict[Index, float] = {}  # of one solve
-        self._rows: dict[tuple[Index, ...], np.ndarray] = {}
-        (self._base,) = self._solve((home,), self.points)
-        self.points, self._base = (a[np.isfinite(self._base[:, 0])] for a in (points, self._base))
-        self._rows[home,] = self._base[None]
-        values = finite(self._base[:, 1:])
-        self.centre, spread = values.mean(axis=0), values.std(axis=0)
-        self.scales = np.append(1.0, np.maximum(spread, 1e-9 * np.abs(self.centre) + 1e-100))
+        # Where the start is below `home`, the points come from the envelope of both.
+        both = dict.fromkeys([home, home if search.target.grows(self.start, home) else self.start])
+        rows = self._solve(tuple(both), points)
+        alive = np.isfinite(rows[..., 0].max(axis=0))
+        self._rows: dict[tuple[Index, ...], np.ndarray] = {(index,): own[None, alive] for index, own in zip(both, rows, strict=True)}
+        best = rows[rows[..., 0].argmax(axis=0), np.arange(len(points))]
+        self.points, self._base = points[alive], best[alive]
+        self.centre, self.scales = centre_and_scales(self._base[:, 1:])
         # The size, relative to the posterior's spread, below which a step is rounding.
         offsets = np.abs(self.centre / self.scales[1:])
         size = 1 + np.median(np.abs(self._base[:, 0])) + offsets[offsets < 1e8].sum()
@@ -92,7 +106,7 @@ class Survey:
     def axis(self, direction: int, gap: float) -> list[Index]:
         """Steps up to where the last is below `gap` nats and the last few shrink regularly."""
         found: list[Index] = []
-        least = self._home[direction] - self.start[direction] + _STEPS
+        least = self._home[direction] - self.start[direction] + self._steps
         while self._pilot.can_solve(index := step(self.start, direction, len(found) + 1), self.start):
             if len(found) >= least + 3 * _STEPS or self._pilot.affordable(index) < 4 * len(self._base):
                 break
@@ -100,7 +114,7 @@ class Survey:
             squares = self.squares(found) if len(found) >= least else None
             if squares is not None and squares.max() > self.rounding**2:
                 small = self.size(index, gap) < gap
-                if small and self.decay(direction, squares)[1]:
+                if small and (self.decay(direction, squares)[1] or self.is_jitter(found, squares)):
                     break
         return found
 
@@ -128,14 +142,16 @@ class Survey:
         regular = rate >= max(least, _LEAST_LEAD) and (noisy or not _fades(local[-2:], 2.5))
         return float(min(rate, _FASTEST_RATE)), regular
 
-    def is_jitter(self, index: Index) -> bool:
-        """Whether a step is slight, and changes between nearby points as much as its own size."""
-        here = self.change(index)
-        if self.size(index, np.inf) > _HARMLESS_JITTER or self._search.target.grows(self.start):
+    def is_jitter(self, axis: list[Index], squares: np.ndarray) -> bool:
+        """Whether the last steps are slight, do not shrink, and differ wholly between nearby points."""
+        index, flat = axis[-1], len(axis) >= _STEPS and squares[-_STEPS:].max() < 5 * squares[-1]
+        if not flat or squares[-1] <= self.rounding**2 or self.size(index, np.inf) > _HARMLESS_JITTER or self._search.target.grows(self.start):
             return False
-        nearby = self.points + 0.03 * (np.roll(self.points, 1, axis=0) - self.points)
-        fine, coarse = finite(self._solve(corners(index, self.start)[0], nearby)[..., 0])
-        return bool(np.median(np.abs(fine - coarse - here)) > np.median(np.abs(here)) / 3)
+        if index not in self._jitter:
+            here, nearby = self.change(index), self.points + 0.03 * (np.roll(self.points, 1, axis=0) - self.points)
+            fine, coarse = finite(self._solve(corners(index, self.start)[0], nearby)[..., 0])
+            self._jitter[index] = bool(np.median(np.abs(fine - coarse - here)) > np.median(np.abs(here)) / 3)
+        return self._jitter[index]
 
     def _solve(self, found: tuple[Index, ...], points: np.ndarray, at: Index | None = None) -> np.ndarray:
         search = self._search
@@ -147,19 +163,23 @@ class Survey:
         return np.array(rows)
 
 
-def better_start(pilot: Pilot, survey: Survey, home: Index, gap: float) -> Index:
+def better_start(pilot: Pilot, survey: Survey, home: Index, gap: float, corrected: bool = False) -> Index:
     """In each direction, the level after the last step that is over `gap` nats.
 
-    Starting higher makes every solve dearer and every correction smaller.
+    Starting higher makes every solve dearer and every correction smaller. Steps that are
+    `corrected` may be far larger, once they shrink.
     """
     raised = list(home)
     for direction in range(len(home)):
         axis = [i for i in survey.axis(direction, gap) if i[direction] > home[direction]]
         sizes = np.array([survey.size(index, gap) for index in axis])
-        large = np.flatnonzero(sizes > gap)
+        jitter = sizes[-1] if axis and survey.is_jitter(axis, survey.squares(axis)) else 0.0
+        large = np.flatnonzero(sizes > max(gap, 3 * jitter))
         stalled = len(large) > _STEPS and sizes[-1] > max(gap, sizes[-_STEPS - 1 : -1].max() / 2)
         if stalled and pilot.target.lattice.finest is None and pilot.scheme.index_set is None:
             raise _not_converging(pilot, survey.start, axis[-1])
+        if corrected:
+            large = [n for n in large if sizes[n] > _SHRINKING_GAPS * gap or sizes[n : n + 2][-1] > _SHRINKING * sizes[n]]
         works = [n for n in large if np.isfinite(survey.terms(axis[n])[0, :, 0]).any()]
         raised[direction] = axis[works[-1]][direction] if works else home[direction]
     return tuple(raised)
@@ -179,14 +199,22 @@ def convergence(pilot: Pilot, survey: Survey, gap: float) -> Convergence:
                 f"unstable when direction {direction} alone is refined. Use an implicit scheme, or "
                 "let one direction refine all steps together."
             )
-        elif len(axis) > 1 and not regular and survey.is_jitter(axis[-1]):
+        elif axis and survey.is_jitter(axis, squares):
             # The sum ends where the steps have fallen to the jitter.
-            ends[-1] = axis[int(np.argmax(squares < 4 * squares[-1]))][direction]
+            ends[-1] = axis[int(np.argmax(squares < 5 * squares[-1]))][direction]
             rate = lattice.cost_rate[direction] + 3 * _LEAST_LEAD
         elif len(axis) > 1 and not regular and lattice.finest is None:
-            if rate < _LEAST_LEAD / 2 and pilot.scheme.index_set is None:
+            local = -np.diff(np.log2(squares + 1e-300))[-_STEPS - 1 :]
+            if len(local) > _STEPS and _fades(local, 1.5):
+                doubts.append(_FADING)
+            elif rate < _LEAST_LEAD / 2 and pilot.scheme.index_set is None:
                 raise _not_converging(pilot, survey.start, axis[-1])
-            doubts += _irregular(rate, declared, -np.diff(np.log2(squares + 1e-300)))
+            elif rate < max(min(0.6 * declared, declared - 1), _LEAST_LEAD / 2):
+                doubts.append(
+                    f"The increments do not shrink as they should: their variance falls at the rate "
+                    f"{rate:.2f}. Check that a higher index refines the solver, and correct or omit "
+                    "`variance_rate`."
+                )
         rates.append(max(rate, declared * regular, _LEAST_LEAD / 2))
         if declared and regular:
             # Pairs and recentring speed the decay up, perhaps only near the start. Shares made for
@@ -209,9 +237,9 @@ def lifting_level(pilot: Pilot, search: Search, start: Index, points: np.ndarray
     finer = finer[:1] + [i for i in finer[1:] if lattice.solve_cost(i) <= _PROBE_COST * lattice.solve_cost(start)]
     finer = [i for i in finer if pilot.can_solve(i, start) and pilot.affordable(i) > 10 * len(points)]
     failed, coarse = np.isinf(coarse), np.maximum(coarse, -1e300)
-    low, middle, high = np.quantile(coarse, [0.25, 0.5, 0.65], method="lower")
+    low, high = np.quantile(coarse, [0.3, 0.7], method="lower")
     bars = np.where(failed, low, np.maximum((coarse + high) / 2 + 3, high))
-    rows = np.flatnonzero(coarse <= middle)
+    rows = np.flatnonzero(coarse <= low)
     rows = rows[np.argsort(~failed[rows], kind="stable")][: math.ceil(len(points) / 5)]
 
     def lifted(index: Index) -> np.ndarray:
@@ -232,20 +260,6 @@ def _fades(rates: np.ndarray, below: float) -> bool:
     return bool(len(rates) > 1 and np.all(rates[1:] < 0.95 * rates[:-1]) and 0 < rates[-1] < below)
 
 
-def _irregular(rate: float, declared: float, local: np.ndarray) -> list[str]:
-    if rate < max(min(0.6 * declared, declared - 1), _LEAST_LEAD / 2):
-        return [
-            f"The increments do not shrink as they should: their variance falls at the rate "
-            f"{rate:.2f}. Check that a higher index refines the solver, and correct or omit "
-            "`variance_rate`."
-        ]
-    return [
-        "The increments shrink ever more slowly, so the model may not converge, and the bias cannot "
-        "be estimated. Each step of the index must about halve the solver's step size: use "
-        "`2**index` cells, and not `index`. Or set `finest`."
-    ] * (len(local) > _STEPS and _fades(local[-_STEPS - 1 :], 1.5))
-
-
 def _not_converging(pilot: Pilot, first: Index, last: Index) -> errors.ModelError:
     lattice = pilot.target.lattice
     return errors.ModelError(
@@ -256,9 +270,9 @@ def _not_converging(pilot: Pilot, first: Index, last: Index) -> errors.ModelErro
     )
 
 
-def check_cost_rate(pilot: Pilot, start: Index, seconds: dict[Index, float]) -> list[Diagnostic]:
+def check_cost_rate(lattice: Lattice, start: Index, seconds: dict[Index, float]) -> list[Diagnostic]:
     """`seconds` are those of one solve. Short ones are timed too poorly to judge a rate."""
-    for direction, declared in enumerate(pilot.target.lattice.cost_rate):
+    for direction, declared in enumerate(lattice.cost_rate):
         line = (step(start, direction, levels) for levels in range(len(seconds)))
         timed = [seconds[index] for index in line if index in seconds]
         if len(timed) < 3 or timed[-1] < 5e-3 or not timed[-3]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_mismc._archive.holdings import Holdings
 from pymc_mismc._core.diagnostic import Diagnostic
+from pymc_mismc._core.index_sets import TensorProduct
 from pymc_mismc._core.lattice import Index, Rates
 from pymc_mismc._core.target import Quantity, Target
 from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
@@ -56,6 +57,11 @@ class Pilot:
 
     def affordable(self, index: Index) -> float:
         return self.budget.affordable(index, self.target.lattice)
+
+    @property
+    def corrects(self) -> bool:
+        """A fixed set of indices is the target itself, and corrections vanish only at a corner."""
+        return self.scheme.index_set is None or isinstance(self.scheme.index_set, TensorProduct)
 
     def allows(self, index: Index, start: Index) -> bool:
         lattice, limits = self.target.lattice, self.scheme.limits
@@ -123,6 +129,7 @@ class Ops:
 class Trial:
     """How an emulator did on solves that it had not seen. It missed by about so many nats.
 
+    They showed the share `overlooked` of the posterior where the emulator has next to none.
     `forecast` has the real indices, about the `centre`. `best` is the highest log-likelihood.
     """
 
@@ -131,6 +138,7 @@ class Trial:
     scales: np.ndarray
     miss: float
     best: float
+    overlooked: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -152,6 +160,7 @@ class Training:
     convergence: Convergence
     quantities: tuple[Quantity, ...]
     slopes: np.ndarray | None = None
+    doubts: tuple[Diagnostic, ...] = ()
     archived: int = 0
     retries: bool = False
     settings: dict[str, Settings] = field(default_factory=dict)

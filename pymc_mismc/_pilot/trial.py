@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_mismc._core.lattice import Index, at_most, crossings, step
-from pymc_mismc._emulation.focus import log_likelihood_and_values
+from pymc_mismc._emulation.focus import centre_and_scales, log_likelihood_and_values
 from pymc_mismc._emulation.kriging import Variance
 from pymc_mismc._emulation.sites import calls_by_point
 from pymc_mismc._emulation.table import Solves
@@ -19,7 +19,10 @@ from pymc_mismc._pilot.chains import Proposals
 from pymc_mismc._pilot.state import Pilot, Training, Trial
 from pymc_mismc._planning.forecast import Forecast, remainder_margin
 from pymc_mismc._planning.settings import wanted_errors
+from pymc_mismc._search.context import Search
 from pymc_mismc._smc.coupling import Tally, finite
+from pymc_mismc._smc.particles import scaled
+from pymc_mismc._smc.proposal import blend, draw
 from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Screen
 
@@ -34,6 +37,8 @@ _FEWEST = 8
 _ROUND_NOISE = 1.5
 # A point that shows mass which the emulator lacks counts up to this many times.
 _LARGEST_WEIGHT = 20.0
+# In nats. A log-likelihood that is further below the typical one counts as this far.
+_NOTHING = 1000.0
 
 
 def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
@@ -76,6 +81,11 @@ def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) 
     start, free, search = training.start, emulator.index, pilot.search(emulator.wrap(pilot.target, table))
     target, population = search.target, proposals[0].after.positions
     points, log_weights, plain = _design(pilot, training, proposals, counts[start])
+    floor = np.median(proposals[0].after.log_likelihoods) - _NOTHING
+    if training.ready:
+        others, shares = _against_the_climbs(pilot, training, search, floor, len(points) // 8)
+        points[len(points) - len(others) :], plain[len(points) - len(others) :] = others, False
+        log_weights[len(points) - len(others) :] = shares + np.log(2 * len(population))
     counts = {index: min(count, len(points)) for index, count in counts.items()}
     top = tuple(map(max, zip(*counts, strict=True)))
     grown = target.draw_prior(pilot.rng, top, len(points), (start, points)) if target.grows(start, top) else points
@@ -90,20 +100,20 @@ def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) 
         solved[index] = rows
         pilot.tally.add(tally)
     values = finite(log_likelihood_and_values(target, free, population)[:, 1:])
-    centre, guess = values.mean(axis=0), np.maximum(solved[free][:, 0], -1e100)
-    scales = np.append(1.0, np.maximum(values.std(axis=0), 1e-9 * np.abs(centre) + 1e-100))
-    means, squares, misses = [], [], []
+    (centre, scales), guess = centre_and_scales(values), np.maximum(solved[free][:, 0], floor)
+    means, squares, misses, overlooked = [], [], [], []
     for index, count in counts.items():
         found, signs = target.lattice.corners(index, start)
         gains = np.maximum([solved[c][:count, 0] - guess[:count] for c in found], -1e100)
         columns = [np.insert(finite(solved[c][:count, 1:] - centre), 0, 1.0, axis=1) for c in found]
         # As in a round, a point counts by the largest of its likelihoods, real or emulated.
-        envelope, drawn = np.maximum(gains.max(axis=0), 0), np.arange(count) < plain
+        envelope, drawn = np.maximum(gains.max(axis=0), 0), plain[:count]
         samples = np.einsum("cn,cnq->nq", signs[:, None] * np.exp(gains - envelope), columns)
         weights = np.exp(np.minimum(log_weights[:count] + envelope, np.log(_LARGEST_WEIGHT)))
         weights /= np.where(drawn, drawn.sum(), 2 * len(population))
         means.append(weights * drawn @ samples)
         squares.append(_ROUND_NOISE * weights @ samples**2)
+        overlooked.append(weights @ (envelope > np.log(_LARGEST_WEIGHT)))
         misses.append(float(np.quantile(np.abs(signs @ gains)[drawn], 0.68)))
     # As much mass as lies on the doubtful side of an edge may lie beyond it, where few particles go.
     doubtful = _inputs_and_doubts(pilot, training, population)[1]
@@ -111,7 +121,7 @@ def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) 
     squares[0], rates = np.maximum(squares[0], rare), training.convergence
     margin = remainder_margin(rates.bias_rate)
     forecast = Forecast(tuple(counts), margin * finite(np.array(means)), finite(np.array(squares)), rates.variance_rate, rates.bias_rate, True, rare)
-    trial = Trial(forecast, centre, scales, min(max(misses), 1e6), float(solved[start][:, 0].max()))
+    trial = Trial(forecast, centre, scales, min(max(misses), 1e6), float(solved[start][:, 0].max()), overlooked[0])
     mended = any(
         np.any(np.isinf(solved[start][:count, 0]) != np.isinf(solved[index][:count, 0]))
         for index, count in counts.items()
@@ -119,8 +129,8 @@ def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) 
     return trial, sorted(table, key=lambda solves: solves.index), mended
 
 
-def _design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], count: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """The points, their log weights towards the posterior, and how many at the front are plain draws."""
+def _design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points, their log weights towards the posterior, and a mask of the plain draws."""
     candidates = np.concatenate([own.after.positions for own in proposals])
     size, typical = len(candidates) // len(proposals), np.median(proposals[0].after.log_likelihoods)
     with np.errstate(invalid="ignore"):
@@ -136,7 +146,27 @@ def _design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], co
         open_[chosen[number]] = False
         if variance:
             variance.choose(chosen[number])
-    return candidates[chosen], np.nan_to_num(np.minimum(log_weights[chosen], 0)), plain
+    # Finer levels solve the first points. While they are learnt, they need both kinds.
+    order = np.argsort(np.r_[:plain, : len(chosen) - plain] + training.ready * np.arange(len(chosen)) * 1e3, kind="stable")
+    rows = np.array(chosen)[order]
+    return candidates[rows], np.nan_to_num(np.clip(log_weights[rows], -_NOTHING, 0)), order < plain
+
+
+def _against_the_climbs(pilot: Pilot, training: Training, search: Search, floor: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draws from the real climbs' Gaussians where the emulator has far less, and their log shares."""
+    peaks, free = training.peaks, training.fitted.index
+    masses = scaled(np.array([peak.height + peak.mode.log_volume for peak in peaks]))[0]
+    # Corrections have moved the posterior from the start's own peaks, and each follows its chains.
+    points = training.chains[0].positions
+    owners = np.argmax([peak.mode.log_density(points) for peak in peaks], axis=0)
+    means = [np.mean([peak.mode.mean, *points[owners == n]], axis=0) for n, peak in enumerate(peaks)]
+    laplace = blend(masses + 1e-9, [replace(peak.mode, mean=mean) for peak, mean in zip(peaks, means, strict=True)])
+    drawn = search.coupling(Reference(free), free).evaluate(draw(pilot.rng, laplace, 4 * _FEWEST**2))
+    heights = np.maximum(drawn.log_likelihoods[0], floor)
+    ratios = np.where(np.isfinite(drawn.log_prior), heights + drawn.log_prior - laplace.log_density(drawn.positions), np.nan)
+    rows = np.flatnonzero(ratios < np.nanquantile(np.append(ratios, -np.inf), 0.75, method="higher") - 2 * np.log(_LARGEST_WEIGHT))
+    share = np.log(len(rows) / len(ratios) / max(min(len(rows), most), 1) + 1e-300)
+    return drawn.positions[rows[:most]], np.minimum(heights[rows[:most]] - floor - _NOTHING, 0) + share
 
 
 def _inputs_and_doubts(pilot: Pilot, training: Training, points: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:

@@ -6,7 +6,7 @@ level takes no solves, and gets as many particles as leave most of the error to 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -27,6 +27,8 @@ _OTHER_BATCHES = 12
 _MEAN_PENALTY = 4.0
 # No index is written off because a small pilot saw nothing there.
 _VARIANCE_FLOOR = 1e-4
+# Sobol points lower the variance by this further power of their number, if the weights are even.
+_SOBOL_EXPONENT = 0.7
 # A flaw of an emulator on a share 1/n of the posterior may escape n solves. So however perfect it
 # looks, the start gets this many solves for each root of the emulated particles.
 _REAL_PER_ROOT_PARTICLE = 0.6
@@ -50,7 +52,10 @@ class Demand:
 
 
 class Allocator:
-    """For these `indices`, the base first. `smallest` is the paper's N_min."""
+    """For these `indices`, the base first. `smallest` is the paper's N_min.
+
+    The forecast's variances were measured on so many particles, at the indices that are `done`.
+    """
 
     def __init__(
         self,
@@ -59,6 +64,7 @@ class Allocator:
         scheme: Scheme,
         indices: Sequence[Index],
         smallest: int,
+        done: Mapping[Index, np.ndarray],
     ) -> None:
         self._findings, self._scheme, self._smallest = findings, scheme, smallest
         self._indices, self._iid = tuple(indices), scheme.allocation == "iid"
@@ -70,6 +76,8 @@ class Allocator:
         self._offsets = np.maximum(np.subtract(indices, start), 0)
         direct = [i == indices[0] if path.screen else not target.grows(start, i) for i in indices]
         self._sobol = np.array(direct) & path.reference.sobol & (not self._iid)
+        self._exponent = _SOBOL_EXPONENT / (1 + self._variances[0, 0])
+        self._variances *= self._gains(np.array([done.get(i, [0])[0] for i in indices]))[:, None]
         lattice = findings.lattice
         self._cost = np.array([findings.passes(i) * lattice.increment_cost(i, start) for i in indices])
         self._setup = target.call_overhead + setup_passes(path.reference) / (1 + path.moves)
@@ -102,7 +110,11 @@ class Allocator:
             chance[0] *= 1 - particles[0] / particles.sum()
         else:
             chance = np.maximum(chance - 1, 0)
-        return np.sqrt(1 / particles @ self._variances + chance @ self._squares)
+        return np.sqrt(1 / (particles * self._gains(particles)) @ self._variances + chance @ self._squares)
+
+    def _gains(self, particles: np.ndarray) -> np.ndarray:
+        """How many independent particles each one is worth."""
+        return np.maximum(np.where(self._sobol, particles, 0) / (SOBOL_UNIT * BASE_BATCHES / 4), 1) ** self._exponent
 
     def _shares(self, demand: Demand) -> Callable[[float], np.ndarray]:
         """Each index's particles, as a function of the log of one growing effort."""
@@ -129,7 +141,8 @@ class Allocator:
 
         def particles(effort: float) -> np.ndarray:
             scale = unit * math.exp(effort)
-            found = np.maximum(np.maximum(scale * plain, np.minimum(scale * rare, smallest)), least)
+            even = scale * plain / self._gains(scale * plain) ** (1 / (2 + self._exponent))
+            found = np.maximum(np.maximum(even if self._scheme.index_probabilities == "pilot" else scale * plain, np.minimum(scale * rare, smallest)), least)
             if self._emulated and demand.particles == math.inf:
                 # It takes a quarter of the variance, or three quarters where time is short.
                 share = np.clip(variance[0] / spare, 1 / 4, 3 / 4)

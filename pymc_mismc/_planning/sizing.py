@@ -186,7 +186,7 @@ class Sizer:
         chosen = [index for index in (grown.expected if grown else ()) if index != findings.lattice.emulated]
         indices, errors = chosen if scheme.grows_set else candidates, self._wanted(findings, measured)
         for _ in range(3 if scheme.grows_set else 1):
-            allocator = Allocator(self.target, findings, scheme, list(dict.fromkeys([*first, *indices])), smallest)
+            allocator = Allocator(self.target, findings, scheme, list(dict.fromkeys([*first, *indices])), smallest, grown.expected if grown else {})
             quotas = allocator.quotas(demand)
             if scheme.grows_set:
                 bought = np.max(allocator.errors(quotas.particles) / errors)

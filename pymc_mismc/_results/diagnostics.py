@@ -239,5 +239,5 @@ def _truncation(outcome: Outcome, limits: Limits | None) -> Iterator[Diagnostic]
         yield diagnostic(
             errors.BiasWarning,
             f"The indices beyond {limits} may bias {', '.join(names)} by more than the standard "
-            "error; `summary` shows by how much. Raise `limits`, or `max_seconds` if it is set.",
+            "error; `summary` shows by how much. Raise `limits`, or any budget.",
         )

@@ -75,7 +75,7 @@ def explore(
     surface, found, optional = Surface(search, index), list[Candidate](), search.budget.optional
     dimension, rough = search.target.dimension(index), earlier.rough if earlier else None
     with optional(_STEP_SHARE):
-        found += [weigh(surface, proposal) for proposal in known]
+        found += [weigh(surface, proposal) for proposal in known or [surface.prior]]
         if earlier:
             peaks = sorted(earlier.candidates, key=lambda peak: -peak.log_mass)
             climb(surface, [peak.mode for peak in peaks if peak.mode][:64], found)

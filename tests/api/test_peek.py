@@ -24,7 +24,7 @@ def look(model, counter, folder):
 
 def test_an_interrupted_pilot_gives_the_emulators_posterior_and_says_so(tmp_path, capsys):
     def solve(index, x):
-        if counter.solves == 230:
+        if counter.solves == 340:
             raise KeyboardInterrupt
         return tank.level(index, x)
 
@@ -45,13 +45,13 @@ def test_an_interrupted_pilot_gives_the_emulators_posterior_and_says_so(tmp_path
 
 
 def test_a_running_job_is_right_after_each_task_and_ends_as_its_result(tmp_path, monkeypatch):
-    (model, counter), looks, save = tank.build(), [], Checkpoint.save_increment
+    (model, counter), looks, save = tank.build(), [], Checkpoint.save_task
 
-    def save_and_look(store, task, increment):
-        save(store, task, increment)
+    def save_and_look(store, *finished):
+        save(store, *finished)
         looks.append(look(model, counter, tmp_path))
 
-    monkeypatch.setattr(Checkpoint, "save_increment", save_and_look)
+    monkeypatch.setattr(Checkpoint, "save_task", save_and_look)
     result = sample(model, checkpoint=tmp_path)
     for idata, _ in looks:
         tank.assert_right(idata, tank.exact(), largest_error=0.1, largest_log_z_error=0.1)

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import pymc_mismc as mi
-from pymc_mismc._emulation.answers import Emulating
-from pymc_mismc._planning import stopping
+from pymc_mismc._emulation.emulator import Emulator
+from pymc_mismc._pilot import learning
 from pymc_mismc._smc.sampler import Screen
 from tests.emulation import tank
 from tests.emulation.problems import build, exact, is_emulated, op
@@ -43,13 +43,17 @@ FAULTS = {
 
 def with_fault(monkeypatch, name):
     make, bend = FAULTS[name]
-    honest = Emulating.solve
+    honest = Emulator.predicting
 
-    def solve(self, box, arguments, count):
-        rows = honest(self, box, arguments, count)
-        return replace(rows, outputs=[rows.outputs[0] + bend(arguments[1][~rows.failed])])
+    def predicting(emulator, *arguments):
+        def bent(call):
+            rows = answer(call)
+            return replace(rows, outputs=[rows.outputs[0] + bend(call.inputs[~rows.failed])])
 
-    monkeypatch.setattr(Emulating, "solve", solve)
+        answer = honest(emulator, *arguments)
+        return bent
+
+    monkeypatch.setattr(Emulator, "predicting", predicting)
     return make()
 
 
@@ -86,7 +90,7 @@ def with_forecast(plan, **changes):
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
 def test_the_mass_at_the_edge_of_the_failures_is_a_floor_for_the_error(monkeypatch):
     # A pilot that is left to itself goes on until so plain an edge is sharp.
-    monkeypatch.setattr("pymc_mismc._planning.schedule.Schedule.is_cheap", lambda *_: True)
+    monkeypatch.setattr(learning, "is_exhausted", lambda *_: True)
     model = tank.beyond_an_edge()[0]
     plan = sample(model, particles=5000, dry_run=True)
     rare = plan._findings.forecast.rare
@@ -102,13 +106,10 @@ def test_the_mass_at_the_edge_of_the_failures_is_a_floor_for_the_error(monkeypat
     assert estimate(idata, "log_z")[1] == pytest.approx(3 * real**-0.5, rel=0.1)
 
 
-@pytest.mark.filterwarnings("ignore::pymc_mismc.ToleranceWarning")
-def test_only_a_default_run_ends_at_its_most_evaluations(monkeypatch):
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+def test_a_plan_is_one_round_unless_it_is_given_a_tolerance():
     model = build(op())
     plan = sample(model, dry_run=True)
     hopeful = with_forecast(plan, variances=plan._findings.forecast.variances / 1e4)
-    monkeypatch.setattr("pymc_mismc._planning.sizing._MOST_EMULATED", 100)
-    assert sample(model, plan=hopeful).attrs["rounds"] > 1
-    monkeypatch.setattr(stopping, "_MOST_EVALUATIONS", 100)
     assert sample(model, plan=hopeful).attrs["rounds"] == 1
     assert sample(model, plan=hopeful, tolerance={"x": 1e-3}).attrs["rounds"] > 1

@@ -9,7 +9,6 @@ from scipy.optimize import approx_fprime
 from pymc_mismc._emulation.boundary import fit_boundary
 from pymc_mismc._emulation.informed import plane_slopes
 from pymc_mismc._emulation.kriging import Data, Variance, _Tuning, basis_for, krige, tune
-from pymc_mismc._emulation.leaving_out import points_of
 
 
 def waves(x):
@@ -20,7 +19,7 @@ def make_data(count=150, size=3, noise=0.0):
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(count, size))
     outputs = waves(inputs) + noise * rng.normal(size=(count, 3))
-    return Data(inputs, outputs, np.ones(3), np.sum(inputs**2, axis=1), np.arange(count))
+    return Data(inputs, outputs, np.ones(3), np.sum(inputs**2, axis=1))
 
 
 def fit(data):
@@ -39,23 +38,12 @@ def test_a_smooth_function_is_learnt_and_its_jitter_is_not(noise, largest_miss):
 
 def test_a_curve_that_is_fitted_to_rounding_is_not_taken_for_a_plane():
     inputs, settings = np.linspace(-1, 1, 200)[:, None], None
-    data = Data(inputs, np.sin(inputs), np.ones(1), np.zeros(len(inputs)), np.arange(len(inputs)))
+    data = Data(inputs, np.sin(inputs), np.ones(1), np.zeros(len(inputs)))
     for _ in range(6):
         settings = tune(data, settings)
         basis = basis_for(data, settings)[0]
         coefficients = krige(basis, np.arange(len(inputs)), data, settings.nuggets(data.remoteness))
         np.testing.assert_allclose(basis.predict(inputs, coefficients), data.outputs, atol=1e-5)
-
-
-def test_a_step_that_one_particle_has_solved_at_many_times_gets_no_wild_slope():
-    rng, times = np.random.default_rng(0), np.linspace(-1, 1, 8)
-    inputs = np.column_stack([rng.normal(size=(40, 2)).repeat(8, axis=0), np.tile(times, 40)])
-    data = Data(inputs, waves(inputs), np.ones(3), np.zeros(320), points_of(inputs))
-    settings = tune(data, None)
-    basis, nuggets = basis_for(data, settings)[0], settings.nuggets(data.remoteness)
-    for rows in np.arange(320).reshape(40, 8):
-        coefficients = krige(basis, rows, data.take(rows), nuggets[rows], retune=True)
-        assert np.abs(basis.predict(inputs, coefficients)).max() <= 2 * np.abs(data.outputs).max()
 
 
 def test_the_fit_has_the_gradient_of_its_predictions():
@@ -72,9 +60,9 @@ def test_the_fit_has_the_gradient_of_its_predictions():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "calls"), [(3, 1), (14, 1), (3, 5)])
-def test_tuning_follows_the_gradient_of_its_objective(size, calls):
-    data = replace(make_data(size=size, noise=0.05), points=np.arange(150) // calls)
+@pytest.mark.parametrize("size", [3, 14])
+def test_tuning_follows_the_gradient_of_its_objective(size):
+    data = make_data(size=size, noise=0.05)
     problem = _Tuning(data, tune(data, None), slice(None))
     point = np.append([-6.0, -6.0], np.full(len(problem._first) - 2, 0.1))
     slope = approx_fprime(point, lambda x: problem._objective(x)[0], 1e-6)
@@ -84,7 +72,7 @@ def test_tuning_follows_the_gradient_of_its_objective(size, calls):
 def test_a_chosen_point_lowers_the_variance_beside_it():
     data = make_data(count=30, noise=0.05)
     candidates = np.array([[3, 3, 3], [3, 3, 3.01], [-3, 3, -3]]) / 1.5
-    variance = Variance(fit(data)[0], data.inputs, candidates)
+    variance = Variance(fit(data)[0], candidates)
     before = variance.left.copy()
     variance.choose(0)
     assert variance.left[1] < 0.05 * before[1] and variance.left[2] > 0.3 * before[2]
@@ -130,7 +118,7 @@ def test_a_ridge_function_of_many_inputs_is_learnt_along_its_directions(from_jac
     mixing = np.linalg.qr(rng.normal(size=(40, 2)))[0]
     inputs, fresh = rng.normal(size=(2, 400, 40))
     outputs, truth = (x @ mixing + 0.3 * np.sin(2 * x @ mixing) for x in (inputs, fresh))
-    data = Data(inputs, outputs, np.ones(2), np.zeros(400), np.arange(400))
+    data = Data(inputs, outputs, np.ones(2), np.zeros(400))
     slopes = mixing if from_jacobian else plane_slopes(inputs, outputs, data.weights)
     plain, informed = (
         np.std(basis.predict(fresh, coefficients) - truth)

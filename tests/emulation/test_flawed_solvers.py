@@ -18,7 +18,7 @@ from tests.emulation.tank import (
     level,
     staircase,
 )
-from tests.support import Conjugate, sample
+from tests.support import Conjugate, estimate, sample
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -45,7 +45,7 @@ def checked_run(name, seed):
 
     failures = [str(w.message) for w in caught if w.category is mi.SolverFailureWarning]
     assert any("scattered" in message for message in failures) == (name == "scattered"), failures
-    return counter
+    return counter, estimate(idata, "x")[1].max()
 
 
 @pytest.mark.slow
@@ -53,12 +53,13 @@ def checked_run(name, seed):
 def test_a_flawed_solver(name, clean_run):
     # Few particles measure the mass at a failure boundary, so one run's cost varies by a quarter.
     seeds = range(1, 6) if name in ("edge", "placeholder") else [1]
-    counters = [checked_run(name, seed) for seed in seeds]
+    counters, errors = zip(*(checked_run(name, seed) for seed in seeds), strict=True)
 
     if name == "staircase":
         plain_model, plain, _ = staircase(emulate=False)
-        sample(plain_model)
-        assert counters[0].work <= 1.3 * plain.work
+        # Without an emulator the run settles for a larger error, so work counts by its precision.
+        plain_error = estimate(sample(plain_model), "x")[1].max()
+        assert counters[0].work * errors[0] ** 2 <= 1.3 * plain.work * plain_error**2
     else:
         solves = np.mean([counter.solves for counter in counters])
         assert solves <= (4 if name == "scattered" else 2) * clean_run[1].solves

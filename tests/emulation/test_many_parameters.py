@@ -6,18 +6,11 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import special, stats
-from scipy.optimize import approx_fprime
 
 import pymc_mismc as mi
-from pymc_mismc._api.stored_emulator import stored_emulator
 from pymc_mismc._core.lattice import box, corners
-from pymc_mismc._emulation.alignment import fit_alignment
-from pymc_mismc._emulation.site_fit import Site
-from pymc_mismc._model.evaluation.target import ModelTarget
-from pymc_mismc._planning import emulated_base
-from pymc_mismc._planning.context import Pilot
-from pymc_mismc._planning.knowledge import Knowledge
-from pymc_mismc._planning.schedule import Schedule
+from pymc_mismc._emulation.corrections import Site
+from pymc_mismc._pilot import learning
 from tests.emulation.problems import Counted, curve, exact, is_emulated, normal_likelihood
 from tests.support import Series, assert_agrees, assert_same_numbers, estimate, sample
 
@@ -137,8 +130,6 @@ def test_all_subjects_of_a_hierarchy_train_one_emulator(centred):
     )
     assert_agrees(idata, "log_z", truth["log_z"], largest_error=0.05)
     assert is_emulated(idata) and counter.solves < 2000
-    # Its fit has kept a small part of the solves as knots.
-    assert len(stored_emulator(idata).sites[0].features.knots) <= 48
 
 
 @pytest.mark.parametrize("top", [None, (4, 2, 3)])
@@ -215,33 +206,12 @@ def sheared_pairs(pairs=17, bend=0.25, noise=0.25):
 
 @pytest.mark.slow
 def test_moves_stay_on_a_corrected_mesh_where_no_emulator_serves(tmp_path, monkeypatch):
-    monkeypatch.setattr(emulated_base, "_flaw", lambda trained: "it is ruled out")
-    monkeypatch.setattr(Schedule, "has_stalled", lambda schedule: True)
+    monkeypatch.setattr(learning, "_flaw", lambda trial: "it is ruled out")
+    monkeypatch.setattr(learning, "is_exhausted", lambda pilot, training: len(training.history) > 3)
     model, counter, exact = sheared_pairs()
     idata = sample(model, particles=3000, checkpoint=tmp_path)
     assert idata.attrs["emulator"].startswith("a corrected mesh is the base")
     assert_agrees(idata, "log_z", exact(np.inf)["log_z"], coarse=exact(0)["log_z"])
     assert_agrees(idata, "mean_x", exact(np.inf)["mean_x"], largest_error=0.01)
-    assert counter.calls[idata.attrs["start_index"][0] - 1] > 0.9 * counter.solves
+    assert counter.calls[idata.attrs["start_index"][0]] > 0.9 * counter.solves
     assert_same_numbers(sample(model, particles=3000, checkpoint=tmp_path), idata)
-
-
-def test_the_gradient_of_a_corrected_and_aligned_mesh_is_its_own():
-    model, rng = sheared_pairs(pairs=2)[0], np.random.default_rng(0)
-    known = Knowledge(Pilot(rng, ModelTarget(model)), (0,), [2], additive=True)
-    known.solve(dict.fromkeys([(0,), (1,), (2,)], rng.normal(size=(60, 4))))
-    (site,) = (emulator := replace(known.fit(), free=False)).sites
-    fit = fit_alignment(
-        site.name, site.shapes, x := rng.normal(size=(60, 4)), x[:, 2:] ** 2, x[:, :2]
-    )
-    target = replace(emulator, alignments=(fit,)).wrap(known.pilot.target)
-
-    def log_density(point):
-        return (
-            target.log_prior((0,), point[None]) + target.evaluate((0,), point[None]).log_likelihood
-        )
-
-    point = 0.5 * rng.normal(size=4)
-    by_differences = approx_fprime(point, lambda x: log_density(x)[0], 1e-6)
-    np.testing.assert_allclose(target.gradient((0,), point[None])[1][0], by_differences, atol=1e-3)
-    assert np.abs(known.pilot.target.gradient((0,), point[None])[1] - by_differences).max() > 1

@@ -146,10 +146,10 @@ def test_other_files_and_newer_formats_are_refused(tmp_path, monkeypatch):
         sample(Conjugate().model(), particles=500, checkpoint=tmp_path / "run")
 
 
-@pytest.mark.parametrize("name", ["task-0-0.npz", "round-0.npz", "pilot.npz", "solves.log"])
+@pytest.mark.parametrize("name", ["task-0-0.npz", "state.npz", "solves.log"])
 def test_a_torn_write_is_redone(name, tmp_path):
     first = sample(Conjugate().model(), particles=2000, checkpoint=tmp_path)
-    source = tmp_path / name if name.endswith("npz") else tmp_path / "pilot.npz"
+    source = tmp_path / name if name.endswith("npz") else tmp_path / "state.npz"
     (tmp_path / name).write_bytes(source.read_bytes()[:-30])
     assert_same_numbers(first, sample(Conjugate().model(), particles=2000, checkpoint=tmp_path))
 
@@ -246,9 +246,9 @@ def test_slow_solves_are_kept_for_solvers_of_one_name(tmp_path, monkeypatch):
 
     whole = sample(model(total := Counter()), particles=300)
     with pytest.raises(KeyboardInterrupt):
-        sample(model(Counter(3000, interrupt)), particles=300, checkpoint=tmp_path)
+        sample(model(Counter(total.calls // 2, interrupt)), particles=300, checkpoint=tmp_path)
     assert_same_numbers(whole, sample(model(rest := Counter()), particles=300, checkpoint=tmp_path))
-    assert rest.calls < total.calls - 2000
+    assert rest.calls < 0.6 * total.calls
 
 
 @pytest.mark.parametrize("level", [2, 4])

@@ -5,8 +5,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_mismc as mi
-from pymc_mismc._planning.allocation import Allocator, Batching
-from pymc_mismc._planning.forecast import Forecast
 from pymc_mismc._planning.rounds import draw_counts
 from pymc_mismc._smc.latent_kernels import Hamiltonian
 from tests.support import Conjugate, Series, assert_same_numbers, sample
@@ -87,30 +85,3 @@ def test_a_plan_counts_the_gradients_of_its_moves():
     assert plan._findings.path.gradient_solves > plan._findings.path.moves
     work = sample(model, plan=plan).attrs["work"]
     assert plan.table["work"].sum() == pytest.approx(work, rel=0.15)
-
-
-@pytest.mark.parametrize(("subjects", "share"), [(1, 0.0), (12, 0.3)])
-def test_a_hierarchys_real_particles_stop_at_a_share_of_the_tolerance(subjects, share):
-    indices, ones = ((-1,), (0,), (1,)), np.ones(3)
-    batching = Batching(
-        indices, 1, 1000 * ones, ones, ones < 0, np.array([0.01, 1, 3]), 0, subjects
-    )
-    variances = np.array([[40.0], [10.0], [2500.0]])
-    forecast = Forecast(((0,), (1,), (-1,)), 0 * variances, variances, (4.0,), (2.0,), 1.0)
-    allocator = Allocator(
-        batching, forecast, ones[:1], least=0 * ones, allocation="stratified", aimed=True
-    )
-    real_error = np.sqrt(variances[:2, 0] @ (1 / allocator.particles(1e5)[1:]))
-    assert real_error == pytest.approx(share, abs=0.05)
-
-
-def test_a_noisy_emulated_level_does_not_make_a_large_hierarchy_solve_more():
-    indices, ones = ((-1,), (0,), (1,)), np.ones(3)
-    batching = Batching(indices, 1, 1000 * ones, ones, ones < 0, np.array([0.01, 1, 3]), 0, 120)
-    variances = np.array([[0.02], [0.002], [40_000.0]])
-    forecast = Forecast(((0,), (1,), (-1,)), 0 * variances, variances, (4.0,), (2.0,), 1.0)
-    allocator = Allocator(
-        batching, forecast, ones[:1], least=0 * ones, allocation="stratified", aimed=True
-    )
-    particles = allocator.smallest_with(lambda counts: allocator.errors(counts)[0] < 0.8)
-    assert particles[1:].sum() < 10

@@ -9,7 +9,7 @@ import pytest
 import pymc_mismc as mi
 from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._model.solvers import compile_time
-from pymc_mismc._planning.checks import check_timing
+from pymc_mismc._pilot.levels import check_cost_rate
 from tests.support import Conjugate, estimate, sample, shifted, solved_by
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
@@ -100,8 +100,8 @@ def test_a_wrong_cost_rate_is_noticed(monkeypatch):
 
 def test_time_to_start_a_program_is_not_taken_for_a_wrong_cost_rate():
     lattice = ModelTarget(Conjugate().model(cost_rate=2)).lattice
-    assert not check_timing(lattice, (0,), {(n,): 0.1 + 0.002 * 4**n for n in range(4)})
-    assert check_timing(lattice, (0,), {(n,): 0.1 * 2**n for n in range(5)})
+    assert not check_cost_rate(lattice, (0,), {(n,): 0.1 + 0.002 * 4**n for n in range(4)})
+    assert check_cost_rate(lattice, (0,), {(n,): 0.1 * 2**n for n in range(5)})
 
 
 def test_the_floor_divides_the_means():

@@ -8,8 +8,8 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
-from pymc_mismc._search import agreement
-from pymc_mismc._search.tempering import temper
+from pymc_mismc._search import posterior
+from pymc_mismc._search.temper import temper
 from pymc_mismc._smc.gaussian import LowRankGaussian
 from tests.support import assert_agrees, sample
 
@@ -75,12 +75,12 @@ def test_a_plan_for_other_data_is_right_or_says_that_it_does_not_fit():
 
 
 def test_a_search_that_cannot_mend_its_proposal_says_so(monkeypatch):
-    def stunted(search, coupling, *settings):
+    def stunted(rng, coupling, counts, kernels, pace):
         reference = replace(coupling.reference, fitted=gaussian(0, 0.2))
         coupling = replace(coupling, reference=reference)
-        return temper(search.rng, coupling, 500, kernels=[], temperatures=[1.0])
+        return temper(rng, coupling, counts, [], replace(pace, final_moves=False), [1.0])
 
-    monkeypatch.setattr(agreement, "try_proposal", stunted)
+    monkeypatch.setattr(posterior, "temper", stunted)
     with pytest.warns(mi.SearchWarning, match="may not have found the whole posterior"):
         sample(sharp_model(), dry_run=True)
 

@@ -6,8 +6,10 @@ import pytest
 
 import pymc_mismc as mi
 from pymc_mismc._model.evaluation.target import ModelTarget
-from pymc_mismc._planning.gauss_newton import find_peaks
+from pymc_mismc._pilot.climbs import Climbs
+from pymc_mismc._pilot.state import Ops, Pilot
 from pymc_mismc._search.ascent import ascend
+from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.newton import Newton
 from pymc_mismc._search.secant import Secant
@@ -25,7 +27,10 @@ def by_newton(surface):
 
 
 def by_tangents(surface):
-    return [log_posterior for _, log_posterior in find_peaks(surface, STARTS, {})]
+    pilot = Pilot(surface.search.target, Budget(), surface.search.rng)
+    climbs = Climbs(pilot, (0,), Ops({}, (), np.zeros(2, bool), 1, 2), [])
+    climbs.climb(STARTS, surface.log_posteriors(STARTS), climbs.solve(STARTS))
+    return climbs.ends
 
 
 @pytest.mark.parametrize("climb", [by_secants, by_newton, by_tangents])
@@ -36,7 +41,7 @@ def test_every_start_reaches_the_peak(climb):
     with pm.Model() as model:
         outputs = valley(mi.Resolution("alpha", 0), pm.Normal("x", shape=2))
         pm.Normal("y", outputs, 0.2, observed=[0, 0])
-    surface = Surface(Search(np.random.default_rng(0), ModelTarget(model)), (0,))
+    surface = Surface(Search(np.random.default_rng(0), ModelTarget(model), Budget()), (0,))
     top = surface.log_posteriors(np.zeros((1, 2)))[0]
     assert surface.log_posteriors(STARTS).max() < top - 100
     assert len(log_posteriors := climb(surface)) and np.allclose(log_posteriors, top, atol=0.3)

@@ -1,10 +1,18 @@
 """Every kind of proposal is a density, a map from normals, and a frame for moves, all in step."""
 
+from functools import cache
+
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_mismc._search.conditional_fit import fit_conditional
+import pymc_mismc as mi
+from pymc_mismc._model.evaluation.target import ModelTarget
+from pymc_mismc._search.budget import Budget
+from pymc_mismc._search.context import Search
+from pymc_mismc._search.funnel import funnel_fit
+from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.mixture import fit_mixture
 from pymc_mismc._smc.proposal import blend, draw
@@ -18,6 +26,17 @@ def bent_points(rng, count=1500):
     return np.column_stack([first, scale, np.tanh(scale) * first + 0.3 * noise[1]])
 
 
+@cache
+def fitted_funnel():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 100, shape=3)
+        laws = [(x[1] ** 2, pm.math.exp(x[1])), (0, 0.6), (pm.math.tanh(x[1]) * x[0], 0.3)]
+        bent = sum(pm.logp(pm.Normal.dist(*law), x[n]) for n, law in enumerate(laws))
+        pm.Potential("bent", bent + 0.5 ** mi.Resolution("alpha", 0))
+    search = Search(np.random.default_rng(0), ModelTarget(model), Budget())
+    return funnel_fit(Surface(search, (0,)), bent_points(search.rng))
+
+
 def make(kind):
     points, weights = bent_points(np.random.default_rng(0)), np.full(1500, 1 / 1500)
     gaussian = LowRankGaussian(np.ones(3), np.array([2.0, 1, 1]), np.eye(3)[:1], np.array([0.7]))
@@ -25,7 +44,7 @@ def make(kind):
         return gaussian
     if kind == "mixture":
         return fit_mixture(points, weights)
-    conditional = fit_conditional(points, weights, 1500, [1], None)
+    conditional = fitted_funnel()
     return conditional if kind == "conditional" else blend([2, 1], [conditional, gaussian])
 
 

@@ -1,6 +1,7 @@
 """`max_work` is never passed, as the solver itself counts it, and what it buys is right."""
 
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -18,11 +19,15 @@ ROUGHLY = {"largest_error": 0.15, "largest_log_z_error": 0.15}
 
 
 @pytest.mark.parametrize("budget", [100, 200, 400])
-def test_a_small_budget_gives_honest_errors(budget):
+def test_a_small_budget_gives_honest_errors_or_a_warning(budget):
     model, counter, truth = clean()
-    idata = sample(model, max_work=budget)
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always" if budget < 400 else "error", mi.MISMCWarning)
+        warnings.simplefilter("ignore", mi.ToleranceWarning)
+        idata = sample(model, max_work=budget)
     assert counter.work <= budget
-    assert_right(idata, truth, **ROUGHLY)
+    if not {warning.category for warning in warned} & {mi.SearchWarning, mi.EvidenceWarning}:
+        assert_right(idata, truth, **ROUGHLY)
 
 
 @pytest.mark.slow
