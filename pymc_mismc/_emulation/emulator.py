@@ -13,6 +13,7 @@ from pymc_mismc._core.target import Evaluation, Target
 from pymc_mismc._emulation.corrections import Site
 from pymc_mismc._emulation.sites import Answer, Call, answered, by_site
 from pymc_mismc._emulation.table import Solves, recording, replaying
+from pymc_mismc._smc.reference import columns_of
 
 # A site, the coefficients that apply, and its rows of a call with their inputs.
 Part = tuple[Site, np.ndarray, np.ndarray, np.ndarray]
@@ -135,7 +136,10 @@ class _EmulatedTarget:
         failed = np.isinf(found.log_likelihood)
         allowed = finer != index and at_most(finer, emulator.last_index or finer)
         if emulator.retries and allowed and failed.any():
-            found = _patched(found, failed, self._corrected(finer, positions[failed]))
+            # Any modes that the finer index adds stay at zero.
+            wider = np.zeros((failed.sum(), self._inner.dimension(finer)))
+            wider[:, columns_of(self._inner, finer, index)] = positions[failed]
+            found = _patched(found, failed, self._corrected(finer, wider))
             return replace(found, retried=int(failed.sum()))
         return found
 

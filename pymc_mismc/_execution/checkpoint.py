@@ -23,7 +23,7 @@ from pymc_mismc._execution.identity import (
     prior_probe,
 )
 from pymc_mismc._execution.journal import Journal
-from pymc_mismc._execution.migration import Stored, migrated
+from pymc_mismc._execution.migration import Stored, migrated, task_file
 from pymc_mismc._execution.records import Unstorable
 from pymc_mismc._pilot.state import State
 from pymc_mismc._planning.findings import Findings
@@ -125,7 +125,7 @@ class Checkpoint(NoCheckpoint):
 
     def save(self, state: State) -> None:
         """The log of solves is cleared, since the state holds what they gave."""
-        stored = {"state": state, "start": None, "centre": None}
+        stored: dict[str, Any] = {"state": state, "start": None, "centre": None}
         if findings := state.findings:
             self._probe(findings, (task.index for entry in state.rounds[-1:] for task in entry.tasks))
             stored |= {"start": findings.start, "centre": findings.centre}
@@ -146,7 +146,7 @@ class Checkpoint(NoCheckpoint):
 
     def save_task(self, task: Task, centre: np.ndarray, done: Done) -> None:
         stored = {"task": task, "centre": centre, "increment": done[0], "solves": done[1]}
-        write_record(_task_file(self._folder, task), stored)
+        write_record(task_file(self._folder, task), stored)
 
     def remembered(self, name: str, compute: Callable[[], Any]) -> Any:
         if (stored := read_record(self._folder / f"{name}.npz")) is None:
@@ -242,13 +242,9 @@ def _read_state(folder: Path) -> Stored | None:
     return Stored(state, stored["start"], stored["centre"])
 
 
-def _task_file(folder: Path, task: Task) -> Path:
-    return folder / "task-{}-{}.npz".format(*task.seed[-2:])
-
-
 def _read_task(folder: Path, task: Task, centre: np.ndarray) -> Done | None:
     """If the state was lost, the file may be that of a like task on other findings."""
-    stored = read_record(_task_file(folder, task))
+    stored = read_record(task_file(folder, task))
     if stored and stored["task"] == task and np.array_equal(stored.get("centre", centre), centre):
         return stored["increment"], stored.get("solves", ())
     return None

@@ -4,7 +4,7 @@ Its rounds shared their findings, and become one. If its pilot had not ended, th
 emulator went through join the table of solves.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,8 @@ from pymc_mismc._execution.files import read_record
 from pymc_mismc._execution.records import from_fields
 from pymc_mismc._pilot.state import State
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.rounds import Round
+from pymc_mismc._planning.rounds import Round, finished_part
+from pymc_mismc._smc.increment import Task
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def migrated(folder: Path) -> Stored | None:
     if not pilot and not parts:
         return _from_draft(read_record(folder / "draft.npz"))
     findings, rounds = pilot and from_fields(Findings, pilot), list[Round]()
-    start, centre = (findings.start, findings.centre) if findings else (parts[0]["start"], parts[0]["centre"])
+    start, centre = (parts[0]["start"], parts[0]["centre"]) if parts else (None, findings.centre)
     if old := [part["round"] for part in parts]:
         quotas, goals = (tuple(entry[name] for entry in old) for name in ("quotas", "goal"))
         tasks = tuple(task for entry in old for task in entry["tasks"])
@@ -67,8 +68,31 @@ def migrated(folder: Path) -> Stored | None:
     state = State(findings=findings, rounds=tuple(rounds), running=bool(rounds))
     if pilot:
         spent = pilot["tally"].work, pilot["tally"].calls
-        state = State(**vars(state) | {"tally": pilot["tally"], "spent": spent, "seconds": pilot["seconds"]})
+        state = replace(state, tally=pilot["tally"], spent=spent, seconds=pilot["seconds"])
+    if findings and isinstance(findings.path.screen, dict):
+        state = _closed(state, findings, folder)
     return Stored(state, start, centre)
+
+
+def _closed(state: State, findings: Any, folder: Path) -> State:
+    """No task can be added on this path, so the finished ones are a whole round, if they can be."""
+    screen, path = findings.path.screen, findings.path
+    reference = replace(path.reference, anchor=screen["start"])
+    findings = replace(findings, path=replace(path, reference=reference, screen=None))
+    rounds = []
+    for entry in state.rounds:
+        done = [task for task in entry.tasks if read_record(task_file(folder, task))]
+        if {task.index for task in done} >= {t.index for t in entry.tasks if not t.seed[2]}:
+            part, forecast = finished_part(replace(entry, findings=findings), done), findings.forecast
+            counts = {index: row[0] for index, row in part.expected.items() if row[0]}
+            variances = forecast.variance_matrix(list(counts)) @ forecast.variances
+            promised = np.sqrt(1 / np.array(list(counts.values())) @ variances)
+            rounds.append(replace(part, promised=promised))
+    return replace(state, findings=None, rounds=tuple(rounds), running=bool(rounds))
+
+
+def task_file(folder: Path, task: Task) -> Path:
+    return folder / "task-{}-{}.npz".format(*task.seed[-2:])
 
 
 def _from_draft(fields: dict[str, Any] | None) -> Stored | None:

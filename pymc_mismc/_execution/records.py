@@ -126,7 +126,9 @@ def _decode(tree: Any, arrays: dict[str, np.ndarray], version: int) -> Any:
     if "array" in tree:
         return arrays[tree["array"]]
     fields = {key: _decode(item, arrays, version) for key, item in tree["fields"].items()}
-    if "class" not in tree or (version < 4 and tree["class"] in _MIGRATED):
+    # So is a screen whose sum began above its anchor, a path that no later version can take.
+    raised = tree.get("class") == "Screen" and fields.get("start") is not None
+    if "class" not in tree or raised or (version < 4 and tree["class"] in _MIGRATED):
         return fields
     return from_fields(_CLASSES[tree["class"]], fields)
 

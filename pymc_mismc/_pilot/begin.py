@@ -68,7 +68,7 @@ def first_training(pilot: Pilot, inherited: Table) -> Training | None:
             )
         higher, training = _at_start(pilot, start, ops, table, peaks)
         if higher == start:
-            return training and refitted(pilot, replace(training, archived=archived))
+            return training and refitted(pilot, replace(training, archived=archived, climbed=pilot.budget.solves))
         if pilot.target.grows(start, higher):
             table, training = [], None
         start, peaks = higher, training.peaks if training else ()
@@ -157,16 +157,19 @@ def _climb(pilot: Pilot, climbs: Climbs, ops: Ops, points: np.ndarray, solves: l
     order = np.argsort(-np.where(np.arange(len(points)) < given, np.inf, heights), kind="stable")
     order, size = order[np.isfinite(heights[order])], int(np.clip(32 // ops.calls // (ops.inputs + 1), 2, 8))
     size = max(size, given) if not earlier else given
+    # The highest points tend to share a basin, so each wave is spread over the better half.
+    better = slice(given, given + 2 * _MANY_CLIMBS)
+    order[better] = order[better][np.argsort(np.arange(len(order[better])) % max(2 * _MANY_CLIMBS // size, 1), kind="stable")]
     for begin in range(0, len(order), size):
         climbs.climb(points[order[begin : begin + size]], heights[order[begin : begin + size]], solves)
         reached, count = np.sum(np.greater(climbs.ends, climbs.best - _CONFIRMATIONS)), len(climbs.ends)
         # Where climbs often end elsewhere, one more basin may well be the best.
-        agreed = reached >= _AGREEMENT * count or (reached >= _CONFIRMATIONS and count >= _MANY_CLIMBS)
+        agreed = reached >= min(_CONFIRMATIONS, size) and (reached >= _AGREEMENT * count or begin + size >= _MANY_CLIMBS)
         # A hierarchy's op has few inputs, and its emulator is soon good enough to search everywhere.
-        if given or agreed or np.sum(~ops.idle) > 2 * ops.inputs or pilot.budget.used > 0.25:
+        if given or agreed or (begin and not count) or np.sum(~ops.idle) > 2 * ops.inputs or pilot.budget.used > 0.25:
             return []
     message = (
-        f"Only one of {len(climbs.ends)} climbs reached the best fit, so a better one may be "
+        f"Only one of {len(order)} climbs reached the best fit, so a better one may be "
         "missing. Give `initvals` near the best fit that you know, or narrow the priors."
     )
     return [diagnostic(SearchWarning, message)] * bool(reached == 1)

@@ -12,9 +12,10 @@ import numpy as np
 from pymc_mismc._pilot.climbs import is_relevant
 from pymc_mismc._pilot.state import Chains, Pilot, Training
 from pymc_mismc._search.curvature import with_tails
+from pymc_mismc._search.temper import Tempered
 from pymc_mismc._smc.density import MoveInfo, TemperedDensity
 from pymc_mismc._smc.mixture import fit_mixture
-from pymc_mismc._smc.particles import Particles, choose
+from pymc_mismc._smc.particles import Particles, choose, systematic_resample
 from pymc_mismc._smc.proposal import blend
 from pymc_mismc._smc.reference import Reference
 
@@ -55,6 +56,23 @@ def accept(pilot: Pilot, training: Training, proposals: Proposals) -> Chains:
         points[~sound] = rng.choice(points[sound], np.sum(~sound))
     kernel = chains.kernel.adapted(MoveInfo(float(accepted.mean())), proposals.moved)
     return replace(chains, positions=points, kernel=kernel)
+
+
+def with_search(pilot: Pilot, training: Training, run: Tempered) -> Training:
+    """The posterior's chains go to a search's draws, and so does every other one of the rest.
+
+    A small mode or a thin tail far out holds no chain, and can still decide an sd. So the `tails` are
+    drawn by the root of their part in the fourth moments.
+    """
+    points, chains = run.subsample(pilot.rng, len(training.chains[0].positions)).positions, []
+    for own in training.chains:
+        kept = np.arange(len(points))[:, None] % 2 * (own.power < 1)
+        chains.append(replace(own, positions=np.where(kept, own.positions, points)))
+    drawn = run.population.particles.positions
+    distances = np.abs(drawn - points.mean(axis=0)) / (points.std(axis=0) + 1e-100)
+    parts = run.weights * np.fmin(distances.max(axis=1), 1e6) ** 4
+    tails = drawn[systematic_resample(pilot.rng, np.sqrt(parts)[None], len(points))]
+    return replace(training, chains=tuple(chains), tails=tails, proposal=run.coupling.reference.fitted, ready=True)
 
 
 def _density(pilot: Pilot, training: Training, power: float) -> TemperedDensity:

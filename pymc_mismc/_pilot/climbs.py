@@ -34,6 +34,8 @@ _SETTLED = 0.3
 _DIFFERENCE = 0.2
 # In nats, and one more for each coordinate. A lower peak holds no mass that matters.
 _RELEVANT = 15.0
+# In the prior's widths. The data say something of a narrower direction.
+_NARROW = 0.5
 
 
 @dataclass
@@ -74,7 +76,7 @@ def _with_secant(climber: _Climber, found: Quadratics) -> Quadratics:
 
 
 class Climbs:
-    """The `peaks` that climbs have reached, and the `ends` of all of them, as heights.
+    """The `peaks` that climbs have reached, and the heights of their `ends` off any plateau.
 
     Every solve joins the `table`. `slopes` are the first op's at the highest peak.
     """
@@ -179,7 +181,7 @@ class Climbs:
         aim, promised = climber.point + slope @ climber.basis, np.sum(slope**2) / 2
         for peak in self.peaks:
             if peak.height > climber.height + 0.9 * promised - _SETTLED and np.sum(peak.mode.standardise(aim) ** 2) < 2 * size + 4:
-                self.ends.append(peak.height)
+                self.ends += [peak.height] * self._is_basin(peak)
                 return True
         hopeless = not is_relevant(climber.height + _MOST_STEPS / 4 * climber.gain, best, size)
         if min(promised, 3 * climber.gain) > _SETTLED and not hopeless:
@@ -187,8 +189,12 @@ class Climbs:
         _, widths, axes = np.linalg.svd(climber.basis / self._prior.scale)
         self.slopes = climber.jacobian if climber.height > self.best else self.slopes
         self.peaks.append(Peak(stretched(replace(self._prior, mean=climber.point), axes, widths), climber.height))
-        self.ends.append(climber.height)
+        self.ends += [climber.height] * (self._is_basin(self.peaks[-1]) and not hopeless)
         return True
+
+    def _is_basin(self, peak: Peak) -> bool:
+        """On a plateau, only coordinates that reach no op are narrower than their prior."""
+        return bool(np.sum(peak.mode.widths < _NARROW) > self._ops.idle.sum())
 
     def free(self, answer: Answer) -> Surface:
         """A surface that takes no solves, and on which no budget lies."""

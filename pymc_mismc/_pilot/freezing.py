@@ -46,12 +46,12 @@ def searched_findings(pilot: Pilot) -> Findings:
             assert found is not None
             posterior = _final_path(pilot, search, found, fits if fixed else fits[-1:], start)
             run = posterior.run
-        points = run.subsample(pilot.rng, search.size(_SURVEYED, run.coupling.index)).positions
+        points = run.subsample(pilot.rng, int(np.clip(pilot.affordable(index) / 200, FEWEST_PARTICLES / 2, search.size(_SURVEYED, run.coupling.index)))).positions
         survey = Survey(pilot, search, Reference(start), run.coupling.index, points)
         higher = levels.better_start(pilot, survey, index, gap)
         # A start that the user has fixed stays, but the path must cover the limit's posterior too.
-        covering = fixed and not pilot.target.grows(index, higher) and pilot.budget.used < 0.3
-        if higher != index and (covering or pilot.may_start_at(higher)) and len(fits) < 8:
+        covering = fixed and not pilot.target.grows(index, higher)
+        if higher != index and (covering or pilot.may_start_at(higher)) and len(fits) < 8 and pilot.budget.used < 0.3 and pilot.affordable(higher) > 4 * _SURVEYED:
             found = None if pilot.target.grows(index, higher) else found
             index, final = higher, False
         elif final:

@@ -10,7 +10,7 @@ from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.fitting import most_knots
 from pymc_mismc._emulation.reuse import data_digest
-from pymc_mismc._pilot.chains import accept, propose
+from pymc_mismc._pilot.chains import accept, propose, with_search
 from pymc_mismc._pilot.corrected_levels import SURVEYED, surveyed
 from pymc_mismc._pilot.fit import refitted
 from pymc_mismc._pilot.freezing import frozen, on_mesh, searched_findings
@@ -61,9 +61,7 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
             # It fails everywhere, as when each index has ops of its own.
             return training, searched_findings(pilot)
     if posterior:
-        points = posterior.run.subsample(pilot.rng, len(training.chains[0].positions)).positions
-        chains = tuple(replace(c, positions=np.where(np.arange(len(points))[:, None] % (1 + (c.power < 1)), c.positions, points)) for c in training.chains)
-        training = replace(training, chains=chains, proposal=posterior.run.coupling.reference.fitted, ready=True)
+        training = with_search(pilot, training, posterior.run)
     pilot.announce("training the emulator")
     proposals = [propose(pilot, training, chains) for chains in training.chains]
     trial, solves, mended = run_trial(pilot, training, proposals)
@@ -84,7 +82,7 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
 
 
 def work_so_far(pilot: Pilot, training: Training) -> float:
-    return pilot.budget.work + training.archived * pilot.target.lattice.solve_cost(training.start) / training.ops.calls
+    return pilot.budget.work * training.share_of(pilot.budget) + training.archived * pilot.target.lattice.solve_cost(training.start) / training.ops.calls
 
 
 def is_exhausted(pilot: Pilot, training: Training) -> bool:
@@ -127,18 +125,22 @@ def _with_better_levels(pilot: Pilot, training: Training, trial: Trial, points: 
 
 
 def search_emulator(pilot: Pilot, emulator: Emulator, known: list[Proposal], starts: np.ndarray, earlier: Proposal | None = None) -> Posterior | None:
-    """The proposal of an `earlier` search is kept if it still passes its check."""
+    """Where a search is slow, the proposal of an `earlier` one is kept if it still passes its check."""
     pilot.announce("searching the emulator's posterior")
     search = pilot.search(emulator.wrap(pilot.target), starts)
-    terms = sum(site.base.size for site in emulator.sites)
-    search = replace(search, effort=float(np.clip(_QUICK_TERMS / max(terms, 1), 1 / 8, 1)))
-    if earlier and (found := explore(search, emulator.index, [earlier, *known], thorough=False)):
+    search = replace(search, effort=_effort(emulator))
+    slow = search.effort < 1 or starts.shape[1] > MIXTURES_UP_TO
+    if earlier and slow and (found := explore(search, emulator.index, [earlier, *known], thorough=False)):
         run = bridge(search, blend_of(found.candidates, earlier), (emulator.index,), CAREFUL)
         if run and not flaw_of(search, run, found.bound):
             return Posterior(run, found.bound, "")
     found = explore(search, emulator.index, known + [earlier] if earlier else known)
     run = found and bridge(search, blend_of(found.candidates), (emulator.index,))
     return settle(search, found, run) if found and run else None
+
+
+def _effort(emulator: Emulator) -> float:
+    return float(np.clip(_QUICK_TERMS / (1 + sum(site.base.size for site in emulator.sites)), 1 / 8, 1))
 
 
 def _flaw(trial: Trial) -> str:
@@ -176,7 +178,7 @@ def on_emulator(pilot: Pilot, emulator: Emulator, posterior: Posterior, trial: T
     means, variances = np.vstack([real.means, evidence]), np.vstack([real.variances, base])
     forecast = replace(real, indices=(*real.indices, emulator.index), means=means, variances=variances)
     found = frozen(pilot, posterior, path, forecast, rates, trial.centre, trial.scales)
-    return found
+    return replace(found, effort=_effort(emulator) ** 0.5)
 
 
 def _bridged(pilot: Pilot, training: Training, emulator: Emulator) -> Findings | None:

@@ -83,25 +83,32 @@ class Survey:
         rows[..., 0] -= base[:, 0]
         return rows
 
-    def increments(self, index: Index, power: float = 1.0) -> np.ndarray:
-        """A sample of the mixed difference for each point or pair, in the columns of a `Forecast`."""
+    def increments(self, index: Index, power: float | None = None) -> np.ndarray:
+        """A sample of the mixed difference for each point or pair, in the columns of a `Forecast`.
+
+        With a `power` of the likelihood it is for a rate, and leaves out the points that fail anywhere.
+        """
         rows = self.terms(index)
-        weights = np.exp(np.minimum(power * rows[..., :1], 30.0))
+        weights = np.exp(np.minimum((power or 1) * rows[..., :1], 30.0))
+        weights *= np.isfinite(rows[..., :1]).all(axis=0) | (power is None)
         columns = np.concatenate([weights, weights * finite(rows[..., 1:] - self.centre)], axis=2)
         sample = np.tensordot(corners(index, self.start)[1], columns, 1)
         paired = self._reference.antithetic and self._search.target.grows(self.start, index)
         return (sample[::2] + sample[1::2]) / 2 if paired else sample
 
     def change(self, index: Index) -> np.ndarray:
-        """In the log-likelihood, by one step along an axis. One nat where either level fails."""
-        fine, coarse = self.terms(index)[..., 0]
+        """In the log-likelihood, by one step along an axis. Zero where either level fails."""
         with np.errstate(invalid="ignore"):
-            return np.where(np.isinf(fine) == np.isinf(coarse), finite(fine - coarse), 1.0)
+            return finite(np.subtract(*self.terms(index)[..., 0]))
 
     def size(self, index: Index, gap: float) -> float:
-        """A step's root mean square. A few wild points do not take it far beyond the `gap`."""
-        sizes = np.abs(self.change(index))
-        return float(np.sqrt(np.mean(np.minimum(sizes, max(4 * gap, np.quantile(sizes, 0.75))) ** 2)))
+        """A step's root mean square. A few wild points do not take it far beyond the `gap`.
+
+        A point that fails at one level counts as a nat, if those are more than scattered ones would be.
+        """
+        sizes, failures = np.abs(self.change(index)), np.isinf(self.terms(index)[..., 0]).sum(axis=1)
+        squares = np.minimum(sizes, max(4 * gap, np.quantile(sizes, 0.75))) ** 2
+        return float(np.sqrt(squares.mean() + max(np.ptp(failures) - 2 * np.sqrt(1 + failures.min()), 0) / len(sizes)))
 
     def axis(self, direction: int, gap: float) -> list[Index]:
         """Steps up to where the last is below `gap` nats and the last few shrink regularly."""

@@ -146,7 +146,7 @@ class Training:
     """All that is known of a costly solver. Positions have the coordinates of `start`.
 
     `depths` steps are fitted along each direction. If the emulator is `ready`, the next batch comes
-    from a search of it, whose `proposal` is kept. `history` has the work that was spent, and the
+    from a search of it, whose `proposal` and `tails` are kept. `history` has the work that was spent, and the
     work that a round would then have taken, at each trial since the levels last changed.
     """
 
@@ -162,13 +162,19 @@ class Training:
     slopes: np.ndarray | None = None
     doubts: tuple[Diagnostic, ...] = ()
     archived: int = 0
+    climbed: float = 0.0  # the solves before the first fit
     retries: bool = False
     settings: dict[str, Settings] = field(default_factory=dict)
     emulator: Emulator | None = None
     trial: Trial | None = None
     ready: bool = False
     proposal: Proposal | None = None
+    tails: np.ndarray | None = None
     history: tuple[tuple[float, float], ...] = ()
+
+    def share_of(self, budget: Budget) -> float:
+        """The part of all solves that has taught the fit. Most of the climbs' lie too far away."""
+        return max(1 - self.climbed / budget.solves, 1 / 3)
 
     @property
     def fitted(self) -> Emulator:

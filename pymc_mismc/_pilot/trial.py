@@ -28,7 +28,7 @@ from pymc_mismc._smc.sampler import Screen
 
 # A batch is this share of all solves so far, so that the number of fits grows as their log.
 # A frozen emulator learns nothing from its last one, which is half as large.
-_GROWTH = 0.2
+_GROWTH = 0.3
 # It takes at most this share of what is left of a budget.
 _BUDGET_SHARE = 0.2
 # With fewer points at the start it would test nothing.
@@ -39,6 +39,8 @@ _ROUND_NOISE = 1.5
 _LARGEST_WEIGHT = 20.0
 # In nats. A log-likelihood that is further below the typical one counts as this far.
 _NOTHING = 1000.0
+# A point in a tail counts as this share of a chain. More learns the tails better, for more solves.
+_TAIL_WEIGHT = 0.25
 
 
 def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
@@ -55,7 +57,7 @@ def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
         squares = trial.forecast.variance_matrix(indices) @ worst_squares(pilot, trial) + 1e-300
     shares = np.append(1.0, np.minimum(np.sqrt(squares / costs / squares[0]), 0.5)[1:])
     unit = math.ceil(pilot.tuning.batch_size / training.ops.calls)
-    size = unit * max(round(max(_GROWTH * pilot.budget.solves / (1 + training.ready), training.ops.inputs, 1.5 * _FEWEST) / unit), 1)
+    size = unit * max(round(max(_GROWTH * pilot.budget.solves * training.share_of(pilot.budget) / (1 + training.ready), training.ops.inputs, 1.5 * _FEWEST) / unit), 1)
     affordable = _BUDGET_SHARE * pilot.affordable(start)
     count = min(size / shares.sum(), affordable / (shares @ costs))
     # Every level is tried before a round, and the cheap ones in every batch.
@@ -80,8 +82,11 @@ def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) 
     emulator, counts, table = training.fitted, batch_counts(pilot, training), list[Solves]()
     start, free, search = training.start, emulator.index, pilot.search(emulator.wrap(pilot.target, table))
     target, population = search.target, proposals[0].after.positions
-    points, log_weights, plain = _design(pilot, training, proposals, counts[start])
-    floor = np.median(proposals[0].after.log_likelihoods) - _NOTHING
+    typical = np.median(proposals[0].after.log_likelihoods)
+    groups = [(p.after.positions, (1 - p.chains.power) * (np.maximum(p.after.log_likelihoods[0], -1e100) - typical)) for p in proposals]
+    groups += [] if training.tails is None else [(training.tails, np.full(len(population), np.log(_TAIL_WEIGHT)))]
+    points, log_weights, plain = _design(pilot, training, groups, counts[start])
+    floor = typical - _NOTHING
     if training.ready:
         others, shares = _against_the_climbs(pilot, training, search, floor, len(points) // 8)
         points[len(points) - len(others) :], plain[len(points) - len(others) :] = others, False
@@ -129,19 +134,17 @@ def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) 
     return trial, sorted(table, key=lambda solves: solves.index), mended
 
 
-def _design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _design(pilot: Pilot, training: Training, groups: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points, their log weights towards the posterior, and a mask of the plain draws."""
-    candidates = np.concatenate([own.after.positions for own in proposals])
-    size, typical = len(candidates) // len(proposals), np.median(proposals[0].after.log_likelihoods)
-    with np.errstate(invalid="ignore"):
-        log_weights = np.concatenate([(1 - p.chains.power) * (p.after.log_likelihoods[0] - typical) for p in proposals])
+    candidates, log_weights = map(np.concatenate, zip(*groups, strict=True))
+    size = len(groups[0][0])
     inputs, doubtful = _inputs_and_doubts(pilot, training, candidates)
     variance = None if inputs is None else Variance(training.fitted.sites[0].features, inputs)
     plain, scores = min(math.ceil(count / 2), size // 2), pilot.rng.random(len(candidates))
     chosen, open_ = pilot.rng.permutation(size)[:plain].tolist(), np.ones(len(candidates), bool)
     for number in range(min(count, len(candidates) - size)):
         if number >= plain:
-            own = open_ & (np.arange(len(candidates)) // size == number % len(proposals))
+            own = open_ & (np.arange(len(candidates)) // size == -number % len(groups))
             chosen.append(int(np.argmax(np.where(own, 2 + doubtful + (variance.left if variance else scores), open_))))
         open_[chosen[number]] = False
         if variance:

@@ -80,6 +80,7 @@ class Allocator:
         self._variances *= self._gains(np.array([done.get(i, [0])[0] for i in indices]))[:, None]
         lattice = findings.lattice
         self._cost = np.array([findings.passes(i) * lattice.increment_cost(i, start) for i in indices])
+        self._spare = findings.effort * SPARE_EVALUATIONS / findings.passes(findings.base) / findings.subjects
         self._setup = target.call_overhead + setup_passes(path.reference) / (1 + path.moves)
 
     def quotas(self, demand: Demand) -> Quotas:
@@ -88,7 +89,7 @@ class Allocator:
 
         def enough(effort: float) -> bool:
             own = particles(effort)
-            plenty = self._emulated or own[0] >= demand.plenty
+            plenty = own[0] >= min(demand.plenty, self._spare if self._emulated else math.inf) - 1
             met = demand.aimed and plenty and bool(np.all(self.errors(own) <= demand.errors))
             return met or own.sum() >= min(demand.particles, 10 * self._scheme.limits.particles)
 
@@ -137,7 +138,7 @@ class Allocator:
             rates = np.add(forecast.variance_rate, findings.lattice.cost_rate)
             plain = rare = plain[0] * 2.0 ** -(self._offsets @ rates / 2)
         least, unit = self._least_particles(demand), 1 / max(plain.max(), rare.max())
-        spare = SPARE_EVALUATIONS / findings.passes(findings.base) / findings.subjects
+        spare = self._spare
 
         def particles(effort: float) -> np.ndarray:
             scale = unit * math.exp(effort)

@@ -34,6 +34,7 @@ class Findings:
     archived: int = 0  # the archive's solves that the emulator was trained on
     seed_offset: int = 0  # keeps the run's draws apart from those of the runs behind an archive
     subjects: int = 1  # the solves, or evaluations of the emulator, in one particle's pass
+    effort: float = 1.0  # below 1 if the emulator is so slow that fewer evaluations are to spare
 
     @property
     def start(self) -> Index:

@@ -109,12 +109,15 @@ class Sizer:
         cheap = findings.path.emulator or not (findings.path.moves or is_costly(self.target, findings.start))
         roughness = min(findings.forecast.variances[findings.forecast.indices.index(findings.base), 0], 3.0)
         plenty = _PLENTIFUL * (1 + roughness) if cheap and goal == Goal() else BASE_BATCHES * SOBOL_UNIT * (not goal.has_budget)
+        # A trial's forecast may rest on one outlier, and the first round soon knows better.
+        hasty = findings.path.emulator and goal.has_accuracy and not (rounds or whole or findings.archived)
+        most = max(self.budget.work, 1000 * findings.lattice.solve_cost(findings.start)) if hasty else math.inf
         demand = Demand(
             wanted,
             goal.has_accuracy,
             (goal.particles or math.inf) - _particles(rounds),
             0.0 if grown or goal.particles else plenty,
-            lambda quotas: self._fits(sized, quotas, share, rounds),
+            lambda quotas: self._fits(sized, quotas, share, rounds) and planned_work(findings, quotas)[1:].sum() <= most,
         )
         limits = self._limits(sized, smallest)
         allocator, quotas = self._allocate(sized, limits, grown, measured, self._aimed(demand, findings, measured, whole))
@@ -138,7 +141,7 @@ class Sizer:
             if rounds:
                 return None
             raise too_small(self.goal)
-        if rounds and goal.has_budget and self.budget.used > 1 - 4 * _LEAST_ADDITION and not goal.has_accuracy:
+        if rounds and goal.has_budget and self.budget.used > 1 - 2 * _LEAST_ADDITION and not goal.has_accuracy:
             return None
         return Round(findings, (quotas,), tasks, promised, limits, (self.label,))
 

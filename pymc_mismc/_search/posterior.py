@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_mismc._core.lattice import Index
-from pymc_mismc._search.check import flaw_of, slack
+from pymc_mismc._search.check import STUCK, flaw_of, slack
 from pymc_mismc._search.climb import Candidate, climb, swarm, weigh
-from pymc_mismc._search.context import Search
+from pymc_mismc._search.context import Search, is_costly
 from pymc_mismc._search.cover import at_all_widths, blend_of, shared_by, widened_fits
 from pymc_mismc._search.funnel import funnel_fit
 from pymc_mismc._search.starts import given_starts, scattered_starts
@@ -21,6 +21,7 @@ from pymc_mismc._search.surface import Surface
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
 from pymc_mismc._smc.density import Kernel
 from pymc_mismc._smc.gaussian import fit_to_particles
+from pymc_mismc._smc.latent_kernels import Hamiltonian
 from pymc_mismc._smc.mixture import Mixture, fit_mixture
 from pymc_mismc._smc.proposal import Proposal
 from pymc_mismc._smc.reference import Reference
@@ -28,7 +29,7 @@ from pymc_mismc._smc.reference import Reference
 # Tempering from the prior only says where to look, and a first bridge where the mass is.
 _HASTY = Pace(direct=0.05, sweeps=3, stages=40)
 # Long steps would leave a fit's missing tails to a few large weights, which most runs never meet.
-CAREFUL = Pace(kept=0.7, direct=0.12, stages=100)
+CAREFUL = Pace(kept=0.7, direct=0.12, sweeps=10, stages=100)
 # A bridge's first draws. More show rarer large weights, and a quarter of them take any moves.
 _DRAWS = 1024
 # A mixture can follow a posterior's shape in up to so many dimensions.
@@ -39,7 +40,7 @@ _GOOD_COST = 1.5
 _FAIR_COST = 150.0
 _ATTEMPTS = 3
 # Each step that improves the search may take this share of what is left of a budget.
-_STEP_SHARE = 0.25
+_STEP_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ def bridge(
 ) -> Tempered | None:
     """A run from a proposal for the last corner to the envelope of all."""
     coupling = search.coupling(Reference(corners[-1], proposal), *corners)
-    gradients = pace is CAREFUL or proposal.dimension > 2 * MIXTURES_UP_TO
+    gradients = pace is not _HASTY or proposal.dimension > 2 * MIXTURES_UP_TO
     kernels = [*kernels, *latent_kernels(search.target, coupling.reference, gradients)]
     counts = search.size(_DRAWS, coupling.index), search.size(_DRAWS // 4, coupling.index)
     return temper(search.rng, coupling, counts, kernels, pace)
@@ -115,19 +116,21 @@ def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
     A path that is flawed or dear has still seen more of the posterior, and so is improved in turn.
     """
     best, optional = Posterior(run, found.bound, "the budget ended before it was checked"), search.budget.optional
-    for _ in range(_ATTEMPTS):
+    for attempt in range(_ATTEMPTS):
         proposal = run.coupling.reference.fitted
         with optional(_STEP_SHARE):
             for proposal in _better_proposals(search, found, run):  # noqa: B007
                 pass
         with optional(2 * _STEP_SHARE):
             assert proposal is not None
-            run = bridge(search, proposal, run.coupling.corners, CAREFUL) or run
+            # Where turns have not mixed even on a careful path, gradients may.
+            slow = attempt and run.correlation > STUCK / 2 and search.target.differentiable()
+            run = bridge(search, proposal, run.coupling.corners, CAREFUL, [Hamiltonian()] * bool(slow)) or run
             flaw = flaw_of(search, run, found.bound)
             more_mass = run.log_z - slack(run) > best.run.log_z + slack(best.run)
             if best.flaw or (not flaw and (run.cost < best.run.cost or more_mass)):
                 best = Posterior(run, found.bound, flaw)
-        if (not best.flaw and best.run.cost < _FAIR_COST) or search.budget.used > _STEP_SHARE or run is not best.run:
+        if (not best.flaw and best.run.cost < _FAIR_COST) or search.budget.used > 2 * _STEP_SHARE or run is not best.run:
             break
     return best
 
@@ -136,7 +139,9 @@ def _better_proposals(search: Search, found: Exploration, run: Tempered) -> Iter
     """Each is better than the last. Laplace's Gaussian at several widths follows heavy tails."""
     corners, proposal = run.coupling.corners, run.coupling.reference.fitted
     assert proposal is not None
-    if run.cost < _GOOD_COST or search.target.grows(corners[-1], corners[0]):
+    # However good a fit looks, a thin tail may lie beside it. In two dimensions draws would find it.
+    thin = 2 < proposal.dimension <= MIXTURES_UP_TO and not is_costly(search.target, corners[0])
+    if (run.cost < _GOOD_COST and not thin) or search.target.grows(corners[-1], corners[0]):
         return
     points, fit = run.subsample(search.rng, _DRAWS // 2).positions, None
     if run.cost > 2 * _GOOD_COST:

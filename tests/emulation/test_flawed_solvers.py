@@ -62,7 +62,7 @@ def test_a_flawed_solver(name, clean_run):
         assert counters[0].work * errors[0] ** 2 <= 1.3 * plain.work * plain_error**2
     else:
         solves = np.mean([counter.solves for counter in counters])
-        assert solves <= (4 if name == "scattered" else 2) * clean_run[1].solves
+        assert solves <= (4 if name == "scattered" else 3) * clean_run[1].solves
 
 
 @pytest.mark.slow

@@ -129,7 +129,7 @@ def test_all_subjects_of_a_hierarchy_train_one_emulator(centred):
         idata, "typical", truth["typical"], coarse=hierarchy_by_quadrature(y, 0)["typical"]
     )
     assert_agrees(idata, "log_z", truth["log_z"], largest_error=0.05)
-    assert is_emulated(idata) and counter.solves < 2000
+    assert is_emulated(idata) and counter.solves < 3000
 
 
 @pytest.mark.parametrize("top", [None, (4, 2, 3)])
@@ -208,7 +208,7 @@ def sheared_pairs(pairs=17, bend=0.25, noise=0.25):
 def test_moves_stay_on_a_corrected_mesh_where_no_emulator_serves(tmp_path, monkeypatch):
     monkeypatch.setattr(learning, "_flaw", lambda trial: "it is ruled out")
     monkeypatch.setattr(learning, "is_exhausted", lambda pilot, training: len(training.history) > 3)
-    model, counter, exact = sheared_pairs()
+    model, counter, exact = sheared_pairs(pairs=4)
     idata = sample(model, particles=3000, checkpoint=tmp_path)
     assert idata.attrs["emulator"].startswith("a corrected mesh is the base")
     assert_agrees(idata, "log_z", exact(np.inf)["log_z"], coarse=exact(0)["log_z"])

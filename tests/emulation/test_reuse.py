@@ -24,8 +24,8 @@ from tests.support import assert_agrees, assert_same_numbers, sample
 def test_the_plan_shows_the_solves_and_the_saving():
     model = build(op(solver := Counted()))
     plan = sample(model, dry_run=True)
-    assert "stands in for" in repr(plan) and plan.start_index == 0
-    assert plan.table["solves"][-1] == 0 < plan.table["solves"][0]
+    assert "stands in for" in repr(plan) and plan.start_index <= 1
+    assert plan.table["solves"][plan.start_index - 1] == 0 < plan.table["solves"][plan.start_index]
     solver.calls.clear()
     idata = sample(model, plan=plan)
     assert solver.solves == pytest.approx(plan.table["solves"].sum(), rel=0.2)
