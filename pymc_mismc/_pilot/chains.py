@@ -62,7 +62,7 @@ def with_search(pilot: Pilot, training: Training, run: Tempered) -> Training:
     """The posterior's chains go to a search's draws, and so does every other one of the rest.
 
     A small mode or a thin tail far out holds no chain, and can still decide an sd. So the `tails` are
-    drawn by the root of their part in the fourth moments.
+    drawn in proportion to their part in the fourth moments.
     """
     points, chains = run.subsample(pilot.rng, len(training.chains[0].positions)).positions, []
     for own in training.chains:
@@ -71,7 +71,7 @@ def with_search(pilot: Pilot, training: Training, run: Tempered) -> Training:
     drawn = run.population.particles.positions
     distances = np.abs(drawn - points.mean(axis=0)) / (points.std(axis=0) + 1e-100)
     parts = run.weights * np.fmin(distances.max(axis=1), 1e6) ** 4
-    tails = drawn[systematic_resample(pilot.rng, np.sqrt(parts)[None], len(points))]
+    tails = drawn[systematic_resample(pilot.rng, parts[None], len(points))]
     return replace(training, chains=tuple(chains), tails=tails, proposal=run.coupling.reference.fitted, ready=True)
 
 

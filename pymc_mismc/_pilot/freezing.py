@@ -18,7 +18,7 @@ from pymc_mismc._planning.forecast import Forecast
 from pymc_mismc._search.check import STUCK
 from pymc_mismc._search.context import FEWEST_PARTICLES, Search, is_costly
 from pymc_mismc._search.cover import blend_of
-from pymc_mismc._search.posterior import MIXTURES_UP_TO, Exploration, Posterior, bridge, explore, settle
+from pymc_mismc._search.posterior import MIXTURES_UP_TO, Exploration, Posterior, bridge, explore, fit_to, settle
 from pymc_mismc._search.temper import LOW_DIMENSION, Pace, Tempered, latent_kernels, paper_kernels, temper
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.gaussian import LowRankGaussian
@@ -37,7 +37,7 @@ def searched_findings(pilot: Pilot) -> Findings:
     while True:
         if not final:
             pilot.announce(f"finding the posterior at index {lattice.label(index)}")
-            index, found, run = _first_bridge(pilot, search, index, found)
+            index, found, run = _first_bridge(pilot, search, index, found, fits)
             fits.append(run)
         start, many = fixed or index, pilot.target.dimension(index) > LOW_DIMENSION
         # Pairs cancel most of many new modes, whereas each mode of the start has to be searched.
@@ -61,7 +61,7 @@ def searched_findings(pilot: Pilot) -> Findings:
 
 
 def _first_bridge(
-    pilot: Pilot, search: Search, index: Index, earlier: Exploration | None
+    pilot: Pilot, search: Search, index: Index, earlier: Exploration | None, fits: list[Tempered]
 ) -> tuple[Index, Exploration, Tempered]:
     """At the first level from this one up that works, and that hides no region from finer ones."""
     lattice, first = pilot.target.lattice, index
@@ -70,7 +70,7 @@ def _first_bridge(
         lifted = levels.lifting_level(pilot, search, index, drawn.positions, drawn.log_likelihoods[0])
         index = lifted if pilot.may_start_at(lifted) and not pilot.target.grows(index) else index
     while True:
-        found = (earlier and explore(search, index, earlier=earlier)) or explore(search, index)
+        found = (earlier and explore(search, index, [fit_to(search, fits[-1])], earlier)) or explore(search, index)
         if found and (run := bridge(search, blend_of(found.candidates), (index,))):
             return index, found, run
         finer = lattice.refine(index)

@@ -16,6 +16,7 @@ from pymc_mismc._pilot.prior_check import check_prior
 from pymc_mismc._pilot.state import Pilot, State
 from pymc_mismc._planning.rounds import Round, planned_work
 from pymc_mismc._planning.sizing import Measured, Sizer, too_small
+from pymc_mismc._planning.support import check_memory
 from pymc_mismc._search.budget import Spent
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import seeded
@@ -82,6 +83,7 @@ def _step(pilot: Pilot, state: State) -> State:
         training, findings = learn(pilot, state.training)
         return replace(state, training=training, findings=findings)
     check_prior(pilot.target)
+    check_memory(pilot.target, pilot.tuning.start or pilot.target.lattice.coarsest, pilot.scheme.limits)
     if can_emulate(pilot) and (first := first_training(pilot, state.inherited)):
         return replace(state, training=first, inherited=())
     return replace(state, findings=searched_findings(pilot))

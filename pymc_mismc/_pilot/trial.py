@@ -41,6 +41,8 @@ _LARGEST_WEIGHT = 20.0
 _NOTHING = 1000.0
 # A point in a tail counts as this share of a chain. More learns the tails better, for more solves.
 _TAIL_WEIGHT = 0.25
+# Tails that so many solves have not taught are left to the rounds.
+_TAIL_SOLVES = 700
 
 
 def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
@@ -84,7 +86,8 @@ def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) 
     target, population = search.target, proposals[0].after.positions
     typical = np.median(proposals[0].after.log_likelihoods)
     groups = [(p.after.positions, (1 - p.chains.power) * (np.maximum(p.after.log_likelihoods[0], -1e100) - typical)) for p in proposals]
-    groups += [] if training.tails is None else [(training.tails, np.full(len(population), np.log(_TAIL_WEIGHT)))]
+    if training.tails is not None and pilot.budget.solves - training.climbed < _TAIL_SOLVES / training.ops.calls:
+        groups.append((training.tails, np.full(len(population), np.log(_TAIL_WEIGHT))))
     points, log_weights, plain = _design(pilot, training, groups, counts[start])
     floor = typical - _NOTHING
     if training.ready:

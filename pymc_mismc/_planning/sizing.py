@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
-from pymc_mismc._core.errors import LimitError, ToleranceWarning
+from pymc_mismc._core.errors import LimitError, SearchWarning, ToleranceWarning
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import Target
@@ -89,6 +89,9 @@ class Sizer:
         goal, findings = self.goal, rounds[-1].findings
         own = sum(entry.goals.count(self.label) for entry in rounds)
         if own >= _MOST_ROUNDS or _particles(rounds) >= self.scheme.limits.particles:
+            return True
+        # More particles do not mend a search that has failed.
+        if goal == Goal() and any(found.category == SearchWarning.__name__ for found in findings.diagnostics):
             return True
         if goal.particles:
             return bool(own and not goal.max_seconds) or _particles(rounds) >= (1 - _LEAST_ADDITION) * goal.particles
@@ -219,7 +222,7 @@ class Sizer:
         """Even if every coin falls the dear way. A default run's own work is bounded too."""
         if self.goal == Goal():
             done = sum(planned_passes(entry.findings, own)[0] for entry in rounds for own in entry.quotas)
-            most = 8 * SPARE_EVALUATIONS if findings.path.emulator else 30 * planned_passes(rounds[0].findings, rounds[0].quotas[0])[0] if rounds else math.inf
+            most = 4 * findings.effort * SPARE_EVALUATIONS if findings.path.emulator else 30 * planned_passes(rounds[0].findings, rounds[0].quotas[0])[0] if rounds else math.inf
             if done + planned_passes(findings, quotas)[0] > most:
                 return False
         if np.isinf(self.budget.limits).all():

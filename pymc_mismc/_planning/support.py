@@ -19,6 +19,7 @@ from pymc_mismc._core.lattice import (
 from pymc_mismc._core.limits import Limits, particles_that_fit
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.findings import Findings
+from pymc_mismc._search.context import FEWEST_PARTICLES
 
 
 def broken_limit(
@@ -30,6 +31,15 @@ def broken_limit(
     if lattice.solve_cost(index) > limits.work * lattice.solve_cost(start) * (1 + 1e-9):
         return "work"
     return "memory" if particles_that_fit(limits, target.dimension(index)) < smallest else None
+
+
+def check_memory(target: Target, start: Index, limits: Limits) -> None:
+    if particles_that_fit(limits, target.dimension(start)) < FEWEST_PARTICLES:
+        raise LimitError(
+            f"A particle has {target.dimension(start)} coordinates at index "
+            f"{target.lattice.label(start)}, too many for the memory limit. Start lower, or raise "
+            "Limits(memory=...)."
+        )
 
 
 def indices_within(

@@ -32,6 +32,8 @@ from pymc_mismc._smc.proposal import Proposal, blend, draw
 _MOST_DRIVERS = 5
 # They are sought among this many coordinates of the smallest variables.
 _SUSPECTS = 24
+# A variable with more entries is no hyperparameter.
+_LARGEST_HYPERPARAMETER = 3
 # A driver changes the others' log curvatures by this much in all, over one of its sds.
 _LEAST_INFLUENCE = 0.25
 # Slices come in this many waves, each of which is drawn wider than the fit to those before.
@@ -64,7 +66,7 @@ def funnel_fit(surface: Surface, points: np.ndarray) -> Proposal | None:
     each *= 1e4 if is_costly(search.target, surface.index) else dimension
     if _WAVES * _SLICES * each > _MOST_NUMBERS or not (drivers := _drivers(surface, points, sds)):
         return None
-    basis, count = np.delete(np.diag(sds), drivers, axis=0), _SLICES * len(drivers)
+    basis, count = np.delete(np.diag(sds), drivers, axis=0), _SLICES * max(len(drivers), 4 * (dimension <= _SUSPECTS))
     known = _Slices(points, np.broadcast_to(basis, (len(points), *basis.shape)), np.zeros(len(points)))
     heads, weights, parts = list[Proposal](), np.ones(len(points)), list[_Slices]()
     for _ in range(_WAVES):
@@ -76,7 +78,9 @@ def funnel_fit(surface: Surface, points: np.ndarray) -> Proposal | None:
         if (weights := _flattened(known.log_masses, drawn, 6 * len(drivers))) is None:
             return None
     values = known.modes[:, drivers]
-    head = fit_mixture(values, np.sqrt(weights * scaled(known.log_masses - drawn)[0]))
+    # A few drivers can afford the flattened fit's width, and more would waste too many draws.
+    true = scaled(known.log_masses - drawn)[0]
+    head = fit_mixture(values, weights if len(drivers) <= 3 else np.sqrt(weights * true))
     # Each piece of the drivers' own fit gets its own interpolation, so that branches stay apart.
     pieces = [Mixture(np.ones(1), (part,), head.tail) for part in head.components]
     members = scaled((np.log(head.shares)[:, None] + [p.log_density(values) for p in pieces]).T)[0].T
@@ -116,7 +120,9 @@ def _drivers(surface: Surface, points: np.ndarray, sds: np.ndarray) -> list[int]
             influence += np.minimum(np.nan_to_num(np.abs(moved - log_curvatures(probe))), 1.0)
     influence[range(len(suspects)), suspects] = 0.0
     # Hyperparameters go before the entries of a long vector, each of which has many like it.
-    influence /= len(probes) * np.maximum(sizes[suspects, None] / 3, 1) ** 2
+    influence, small = influence / len(probes), sizes[suspects] <= _LARGEST_HYPERPARAMETER
+    if dimension > _SUSPECTS or np.any(influence[small].sum(axis=1) > _LEAST_INFLUENCE):
+        influence[~small] = 0.0
     drivers: list[int] = []
     while len(drivers) < min(_MOST_DRIVERS, dimension - 1):
         if influence[row := influence.sum(axis=1).argmax()].sum() < _LEAST_INFLUENCE:

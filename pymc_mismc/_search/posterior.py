@@ -29,7 +29,7 @@ from pymc_mismc._smc.reference import Reference
 # Tempering from the prior only says where to look, and a first bridge where the mass is.
 _HASTY = Pace(direct=0.05, sweeps=3, stages=40)
 # Long steps would leave a fit's missing tails to a few large weights, which most runs never meet.
-CAREFUL = Pace(kept=0.7, direct=0.12, sweeps=10, stages=100)
+CAREFUL = Pace(kept=0.7, direct=0.25, sweeps=10, stages=100)
 # A bridge's first draws. More show rarer large weights, and a quarter of them take any moves.
 _DRAWS = 1024
 # A mixture can follow a posterior's shape in up to so many dimensions.
@@ -37,7 +37,7 @@ MIXTURES_UP_TO = 16
 # In evaluations for each effective particle: what a heavy-tailed fit costs on a Gaussian posterior.
 _GOOD_COST = 1.5
 # A dearer path is worth another attempt, of which there are at most so many.
-_FAIR_COST = 150.0
+_FAIR_COST = 60.0
 _ATTEMPTS = 3
 # Each step that improves the search may take this share of what is left of a budget.
 _STEP_SHARE = 0.15
@@ -89,7 +89,7 @@ def explore(
     with optional(_STEP_SHARE):
         if thorough and not earlier and (rough := _from_prior(search, index)):
             points = rough.subsample(search.rng, len(rough.weights)).positions
-            found.append(weigh(surface, _fit_to(search, index, points)))
+            found.append(weigh(surface, fit_to(search, rough)))
             swarm(surface, points, found)
     found = [candidate for candidate in found if np.isfinite(candidate.log_mass)]
     return Exploration(tuple(found), rough) if found else None
@@ -107,6 +107,8 @@ def bridge(
     gradients = pace is not _HASTY or proposal.dimension > 2 * MIXTURES_UP_TO
     kernels = [*kernels, *latent_kernels(search.target, coupling.reference, gradients)]
     counts = search.size(_DRAWS, coupling.index), search.size(_DRAWS // 4, coupling.index)
+    # A widened fit has bounded weights, and wastes many of its draws on purpose.
+    pace = replace(pace, direct=min(pace.direct, _HASTY.direct)) if proposal.dimension <= MIXTURES_UP_TO else pace
     return temper(search.rng, coupling, counts, kernels, pace)
 
 
@@ -165,7 +167,8 @@ def _from_prior(search: Search, index: Index) -> Tempered | None:
     return temper(search.rng, coupling, (count, count), kernels, replace(_HASTY, direct=0.5))
 
 
-def _fit_to(search: Search, index: Index, points: np.ndarray) -> Proposal:
+def fit_to(search: Search, run: Tempered) -> Proposal:
+    points, index = run.subsample(search.rng, len(run.weights)).positions, run.coupling.index
     if len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]:
         return fit_mixture(points, np.ones(len(points)))
     return fit_to_particles(points, None, search.target.gaussian(index))
