@@ -27,10 +27,10 @@ import numpy as np
 import pymc as pm
 from checks.judging import watched_run
 from everyday_systems import SYSTEMS
+from pymc_mismc._planning.knowledge import Knowledge
 from scipy import special
 
 import pymc_mismc as mi
-from pymc_mismc._planning.knowledge import Knowledge
 
 CHANGES = ("other data", "a third of the noise", "wider priors", "far away")
 TIMES = np.arange(1, 11)

@@ -62,7 +62,11 @@ def scores(seed):
 
     with (
         patch.object(learning, "is_exhausted", lambda *_: True),
-        patch.object(loop, "_learning_pays", lambda _, state, added: added.findings is state.rounds[-1].findings),
+        patch.object(
+            loop,
+            "_learning_pays",
+            lambda _, state, added: added.findings is state.rounds[-1].findings,
+        ),
         patch.object(Sizer, "is_met", lambda *_: made[-1] == ROUNDS - 1),
         patch.object(Sizer, "next_round", next_round),
         warnings.catch_warnings(action="ignore", category=mi.MISMCWarning),

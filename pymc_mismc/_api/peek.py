@@ -19,7 +19,7 @@ from pymc_mismc._execution.migration import Draft
 from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._model.extraction.labels import model_labels
 from pymc_mismc._model.families.members import ModelFamily
-from pymc_mismc._pilot.learning import on_emulator, search_emulator
+from pymc_mismc._pilot.emulated import on_emulator, search_emulator
 from pymc_mismc._pilot.state import Convergence, Pilot, State, Trial
 from pymc_mismc._planning.allocation import BASE_BATCHES
 from pymc_mismc._planning.findings import Findings
@@ -98,7 +98,9 @@ def _unfinished_round(stored: Finished, model: Any, increments: dict[Task, Incre
     if stored.stored is None:
         return None
     state, entropy = stored.stored.state, stored.entropy
-    last = state.rounds[-1] if state.rounds and state.rounds[-1].findings is state.findings else None
+    last = (
+        state.rounds[-1] if state.rounds and state.rounds[-1].findings is state.findings else None
+    )
     entry = finished_part(last, increments) if last and last.findings else None
     if entry and any(task.index == entry.findings.base for task in entry.tasks):
         return entry
@@ -120,7 +122,7 @@ def _unfinished_round(stored: Finished, model: Any, increments: dict[Task, Incre
 def _findings_of(draft: Draft, target: ModelTarget, entropy: int) -> Findings | None:
     """A miss of so many nats may move each mean by as many sds."""
     pilot = Pilot(target, Budget(began=time.perf_counter()), seeded((entropy, 5)))
-    if (posterior := search_emulator(pilot, draft.emulator, [], draft.starts)) is None:
+    if (posterior := search_emulator(pilot, draft.emulator, draft.starts)) is None:
         return None
     run, start = posterior.run, draft.emulator.start
     values = finite(run.coupling.quantities(run.subsample(pilot.rng, 256), 0)[1])
@@ -136,7 +138,9 @@ def _findings_of(draft: Draft, target: ModelTarget, entropy: int) -> Findings | 
 
 def _unfinished(state: State, outcome: Outcome) -> list[Diagnostic]:
     findings = outcome.findings
-    planned = {task.index for entry in state.rounds[-1:] for task in entry.tasks if not task.seed[2]}
+    planned = {
+        task.index for entry in state.rounds[-1:] for task in entry.tasks if not task.seed[2]
+    }
     if findings.path.emulator and findings.start not in outcome.indices:
         message = (
             f"This is the emulator's posterior, which real solves have not corrected yet. The "

@@ -35,7 +35,7 @@ from pymc_mismc._pilot.state import Pilot, State
 from pymc_mismc._planning.plan import Arguments, Plan, rate_diagnostics
 from pymc_mismc._planning.rounds import CHAINS
 from pymc_mismc._planning.settings import DEFAULT_LIMITS, Goal, wanted_errors
-from pymc_mismc._planning.sizing import CHECK_SHARE, Sizer
+from pymc_mismc._planning.sizing import CHECK_SHARE, Sizer, too_small
 from pymc_mismc._results.combine import combine
 from pymc_mismc._results.outcome import Outcome
 from pymc_mismc._results.trust import judge_run
@@ -98,20 +98,37 @@ def run(request: Request) -> Any:
             pilot = Pilot(target, budget, seeded((store.entropy, 0)), *asked, progress.pilot_phase)
             runner = RoundRunner(request, pilot, store, dispatcher, progress)
             probed = request.checkpoint is not None
-            sizer = Sizer(target, goal, request.scheme, request.tuning.min_particles, budget, store.entropy, probed)
-            state = until_frozen(pilot, first_state(request, pilot, sizer, store), sizer, runner.keep)
+            sizer = Sizer(
+                target,
+                goal,
+                request.scheme,
+                request.tuning.min_particles,
+                budget,
+                store.entropy,
+                probed,
+            )
+            state = until_frozen(
+                pilot, first_state(request, pilot, sizer, store), sizer, runner.keep
+            )
             findings = state.findings
             assert findings is not None
             if probed:
                 budget.limits[0] -= POSTERIOR_POINTS * target.lattice.solve_cost(findings.start)
             # What the pilot found may be a reason not to wait for the run.
-            emit(early := [*findings.diagnostics, *rate_diagnostics(findings, request.scheme)], stacklevel=3)
+            emit(
+                early := [*findings.diagnostics, *rate_diagnostics(findings, request.scheme)],
+                stacklevel=3,
+            )
             if request.dry_run:
-                planned = sizer.next_round(findings, (), None, 0, whole=True)
-                assert planned is not None
+                if not (planned := sizer.next_round(findings, (), None, 0, whole=True)):
+                    raise too_small(goal)
                 arguments = Arguments(goal, request.tuning, request.scheme, request.var_names)
-                return Plan(findings, arguments, sizer.smallest(findings), planned.quotas[0], state.tally)
-            state = calibrate(pilot, state, sizer, runner, request.plan is not None and goal == Goal())
+                return Plan(
+                    findings, arguments, sizer.smallest(findings), planned.quotas[0], state.tally
+                )
+            state = calibrate(
+                pilot, state, sizer, runner, request.plan is not None and goal == Goal()
+            )
             result, diagnostics = _finish(request, state, sizer, runner, labels, checks, began)
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {store.what_is_saved()}", file=sys.stderr)
@@ -122,7 +139,13 @@ def run(request: Request) -> Any:
 
 
 def _finish(
-    request: Request, state: State, sizer: Sizer, runner: RoundRunner, labels: Labels, checks: Tally, began: float
+    request: Request,
+    state: State,
+    sizer: Sizer,
+    runner: RoundRunner,
+    labels: Labels,
+    checks: Tally,
+    began: float,
 ) -> tuple[Any, list[Diagnostic]]:
     """Check the last round, and build the result of all that count."""
     rounds, count = state.rounds[state.first :], sum(len(entry.quotas) for entry in state.rounds)
@@ -150,8 +173,13 @@ def _finish(
         "rounds": count,
         **{f"limit_{name}": float(limit) for name, limit in asdict(rounds[-1].limits).items()},
     }
-    request, diagnostics = replace(request, scheme=replace(request.scheme, limits=rounds[-1].limits)), diagnostics + trust.diagnostics
-    result = make_result(request, runner.dispatcher, outcome, pilot, labels, diagnostics, attributes, began)
+    request, diagnostics = (
+        replace(request, scheme=replace(request.scheme, limits=rounds[-1].limits)),
+        diagnostics + trust.diagnostics,
+    )
+    result = make_result(
+        request, runner.dispatcher, outcome, pilot, labels, diagnostics, attributes, began
+    )
     return result, diagnostics
 
 
@@ -201,8 +229,12 @@ def _usable_work(request: Request, target: Target, dispatcher: RunDispatcher) ->
 
 def _check(sizer: Sizer, outcome: Outcome) -> RunCheck:
     findings, path = outcome.findings, outcome.findings.path
-    cost = findings.lattice.solve_cost(findings.base) * (1 + path.gradient_solves / max(path.moves, 1))
+    cost = findings.lattice.solve_cost(findings.base) * (
+        1 + path.gradient_solves / max(path.moves, 1)
+    )
     solves = CHECK_SHARE * outcome.tally().work / cost if cost else math.inf
     chains = int(min(CHAINS, solves / (1 + _CHECK_MOVES[0])))
     moves = int(np.clip(solves / CHAINS - 1, *_CHECK_MOVES))
-    return check_run(seeded((sizer.entropy, 4)), sizer.target, path, outcome.increments, chains, moves)
+    return check_run(
+        seeded((sizer.entropy, 4)), sizer.target, path, outcome.increments, chains, moves
+    )

@@ -14,8 +14,8 @@ from pymc_mismc._core.index_sets import TotalDegree
 from pymc_mismc._core.lattice import Index, as_index, step
 from pymc_mismc._execution.resources import Resources
 from pymc_mismc._model.families.members import ModelFamily
-from pymc_mismc._pilot.freezing import searched_findings
 from pymc_mismc._pilot.prior_check import check_prior
+from pymc_mismc._pilot.searched import searched_findings
 from pymc_mismc._pilot.state import Pilot
 from pymc_mismc._planning.rounds import task_rows
 from pymc_mismc._planning.settings import Goal, Scheme, Tuning, check_count, check_request

@@ -19,12 +19,18 @@ def first_state(request: Request, pilot: Pilot, sizer: Sizer, store: NoCheckpoin
     """What it has spent already goes on the budget."""
     state = _planned(request, pilot.target)
     if stored := store.load(state.findings):
-        state = stored.state if stored.state.findings or not state.findings else replace(state, rounds=stored.state.rounds)
+        state = (
+            stored.state
+            if stored.state.findings or not state.findings
+            else replace(state, rounds=stored.state.rounds)
+        )
         if state.rounds and state.rounds[-1].findings is None:
             state = _with_own_kernel(state, stored, pilot, sizer)
     pilot.budget.work, pilot.budget.solves = state.spent
     if state.training or state.findings:
-        pilot.budget.subjects = state.training.ops.calls if state.training else state.findings.subjects  # type: ignore[union-attr]
+        pilot.budget.subjects = (
+            state.training.ops.calls if state.training else state.findings.subjects
+        )  # type: ignore[union-attr]
     return state
 
 

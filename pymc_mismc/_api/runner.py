@@ -26,7 +26,12 @@ class RoundRunner:
     """The loop's `Runner`."""
 
     def __init__(
-        self, request: Request, pilot: Pilot, store: NoCheckpoint, dispatcher: RunDispatcher, progress: Progress
+        self,
+        request: Request,
+        pilot: Pilot,
+        store: NoCheckpoint,
+        dispatcher: RunDispatcher,
+        progress: Progress,
     ) -> None:
         self._request, self._pilot = request, pilot
         self.store, self.dispatcher, self.progress = store, dispatcher, progress
@@ -58,7 +63,9 @@ class RoundRunner:
         pace = self._seconds_per_work or rounds[-1].findings.seconds_per_work
         found = measured(combine(rounds, outcomes), outcomes[-1], pace)
         with np.errstate(all="ignore"):
-            self._error = np.max(np.nan_to_num(found.errors / found.scales, posinf=0.0)[1:], initial=0)
+            self._error = np.max(
+                np.nan_to_num(found.errors / found.scales, posinf=0.0)[1:], initial=0
+            )
         return found
 
     def _finish(self, entry: Round, trains: bool) -> dict[Task, Table]:
@@ -79,7 +86,10 @@ class RoundRunner:
             number = entry.tasks[-1].seed[2] + 1
             self.progress.phase("Sampling" + f", round {number}" * (number > 1), sum(work))
             # No fit has room for more.
-            trains &= bool(findings.path.emulator) and planned_solves(findings, quotas).sum() < 2 * MOST_KNOTS
+            trains &= (
+                bool(findings.path.emulator)
+                and planned_solves(findings, quotas).sum() < 2 * MOST_KNOTS
+            )
             with closing(self.dispatcher.run_tasks(findings, missing, trains)) as ended:
                 for place, result in ended:
                     self.store.save_task(missing[place], findings.centre, result)
@@ -102,9 +112,13 @@ class RoundRunner:
             parts.append(f"the emulator misses by {training.trial.miss:.1g}")
         if state.running:
             findings, quotas = state.rounds[-1].findings, state.rounds[-1].quotas[-1]
-            parts.append(f"about {_rounded(budget.subjects * planned_solves(findings, quotas).sum())} solves in this round")
+            parts.append(
+                f"about {_rounded(budget.subjects * planned_solves(findings, quotas).sum())} solves in this round"
+            )
             if findings.path.emulator:
-                parts.append(f"the emulator stands in for {planned_passes(findings, quotas)[0]:,.0f} solves")
+                parts.append(
+                    f"the emulator stands in for {planned_passes(findings, quotas)[0]:,.0f} solves"
+                )
         elif training and training.history:
             # If the miss falls in proportion to the solves, a round's cost falls as their square.
             spent, needed = training.history[-1]

@@ -132,7 +132,9 @@ def emulated_failures(
 
 
 def _log_likelihood(target: Target, emulator: Emulator, points: np.ndarray) -> np.ndarray:
-    return emulator.wrap(target.through(_Refusing())).evaluate(emulator.index, points).log_likelihood
+    return (
+        emulator.wrap(target.through(_Refusing())).evaluate(emulator.index, points).log_likelihood
+    )
 
 
 def _rows(draws: Draws, most: int) -> np.ndarray:

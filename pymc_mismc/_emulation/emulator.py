@@ -44,7 +44,11 @@ class Emulator:
     def wrap(self, target: Target, table: list[Solves] | None = None) -> Target:
         """Real solves join any `table`. A target that is wrapped already stays as it is."""
         wrapped: Any = target
-        return wrapped if isinstance(wrapped, _EmulatedTarget) else cast(Target, _EmulatedTarget(target, self, table))
+        return (
+            wrapped
+            if isinstance(wrapped, _EmulatedTarget)
+            else cast(Target, _EmulatedTarget(target, self, table))
+        )
 
     def predicting(self, otherwise: Answer = Call.fail) -> Answer:
         """Answers with the fit of the limit where there is one."""
@@ -82,7 +86,9 @@ class Emulator:
             for site, coefficients, rows, inputs in parts:
                 own = places[rows[worked := ~solved.failed[rows]]]
                 change = site.unlogged(site.features.predict(inputs[worked], coefficients))
-                outputs[own] = np.where(site.floors > 0, outputs[own] * change, outputs[own] + change)
+                outputs[own] = np.where(
+                    site.floors > 0, outputs[own] * change, outputs[own] + change
+                )
             return replace(solved, outputs=as_arrays(outputs, parts[0][0].shapes))
 
         return answer
@@ -147,7 +153,9 @@ class _EmulatedTarget:
         self, index: Index, positions: np.ndarray, carried: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         if index != self._emulator.index:
-            return self._view(index, [] if self._table is None else self._table).complete(index, positions, carried)
+            return self._view(index, [] if self._table is None else self._table).complete(
+                index, positions, carried
+            )
         values, failed = self._predicted.complete(self._emulator.start, positions, carried)
         # The fit also reaches points where the solver fails, and a NaN there would not cancel.
         return np.where(np.isfinite(values), values, 0.0), failed

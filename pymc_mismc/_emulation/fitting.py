@@ -61,7 +61,11 @@ def fit_site(
     rows = np.flatnonzero(~failed)
     known = data.take(rows := rows[_spread(data.take(rows), finer[rows])])
     if inputs.shape[1] > FULL_METRIC_UP_TO:
-        if slopes is None or slopes.shape[0] != inputs.shape[1] or slopes.shape[1] % len(known.units):
+        if (
+            slopes is None
+            or slopes.shape[0] != inputs.shape[1]
+            or slopes.shape[1] % len(known.units)
+        ):
             slopes = plane_slopes(known.inputs, known.outputs, known.weights)
         known = replace(known, slopes=slopes * np.resize(known.units, slopes.shape[1]))
     settings = tune(known, earlier, may_log=not focus.floors.any())
@@ -169,7 +173,9 @@ def _at_start(
         rows = np.isnan(remoteness) & np.isfinite(own[:, 0])
         steps = np.ma.masked_invalid(scaled.remoteness(focus.centre + own - outputs[start]))
         values[rows] = own[rows]
-        remoteness[rows] = scaled.remoteness(own[rows]) + _ABSURD * (1 + np.ma.filled(steps.mean(), 1))
+        remoteness[rows] = scaled.remoteness(own[rows]) + _ABSURD * (
+            1 + np.ma.filled(steps.mean(), 1)
+        )
     return Data(inputs, values, focus.units + 1e-100 * (not focus.units.any()), remoteness)
 
 

@@ -66,7 +66,9 @@ def needing_logs(
     def is_lost(op: str) -> bool:
         flipped = _changed(answer, lambda call, _, outputs: -outputs if call.op == op else outputs)
         try:
-            return bool(np.isinf(answered(target, flipped).evaluate(index, points).log_likelihood).all())
+            return bool(
+                np.isinf(answered(target, flipped).evaluate(index, points).log_likelihood).all()
+            )
         except ValueError:  # the likelihood's own code refuses them
             return True
 
@@ -101,11 +103,15 @@ def focus_on(
     for name, own in outputs.items():
         floors = _FLOOR * np.fmax(own.min(axis=0), 0) * (name.partition("@")[0] in positive)
         outputs[name] = values = finite(in_logs(own, floors))
-        sds = np.maximum(values.std(axis=0), 1e-7 * np.abs(values).max()) + 1e-12 * (not values.any())
+        sds = np.maximum(values.std(axis=0), 1e-7 * np.abs(values).max()) + 1e-12 * (
+            not values.any()
+        )
         nudges[name] = _NUDGE * sds * (-1.0) ** np.arange(len(sds)) * np.isfinite(own).all(axis=0)
         foci[name] = Focus(floors, np.median(values, axis=0), np.zeros(len(sds)), 1.0)
     quantities = target.quantities
-    columns = np.repeat([True, *(q.estimated for q in quantities)], [1, *(q.size for q in quantities)])
+    columns = np.repeat(
+        [True, *(q.estimated for q in quantities)], [1, *(q.size for q in quantities)]
+    )
     scales = centre_and_scales(before[:, 1:])[1]
     entries = [(name, column) for name in foci for column in np.flatnonzero(nudges[name])]
     for group in np.array_split(np.arange(len(entries)), min(len(entries), _MOST_GROUPS) or 1):
@@ -125,7 +131,9 @@ def _with_radius(focus: Focus, values: np.ndarray) -> Focus:
     return replace(focus, radius=max(float(np.sqrt(squares.mean())), 1.0))
 
 
-def _changed(answer: Answer, change: Callable[[Call, np.ndarray, np.ndarray], np.ndarray]) -> Answer:
+def _changed(
+    answer: Answer, change: Callable[[Call, np.ndarray, np.ndarray], np.ndarray]
+) -> Answer:
     """`change` takes the call, and the inputs and outputs of its rows that worked."""
 
     def changed(call: Call) -> Rows:

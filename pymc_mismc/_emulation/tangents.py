@@ -105,7 +105,9 @@ class Tangents:
         needed = [_independent(changes[:, subject] / units) for subject in range(subjects)]
         rows = np.concatenate([(1 + own) * subjects + s for s, own in enumerate(needed)])
         bases = take_rows(box.batched, call.arguments, slice(subjects))
-        sizes = [np.size(a[0] if flag else a) for a, flag in zip(bases, box.batched, strict=True)][1:]
+        sizes = [np.size(a[0] if flag else a) for a, flag in zip(bases, box.batched, strict=True)][
+            1:
+        ]
         varying, each = np.repeat(box.batched[1:], sizes), len(rows) / subjects
         by_jacobian, by_vjp = sum(sizes) if box.by_columns else 1, width if box.vjp else np.inf
         if box.jacobian and by_jacobian <= max(min(each, by_vjp), 1):

@@ -119,7 +119,12 @@ class Checkpoint(NoCheckpoint):
 
     def load(self, planned: Findings | None) -> Stored | None:
         stored = _read_state(self._folder)
-        if stored and planned and stored.centre is not None and not np.array_equal(stored.centre, planned.centre):
+        if (
+            stored
+            and planned
+            and stored.centre is not None
+            and not np.array_equal(stored.centre, planned.centre)
+        ):
             raise _refusal(self._folder, ["it has another plan"])
         return stored
 
@@ -127,7 +132,9 @@ class Checkpoint(NoCheckpoint):
         """The log of solves is cleared, since the state holds what they gave."""
         stored: dict[str, Any] = {"state": state, "start": None, "centre": None}
         if findings := state.findings:
-            self._probe(findings, (task.index for entry in state.rounds[-1:] for task in entry.tasks))
+            self._probe(
+                findings, (task.index for entry in state.rounds[-1:] for task in entry.tasks)
+            )
             stored |= {"start": findings.start, "centre": findings.centre}
         try:
             write_record(self._folder / "state.npz", stored)
@@ -172,7 +179,10 @@ class Checkpoint(NoCheckpoint):
         if read_record(self._folder / "probe.npz") is None:
             probe = make_probe(self._target, findings.probes[:POSTERIOR_POINTS], start)
             write_record(self._folder / "probe.npz", probe)
-        probes, indices = list(read_record(path) or []), {*indices, self._target.lattice.refine(start)}
+        probes, indices = (
+            list(read_record(path) or []),
+            {*indices, self._target.lattice.refine(start)},
+        )
         new = indices - {findings.base, start, *(probe["index"] for probe in probes)}
         if new:
             # Points beyond the first few have not been probed at the start.
@@ -237,7 +247,11 @@ def _read_state(folder: Path) -> Stored | None:
         return migrated(folder)
     state = stored["state"]
     # The findings that the last round ran on are known by their identity, which a file loses.
-    if state.findings and state.rounds and state.rounds[-1].findings.centre is state.findings.centre:
+    if (
+        state.findings
+        and state.rounds
+        and state.rounds[-1].findings.centre is state.findings.centre
+    ):
         state = replace(state, findings=state.rounds[-1].findings)
     return Stored(state, stored["start"], stored["centre"])
 

@@ -83,7 +83,10 @@ def _closed(state: State, findings: Any, folder: Path) -> State:
     for entry in state.rounds:
         done = [task for task in entry.tasks if read_record(task_file(folder, task))]
         if {task.index for task in done} >= {t.index for t in entry.tasks if not t.seed[2]}:
-            part, forecast = finished_part(replace(entry, findings=findings), done), findings.forecast
+            part, forecast = (
+                finished_part(replace(entry, findings=findings), done),
+                findings.forecast,
+            )
             counts = {index: row[0] for index, row in part.expected.items() if row[0]}
             variances = forecast.variance_matrix(list(counts)) @ forecast.variances
             promised = np.sqrt(1 / np.array(list(counts.values())) @ variances)
@@ -105,6 +108,11 @@ def _from_draft(fields: dict[str, Any] | None) -> Stored | None:
         if (turn := basis.whitening @ basis.metric).shape[0] == turn.shape[1]:
             inputs = basis.centre + basis.knots @ np.linalg.pinv(turn)
             inputs[:, basis.floors > 0] = np.exp(inputs[:, basis.floors > 0])
-            outputs, failed = site.unlogged(basis.predict(inputs, site.base)), np.zeros(len(inputs), bool)
-            table.append(Solves(site.name, draft.emulator.start, inputs, outputs, failed, site.shapes))
+            outputs, failed = (
+                site.unlogged(basis.predict(inputs, site.base)),
+                np.zeros(len(inputs), bool),
+            )
+            table.append(
+                Solves(site.name, draft.emulator.start, inputs, outputs, failed, site.shapes)
+            )
     return Stored(State(inherited=tuple(table)), None, None, draft)

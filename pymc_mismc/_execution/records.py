@@ -15,8 +15,8 @@ import numpy as np
 from pymc_mismc._core.diagnostic import Diagnostic
 from pymc_mismc._core.errors import CheckpointError
 from pymc_mismc._core.lattice import Lattice
-from pymc_mismc._core.target import Quantity
 from pymc_mismc._core.limits import Limits
+from pymc_mismc._core.target import Quantity
 from pymc_mismc._emulation.basis import Basis
 from pymc_mismc._emulation.boundary import Boundary
 from pymc_mismc._emulation.corrections import Site

@@ -24,23 +24,37 @@ def archived_solves(pilot: Pilot, start: Index) -> tuple[Index, list[Solves]]:
     indices, to see what it would pass to each op.
     """
     target, table, counts = pilot.target, list[Solves](), Counter({start: 0})
-    lattice, unseen = target.lattice, {s.kind.index for o in pilot.holdings.series.values() for s in o}
+    lattice, unseen = (
+        target.lattice,
+        {s.kind.index for o in pilot.holdings.series.values() for s in o},
+    )
 
     def look_up(call: Call) -> Rows:
         # Chained ops are fitted to the particles' positions, which an archive does not know.
         for series in [] if call.box.link else pilot.holdings.matching(call.box, call.arguments):
             shapes = series.kind.output_shapes
-            table.append(Solves(call.op, index, series.inputs, series.outputs, series.failed, shapes))
+            table.append(
+                Solves(call.op, index, series.inputs, series.outputs, series.failed, shapes)
+            )
             unseen.discard(series.kind.index)
             if not series.kind.added or lattice.solve_cost(index) <= _DEAREST_ADDED:
                 counts[index] += len(series.failed) * (index == start or pilot.may_start_at(index))
         # Any outputs will do, for the model to go on to its other ops.
-        return replaying([solves.take(np.flatnonzero(~solves.failed)[:1]) for solves in table if not solves.failed.all()], index)(call)
+        return replaying(
+            [
+                solves.take(np.flatnonzero(~solves.failed)[:1])
+                for solves in table
+                if not solves.failed.all()
+            ],
+            index,
+        )(call)
 
     def allowed(index: Index) -> bool:
         return lattice.allows(index) and lattice.solve_cost(index) <= _DEAREST_SOUGHT
 
     for index in ranked_indices(lattice.coarsest, lattice.cost_rate, allowed):
         if unseen:
-            log_likelihood_and_values(answered(target, look_up), index, target.draw_prior(pilot.rng, index, 8))
+            log_likelihood_and_values(
+                answered(target, look_up), index, target.draw_prior(pilot.rng, index, 8)
+            )
     return counts.most_common(1)[0][0], table

@@ -26,6 +26,8 @@ from pymc_mismc._search.surface import Surface
 
 # The first batch. More points start the climbs in more basins.
 _FIRST_BATCH = 64
+# Where hardly any point works, so many are tried.
+_MOST_FIRST_BATCHES = 7
 # Climbs end once this share of them has reached the best peak.
 _AGREEMENT = 0.8
 # Or else after so many climbs,
@@ -38,7 +40,7 @@ _CHAINS = 128
 _REACHES = (0.0, 4.0, 22.0)
 # So many steps are fitted along each direction at first. One more is left as a test.
 _DEPTH = 2
-# With so many archived solves for each input, and a first batch of them, a fit replaces the real climbs.
+# With a first batch of archived solves, and so many for each input, a fit replaces the climbs.
 _STOCK_PER_INPUT = 6
 
 
@@ -63,12 +65,15 @@ def first_training(pilot: Pilot, inherited: Table) -> Training | None:
         pilot.budget.subjects = ops.calls
         if not pilot.tally.calls and pilot.affordable(start) < (least := 4 * ops.inputs + 50):
             raise LimitError(
-                f"The budget is too small for any answer: this model needs about {1.25 * least:,.0f} "
+                f"The budget is too small for any answer: this model needs {1.25 * least:,.0f} "
                 "solves or more. Raise `max_work` or `max_seconds`, or fix some variables."
             )
         higher, training = _at_start(pilot, start, ops, table, peaks)
         if higher == start:
-            return training and refitted(pilot, replace(training, archived=archived, climbed=pilot.budget.solves))
+            training = training and replace(
+                training, archived=archived, climbed=pilot.budget.solves
+            )
+            return training and refitted(pilot, training)
         if pilot.target.grows(start, higher):
             table, training = [], None
         start, peaks = higher, training.peaks if training else ()
@@ -78,46 +83,51 @@ def _at_start(
     pilot: Pilot, start: Index, ops: Ops, table: list[Solves], earlier: tuple[Peak, ...]
 ) -> tuple[Index, Training | None]:
     """With a higher start, if this one is too coarse. `earlier` peaks are those of a lower one."""
-    target, climbs = pilot.target, Climbs(pilot, start, ops, table)
-    stock = sum(len(s.failed) for s in table if s.index == start) / ops.calls >= _FIRST_BATCH + _STOCK_PER_INPUT * ops.inputs
-    points, solves, heights = _first_batch(pilot, climbs, start, ops, earlier, stock)
-    recorded = pilot.search(Recorded(target, table, start))
-    if not earlier and not (stock and np.isfinite(heights).all()):
-        lifted = levels.lifting_level(pilot, recorded, start, points, heights - target.log_prior(start, points))
-        lifted = lifted if np.isfinite(heights).any() or lifted != start else target.lattice.refine(start)
+    target, held = pilot.target, sum(len(s.failed) for s in table if s.index == start) / ops.calls
+    stock = held >= _FIRST_BATCH + _STOCK_PER_INPUT * ops.inputs
+    points, solves, heights = _first_batch(pilot, start, ops, table, earlier, stock)
+    alive = np.isfinite(heights)
+    if not earlier and not (stock and alive.all()):
+        search = pilot.search(Recorded(target, table, start))
+        coarse = heights - target.log_prior(start, points)
+        lifted = levels.lifting_level(pilot, search, start, points, coarse)
+        lifted = lifted if alive.any() or lifted != start else target.lattice.refine(start)
         if lifted != start and not target.grows(start):
             # An emulator of a start that has to stay would hide what finer levels show.
-            return lifted if pilot.may_start_at(lifted) and pilot.can_solve(lifted, target.lattice.coarsest) else start, None
-    if not np.isfinite(heights).any():
+            may = pilot.may_start_at(lifted) and pilot.can_solve(lifted, target.lattice.coarsest)
+            return lifted if may else start, None
+    if not alive.any():
         return start, None
-    replay, best = replaying(solves, start), points[np.argsort(-heights)[: min(np.isfinite(heights).sum(), 16)]]
+    replay = replaying(solves, start)
+    best = points[np.argsort(-heights)[: min(alive.sum(), _MANY_CLIMBS)]]
     ops = _ops(pilot, start, replay, np.vstack([best[:1], points])) or ops
     ops = replace(ops, positive=needing_logs(target, replay, start, best, {s.op for s in solves}))
-    climbs, doubts = Climbs(pilot, start, ops, table), []
-    unknown = Convergence((1.0,) * len(start), (1.0,) * len(start), None, ())
+    climbs, ones = Climbs(pilot, start, ops, table), (1.0,) * len(start)
     foci = focus_on(target, replay, start, best, ops.conditions, ops.positive)
-    training = Training(start, (0,) * len(start), tuple(table), ops, (), (), foci, unknown, target.quantities, ready=stock)
-    peaks = _emulated_peaks(pilot, training, best) if stock and not earlier else []
-    if not peaks:
-        doubts, peaks = _climb(pilot, climbs, ops, points, solves, len(earlier)), climbs.peaks
-    top = max(peak.height for peak in peaks)
-    peaks = sorted((p for p in peaks if is_relevant(p.height, top, len(ops.idle))), key=lambda p: -p.height)
-    training = _around_peaks(pilot, replace(training, table=tuple(table), peaks=tuple(peaks), slopes=climbs.slopes, doubts=tuple(doubts)))
+    rates, depths = Convergence(ones, ones, None, ()), (0,) * len(start)
+    training = Training(start, depths, tuple(table), ops, (), (), foci, rates, target.quantities)
+    if not (peaks := _emulated_peaks(pilot, training, best) if stock and not earlier else []):
+        doubts = _climb(pilot, climbs, ops, points, solves, len(earlier))
+        training, peaks = replace(training, doubts=doubts, slopes=climbs.slopes), climbs.peaks
+    peaks.sort(key=lambda peak: -peak.height)
+    kept = tuple(peak for peak in peaks if is_relevant(peak.height, peaks[0].height, len(ops.idle)))
+    training = _around_peaks(pilot, replace(training, table=tuple(table), peaks=kept, ready=stock))
     table[:] = training.table
     return training.start, training
 
 
 def _first_batch(
-    pilot: Pilot, climbs: Climbs, start: Index, ops: Ops, earlier: tuple[Peak, ...], stock: bool
+    pilot: Pilot, start: Index, ops: Ops, table: list[Solves], peaks: tuple[Peak, ...], stock: bool
 ) -> tuple[np.ndarray, list[Solves], np.ndarray]:
     """Earlier peaks or `initvals` first, then draws from the prior. More while hardly any work."""
     pilot.announce("solving at draws from the prior")
-    surface, solves = Surface(pilot.search(pilot.target), start), list[Solves]()
-    size = _FIRST_BATCH / math.sqrt(ops.calls) / (2 if stock or earlier or pilot.initvals else 1)
+    climbs, solves = Climbs(pilot, start, ops, table), list[Solves]()
+    surface = Surface(pilot.search(pilot.target), start)
+    size = _FIRST_BATCH / math.sqrt(ops.calls) / (2 if stock or peaks or pilot.initvals else 1)
     size = math.ceil(min(size, pilot.affordable(start) / 8))
-    points = np.array([peak.mode.mean for peak in earlier]) if earlier else np.roll(given_starts(surface), -1, axis=0)
-    new, points = points, points[:0]
-    for _ in range(7):
+    new = np.array([p.mode.mean for p in peaks]) if peaks else np.roll(given_starts(surface), -1, 0)
+    points = new[:0]
+    for _ in range(_MOST_FIRST_BATCHES):
         drawn = pilot.target.draw_prior(pilot.rng, start, max(size - len(new), 4))
         drawn[::4] = shrunk_draws(surface, drawn[::4])
         new = np.vstack([new, drawn])
@@ -130,11 +140,12 @@ def _first_batch(
 
 
 def _ops(pilot: Pilot, start: Index, answer: Answer, points: np.ndarray) -> Ops | None:
-    """From the ops' inputs at some points, and at the first as each coordinate takes its extremes."""
+    """From the ops' inputs at some points, and as each coordinate of the first changes."""
     target, size = pilot.target, points.shape[1]
-    if not len(points := points[np.isfinite(target.log_prior(start, points))]) or size > MOST_KNOTS:
+    points = points[np.isfinite(target.log_prior(start, points))]
+    if not len(points) or size > MOST_KNOTS:
         return None
-    changed = np.vstack([np.where(np.eye(size), ends, points[0]) for ends in (points.min(0), points.max(0))])
+    changed = np.vstack([np.where(np.eye(size), f(points, 0), points[0]) for f in (np.min, np.max)])
     possible = np.isfinite(target.log_prior(start, changed))
     every = np.vstack([np.where(possible[:, None], changed, points[0]), points])
     idle, conditions, calls, inputs = possible.copy(), {}, 1, 0
@@ -149,37 +160,42 @@ def _ops(pilot: Pilot, start: Index, answer: Answer, points: np.ndarray) -> Ops 
     return Ops(conditions, (), idle, calls, min(inputs or size, int(np.sum(~idle))))
 
 
-def _climb(pilot: Pilot, climbs: Climbs, ops: Ops, points: np.ndarray, solves: list[Solves], earlier: int) -> list[Diagnostic]:
-    """In waves, until the best peak has been reached often, or from `initvals` or `earlier` peaks."""
-    given = earlier or len(pilot.initvals)
+def _climb(
+    pilot: Pilot, climbs: Climbs, ops: Ops, points: np.ndarray, solves: list[Solves], earlier: int
+) -> tuple[Diagnostic, ...]:
+    """In waves, until the best peak is confirmed. One is enough from `initvals` or from peaks."""
     pilot.announce("climbing to the posterior")
-    points, heights = climbs.profile(points, solves, tries=8)
+    given, (points, heights) = earlier or len(pilot.initvals), climbs.profile(points, solves, 8)
     order = np.argsort(-np.where(np.arange(len(points)) < given, np.inf, heights), kind="stable")
-    order, size = order[np.isfinite(heights[order])], int(np.clip(32 // ops.calls // (ops.inputs + 1), 2, 8))
-    size = max(size, given) if not earlier else given
+    order = order[np.isfinite(heights[order])]
+    size = earlier or max(int(np.clip(32 // ops.calls // (ops.inputs + 1), 2, 8)), given)
     # The highest points tend to share a basin, so each wave is spread over the better half.
-    better = slice(given, given + 2 * _MANY_CLIMBS)
-    order[better] = order[better][np.argsort(np.arange(len(order[better])) % max(2 * _MANY_CLIMBS // size, 1), kind="stable")]
+    better = order[given : given + 2 * _MANY_CLIMBS]
+    waves = np.arange(len(better)) % max(2 * _MANY_CLIMBS // size, 1)
+    better[:] = better[np.argsort(waves, kind="stable")]
+    # A hierarchy's op has few inputs, and its emulator is soon good enough to search everywhere.
+    once = given or np.sum(~ops.idle) > 2 * ops.inputs
     for begin in range(0, len(order), size):
-        climbs.climb(points[order[begin : begin + size]], heights[order[begin : begin + size]], solves)
-        reached, count = np.sum(np.greater(climbs.ends, climbs.best - _CONFIRMATIONS)), len(climbs.ends)
+        climbs.climb(points[rows := order[begin : begin + size]], heights[rows], solves)
+        reached = np.sum(np.greater(climbs.ends, climbs.best - _CONFIRMATIONS))
         # Where climbs often end elsewhere, one more basin may well be the best.
-        agreed = reached >= min(_CONFIRMATIONS, size) and (reached >= _AGREEMENT * count or begin + size >= _MANY_CLIMBS)
-        # A hierarchy's op has few inputs, and its emulator is soon good enough to search everywhere.
-        if given or agreed or (begin and not count) or np.sum(~ops.idle) > 2 * ops.inputs or pilot.budget.used > 0.25:
-            return []
+        agreed = reached >= _AGREEMENT * len(climbs.ends) or begin + size >= _MANY_CLIMBS
+        confirmed, flat = agreed and reached >= min(_CONFIRMATIONS, size), begin and not climbs.ends
+        if once or confirmed or flat or pilot.budget.used > 1 / 4:
+            return ()
     message = (
         f"Only one of {len(order)} climbs reached the best fit, so a better one may be "
         "missing. Give `initvals` near the best fit that you know, or narrow the priors."
     )
-    return [diagnostic(SearchWarning, message)] * bool(reached == 1)
+    return (diagnostic(SearchWarning, message),) * bool(reached == 1)
 
 
 def _emulated_peaks(pilot: Pilot, training: Training, starts: np.ndarray) -> list[Peak]:
     """A fit to archived solves takes the solver's place."""
     emulator = refitted(pilot, training).fitted
     found = explore(pilot.search(emulator.wrap(pilot.target), starts), emulator.index)
-    return [Peak(c.mode, float(c.log_posteriors.max())) for c in (found.candidates if found else ()) if c.mode]
+    candidates = found.candidates if found else ()
+    return [Peak(own.mode, float(own.log_posteriors.max())) for own in candidates if own.mode]
 
 
 def _around_peaks(pilot: Pilot, training: Training) -> Training:
@@ -187,10 +203,13 @@ def _around_peaks(pilot: Pilot, training: Training) -> Training:
     target, start, ops, mode = pilot.target, training.start, training.ops, training.peaks[0].mode
     count = int(np.clip(pilot.affordable(start) / 100, 3, SURVEYED * (1 + target.grows(start))))
     # Laplace's Gaussian leaves a curved ridge, and so is drawn in.
-    points = np.vstack([mode.mean, mode.transform(0.5 * pilot.rng.standard_normal((count - 1, mode.dimension)))])
+    normals = 0.5 * pilot.rng.standard_normal((count - 1, mode.dimension))
+    points = np.vstack([mode.mean, mode.transform(normals)])
     if (training := surveyed(pilot, training, points, _DEPTH, rough=False)).start != start:
         return training
-    foci = focus_on(target, replaying(training.table, start), start, points, ops.conditions, ops.positive)
+    replay = replaying(training.table, start)
+    foci = focus_on(target, replay, start, points, ops.conditions, ops.positive)
     means = np.resize([peak.mode.mean for peak in training.peaks], (_CHAINS, mode.dimension))
     powers = 1 / (1 + np.divide(_REACHES, math.sqrt(mode.dimension)))
-    return replace(training, foci=foci, chains=tuple(Chains(float(p), means, DelayedAcceptance()) for p in powers))
+    chains = tuple(Chains(float(power), means, DelayedAcceptance()) for power in powers)
+    return replace(training, foci=foci, chains=chains)

@@ -29,11 +29,17 @@ class Proposals:
     after: Particles
     moved: MoveInfo
 
+    @property
+    def log_likelihoods(self) -> np.ndarray:
+        return np.maximum(self.after.log_likelihoods[0], -1e100)
+
 
 def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
     """Moves take their shape from the chains, the peaks and the last search."""
-    density, points = _density(pilot, training, chains.power), chains.positions
-    shapes = [blend([1.0] * len(training.peaks), [with_tails(None, p.mode) for p in training.peaks])]
+    density, points = density_of(pilot, training, chains.power), chains.positions
+    shapes = [
+        blend([1.0] * len(training.peaks), [with_tails(None, p.mode) for p in training.peaks])
+    ]
     shapes += [training.proposal] if training.proposal else []
     if len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]:
         shapes += [fit_mixture(points, np.ones(len(points)))]
@@ -44,7 +50,7 @@ def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
 def accept(pilot: Pilot, training: Training, proposals: Proposals) -> Chains:
     """By the new emulator. Chains that it shows to be nowhere take another's place."""
     chains, rng = proposals.chains, pilot.rng
-    density, old = _density(pilot, training, chains.power), (proposals.before, proposals.after)
+    density, old = density_of(pilot, training, chains.power), (proposals.before, proposals.after)
     before, after = (density.evaluate(own.positions) for own in old)
     with np.errstate(invalid="ignore"):
         gains = density.log_density(after) - density.log_density(old[1])
@@ -52,7 +58,11 @@ def accept(pilot: Pilot, training: Training, proposals: Proposals) -> Chains:
     accepted = gains > -rng.standard_exponential(len(gains))
     particles = choose(accepted, after, before)
     heights, points = density.log_density(particles), particles.positions
-    if (sound := is_relevant(heights, np.quantile(heights, 0.9, method="higher"), 2 * points.shape[1])).any():
+    if (
+        sound := is_relevant(
+            heights, np.quantile(heights, 0.9, method="higher"), 2 * points.shape[1]
+        )
+    ).any():
         points[~sound] = rng.choice(points[sound], np.sum(~sound))
     kernel = chains.kernel.adapted(MoveInfo(float(accepted.mean())), proposals.moved)
     return replace(chains, positions=points, kernel=kernel)
@@ -72,9 +82,15 @@ def with_search(pilot: Pilot, training: Training, run: Tempered) -> Training:
     distances = np.abs(drawn - points.mean(axis=0)) / (points.std(axis=0) + 1e-100)
     parts = run.weights * np.fmin(distances.max(axis=1), 1e6) ** 4
     tails = drawn[systematic_resample(pilot.rng, parts[None], len(points))]
-    return replace(training, chains=tuple(chains), tails=tails, proposal=run.coupling.reference.fitted, ready=True)
+    return replace(
+        training,
+        chains=tuple(chains),
+        tails=tails,
+        proposal=run.coupling.reference.fitted,
+        ready=True,
+    )
 
 
-def _density(pilot: Pilot, training: Training, power: float) -> TemperedDensity:
+def density_of(pilot: Pilot, training: Training, power: float) -> TemperedDensity:
     index, search = training.fitted.index, pilot.search(training.fitted.wrap(pilot.target))
     return TemperedDensity(search.coupling(Reference(index), index), power)

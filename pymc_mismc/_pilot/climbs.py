@@ -50,7 +50,9 @@ class _Climber:
     reach: float = 1.0
     gain: float = np.inf
     jacobian: np.ndarray | None = None
-    secant: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # last point, gradient, curvature
+    secant: tuple[np.ndarray, np.ndarray, np.ndarray] | None = (
+        None  # last point, gradient, curvature
+    )
 
 
 def is_relevant(heights: np.ndarray | float, best: float, dimension: int) -> np.ndarray:
@@ -70,7 +72,9 @@ def _with_secant(climber: _Climber, found: Quadratics) -> Quadratics:
         if moved @ fall > 0:
             own = own * min(moved @ fall / (moved @ own @ moved + 1e-300), 1)
             pulled = own @ moved
-            own += np.outer(fall, fall) / (moved @ fall) - np.outer(pulled, pulled) / (moved @ pulled + 1e-300)
+            own += np.outer(fall, fall) / (moved @ fall) - np.outer(pulled, pulled) / (
+                moved @ pulled + 1e-300
+            )
     climber.secant = climber.point, gradient, own
     return Quadratics(found.slopes, found.curvatures + basis @ own @ basis.T)
 
@@ -99,7 +103,9 @@ class Climbs:
         self.table += solves
         return solves
 
-    def profile(self, points: np.ndarray, solves: Sequence[Solves], tries: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def profile(
+        self, points: np.ndarray, solves: Sequence[Solves], tries: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Solved points with their idle coordinates climbed, and their log posteriors.
 
         Those coordinates first take the best of so many `tries` from the prior.
@@ -108,7 +114,9 @@ class Climbs:
         points, heights = points.copy(), surface.log_posteriors(points)
         if not idle.any():
             return points, heights
-        for drawn in self._pilot.target.draw_prior(self._pilot.rng, self._start, tries) if tries else ():
+        for drawn in (
+            self._pilot.target.draw_prior(self._pilot.rng, self._start, tries) if tries else ()
+        ):
             better = (other := surface.log_posteriors(np.where(idle, drawn, points))) > heights
             points[np.ix_(better, idle)], heights[better] = drawn[idle], other[better]
         metric = replace(self._prior, scale=self._prior.scale * idle)
@@ -117,19 +125,27 @@ class Climbs:
     def climb(self, points: np.ndarray, heights: np.ndarray, solves: list[Solves]) -> None:
         """From solved and profiled points."""
         basis = np.diag(self._prior.scale) / 10
-        going = [_Climber(p, h, basis, solves) for p, h in zip(points, heights, strict=True) if h > -np.inf]
+        going = [
+            _Climber(p, h, basis, solves)
+            for p, h in zip(points, heights, strict=True)
+            if h > -np.inf
+        ]
         each = self._pilot.target.dispatcher.each
         with self._pilot.budget.optional(0.4):
             for _ in range(_MOST_STEPS):
                 if not going:
                     break
                 moved = [climber for climber in going if climber.slope is None]
-                self._pilot.budget.check(self._start, self._pilot.target.lattice, len(moved) * self._ops.inputs)
+                self._pilot.budget.check(
+                    self._start, self._pilot.target.lattice, len(moved) * self._ops.inputs
+                )
                 for tangents in each(self._measure, moved):
                     self.table += tangents.solves
                     self._pilot.count(self._start, math.ceil(tangents.calls))
                 best = max(self.best, *(climber.height for climber in going))
-                going = [c for c in sorted(going, key=lambda c: -c.height) if not self._ends(c, best)]
+                going = [
+                    c for c in sorted(going, key=lambda c: -c.height) if not self._ends(c, best)
+                ]
                 self._step(going)
         for climber in going:
             self._ends(replace(climber, gain=0.0), self.best)
@@ -139,7 +155,9 @@ class Climbs:
         scale, target = self._prior.scale, self._pilot.target
         sizes = np.abs(climber.basis / scale).max(axis=1, keepdims=True)
         steps = _DIFFERENCE * climber.basis / np.maximum(10 * sizes, 1)
-        tangents = Tangents(target, self._start, climber.point, steps, climber.solves, self._ops.positive)
+        tangents = Tangents(
+            target, self._start, climber.point, steps, climber.solves, self._ops.positive
+        )
         found = quadratics(self.free(tangents), climber.point[None], climber.basis[None])
         if tangents.slopes is not None and tangents.slopes.shape[1] == 1:
             found = _with_secant(climber, found)
@@ -160,7 +178,10 @@ class Climbs:
             limit = np.abs(jump / scale).max() / 3
             shorter = damped(climber.basis / scale, climber.slope, limit) @ climber.basis
             jumps = [jump, shorter][: 1 if self._ops.calls > 1 else 2]
-            tried, owners = tried + [climber.point + own for own in jumps], owners + [number] * len(jumps)
+            tried, owners = (
+                tried + [climber.point + own for own in jumps],
+                owners + [number] * len(jumps),
+            )
         if not tried:
             return
         solves = self.solve(np.array(tried))
@@ -177,10 +198,16 @@ class Climbs:
 
     def _ends(self, climber: _Climber, best: float) -> bool:
         """Whether it has reached a peak, aims at a known one, or has fallen hopelessly behind."""
-        slope, size = climber.slope if climber.slope is not None else 0 * climber.point, len(climber.point)
+        slope, size = (
+            climber.slope if climber.slope is not None else 0 * climber.point,
+            len(climber.point),
+        )
         aim, promised = climber.point + slope @ climber.basis, np.sum(slope**2) / 2
         for peak in self.peaks:
-            if peak.height > climber.height + 0.9 * promised - _SETTLED and np.sum(peak.mode.standardise(aim) ** 2) < 2 * size + 4:
+            if (
+                peak.height > climber.height + 0.9 * promised - _SETTLED
+                and np.sum(peak.mode.standardise(aim) ** 2) < 2 * size + 4
+            ):
                 self.ends += [peak.height] * self._is_basin(peak)
                 return True
         hopeless = not is_relevant(climber.height + _MOST_STEPS / 4 * climber.gain, best, size)
@@ -188,7 +215,9 @@ class Climbs:
             return False
         _, widths, axes = np.linalg.svd(climber.basis / self._prior.scale)
         self.slopes = climber.jacobian if climber.height > self.best else self.slopes
-        self.peaks.append(Peak(stretched(replace(self._prior, mean=climber.point), axes, widths), climber.height))
+        self.peaks.append(
+            Peak(stretched(replace(self._prior, mean=climber.point), axes, widths), climber.height)
+        )
         self.ends += [climber.height] * (self._is_basin(self.peaks[-1]) and not hopeless)
         return True
 

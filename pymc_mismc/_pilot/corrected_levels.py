@@ -18,7 +18,9 @@ _CORRECTED_GAP = 10.0
 _ROUGH_GAP = 0.1
 
 
-def surveyed(pilot: Pilot, training: Training, points: np.ndarray, depth: int, rough: bool) -> Training:
+def surveyed(
+    pilot: Pilot, training: Training, points: np.ndarray, depth: int, rough: bool
+) -> Training:
     """With a higher start, or else with the rates and so many fitted steps along each direction.
 
     Steps that are `rough` cannot be fitted, and nor can new modes. Then the start has to be finer.
@@ -29,13 +31,21 @@ def surveyed(pilot: Pilot, training: Training, points: np.ndarray, depth: int, r
     survey = levels.Survey(pilot, search, Reference(start), start, points, depth + 1)
     gap = levels.GAP if target.grows(start) else _ROUGH_GAP if rough else _CORRECTED_GAP
     higher = levels.better_start(pilot, survey, start, gap, corrected=not rough)
-    if higher != start and pilot.may_start_at(higher) and not (training.trial and target.grows(start)):
+    if (
+        higher != start
+        and pilot.may_start_at(higher)
+        and not (training.trial and target.grows(start))
+    ):
         training = replace(training, start=higher, trial=None)
     else:
         found = levels.convergence(pilot, survey, gap)
         timing = levels.check_cost_rate(target.lattice, start, survey.seconds)
-        training = replace(training, convergence=replace(found, diagnostics=(*found.diagnostics, *timing)))
-    depths = tuple(_depth(pilot, training.start, direction, depth) for direction in range(len(start)))
+        training = replace(
+            training, convergence=replace(found, diagnostics=(*found.diagnostics, *timing))
+        )
+    depths = tuple(
+        _depth(pilot, training.start, direction, depth) for direction in range(len(start))
+    )
     # Corners are solved side by side, and end in any order.
     table = (*training.table, *sorted(solves, key=lambda own: own.index))
     return replace(training, table=table, depths=depths, history=())
@@ -45,4 +55,6 @@ def _depth(pilot: Pilot, start: Index, direction: int, most: int) -> int:
     """One more step is left as a test, unless the levels end before it."""
     line = [step(start, direction, number) for number in range(1, most + 2)]
     known = sum(pilot.can_solve(index, start) for index in line)
-    return max(known - (known > most or pilot.target.lattice.allows(line[known])), 0) * pilot.corrects
+    return (
+        max(known - (known > most or pilot.target.lattice.allows(line[known])), 0) * pilot.corrects
+    )

@@ -22,7 +22,9 @@ def refitted(pilot: Pilot, training: Training, points: np.ndarray | None = None)
     target, start, ops, foci = pilot.target, training.start, training.ops, training.foci
     if points is not None:
         answer = training.fitted.predicting()
-        foci = foci | focus_on(target, answer, start, points[:_FOCUSED], ops.conditions, ops.positive)
+        foci = foci | focus_on(
+            target, answer, start, points[:_FOCUSED], ops.conditions, ops.positive
+        )
     tables: dict[str, list[Solves]] = {}
     for solves in training.table:
         for name, rows, inputs in by_site(solves.op, solves.inputs, ops.conditions.get(solves.op)):
@@ -33,16 +35,30 @@ def refitted(pilot: Pilot, training: Training, points: np.ndarray | None = None)
         name: fit
         for name, table in tables.items()
         if name in foci
-        if (fit := fit_site(name, table, levels, foci[name], training.settings.get(name), training.slopes))
+        if (
+            fit := fit_site(
+                name, table, levels, foci[name], training.settings.get(name), training.slopes
+            )
+        )
     }
-    sites, settings = tuple(fit[0] for fit in fits.values()), {name: fit[1] for name, fit in fits.items()}
-    emulator = Emulator(sites, start, _last_index(pilot, training), "", training.retries, True, ops.conditions)
+    sites, settings = (
+        tuple(fit[0] for fit in fits.values()),
+        {name: fit[1] for name, fit in fits.items()},
+    )
+    emulator = Emulator(
+        sites, start, _last_index(pilot, training), "", training.retries, True, ops.conditions
+    )
     return replace(training, emulator=emulator, settings=settings, foci=foci)
 
 
 def _last_index(pilot: Pilot, training: Training) -> Index | None:
     """Where the sum ends, and so the corrections."""
-    ends, index_set = [pilot.target.lattice.finest, training.convergence.deepest], pilot.scheme.index_set
+    ends, index_set = (
+        [pilot.target.lattice.finest, training.convergence.deepest],
+        pilot.scheme.index_set,
+    )
     if isinstance(index_set, TensorProduct):
         ends.append(tuple(np.broadcast_to(index_set.finest, len(training.start)).tolist()))
-    return tuple(map(min, zip(*found, strict=True))) if (found := list(filter(None, ends))) else None
+    return (
+        tuple(map(min, zip(*found, strict=True))) if (found := list(filter(None, ends))) else None
+    )

@@ -44,7 +44,13 @@ class Survey:
     """Solves of some posterior `points` near a start, which have the coordinates of `home`."""
 
     def __init__(
-        self, pilot: Pilot, search: Search, reference: Reference, home: Index, points: np.ndarray, steps: int = _STEPS
+        self,
+        pilot: Pilot,
+        search: Search,
+        reference: Reference,
+        home: Index,
+        points: np.ndarray,
+        steps: int = _STEPS,
     ) -> None:
         self._steps, self._jitter = steps, dict[Index, bool]()
         self._pilot, self._search, self._reference, self._home = pilot, search, reference, home
@@ -55,7 +61,9 @@ class Survey:
         both = dict.fromkeys([home, home if search.target.grows(self.start, home) else self.start])
         rows = self._solve(tuple(both), points)
         alive = np.isfinite(rows[..., 0].max(axis=0))
-        self._rows: dict[tuple[Index, ...], np.ndarray] = {(index,): own[None, alive] for index, own in zip(both, rows, strict=True)}
+        self._rows: dict[tuple[Index, ...], np.ndarray] = {
+            (index,): own[None, alive] for index, own in zip(both, rows, strict=True)
+        }
         best = rows[rows[..., 0].argmax(axis=0), np.arange(len(points))]
         self.points, self._base = points[alive], best[alive]
         self.centre, self.scales = centre_and_scales(self._base[:, 1:])
@@ -71,14 +79,18 @@ class Survey:
             if found not in self._rows:
                 finest, given = tuple(map(max, index, self._home)), (self._home, self.points)
                 count = self._search.size(len(base), finest)
-                points = target.draw_prior(self._search.rng, finest, count, (given[0], given[1][:count]))
+                points = target.draw_prior(
+                    self._search.rng, finest, count, (given[0], given[1][:count])
+                )
                 if self._reference.antithetic:
                     points = mirror_fine_modes(target, self.start, index, points)
                 self._rows[found] = self._solve(found, points, finest)
             rows = self._rows[found].copy()
             base = base.repeat(1 + self._reference.antithetic, axis=0)[: rows.shape[1]]
         else:
-            self._rows |= {(c,): self._solve((c,), self.points) for c in found if (c,) not in self._rows}
+            self._rows |= {
+                (c,): self._solve((c,), self.points) for c in found if (c,) not in self._rows
+            }
             rows = np.concatenate([self._rows[corner,] for corner in found])
         rows[..., 0] -= base[:, 0]
         return rows
@@ -106,16 +118,28 @@ class Survey:
 
         A point that fails at one level counts as a nat, if those are more than scattered ones would be.
         """
-        sizes, failures = np.abs(self.change(index)), np.isinf(self.terms(index)[..., 0]).sum(axis=1)
+        sizes, failures = (
+            np.abs(self.change(index)),
+            np.isinf(self.terms(index)[..., 0]).sum(axis=1),
+        )
         squares = np.minimum(sizes, max(4 * gap, np.quantile(sizes, 0.75))) ** 2
-        return float(np.sqrt(squares.mean() + max(np.ptp(failures) - 2 * np.sqrt(1 + failures.min()), 0) / len(sizes)))
+        return float(
+            np.sqrt(
+                squares.mean()
+                + max(np.ptp(failures) - 2 * np.sqrt(1 + failures.min()), 0) / len(sizes)
+            )
+        )
 
     def axis(self, direction: int, gap: float) -> list[Index]:
         """Steps up to where the last is below `gap` nats and the last few shrink regularly."""
         found: list[Index] = []
         least = self._home[direction] - self.start[direction] + self._steps
-        while self._pilot.can_solve(index := step(self.start, direction, len(found) + 1), self.start):
-            if len(found) >= least + 3 * _STEPS or self._pilot.affordable(index) < 4 * len(self._base):
+        while self._pilot.can_solve(
+            index := step(self.start, direction, len(found) + 1), self.start
+        ):
+            if len(found) >= least + 3 * _STEPS or self._pilot.affordable(index) < 4 * len(
+                self._base
+            ):
                 break
             found.append(index)
             squares = self.squares(found) if len(found) >= least else None
@@ -145,32 +169,52 @@ class Survey:
         # New modes are noise. Otherwise one large early step must not hide that the last ones stall.
         if not (noisy := self._search.target.grows(self.start)):
             rate = min(rate, max(local[-1] + 1, _LEAST_LEAD))
-        least = min(0.6 * declared[direction], declared[direction] - 1) if declared else cost + _LEAST_LEAD
+        least = (
+            min(0.6 * declared[direction], declared[direction] - 1)
+            if declared
+            else cost + _LEAST_LEAD
+        )
         regular = rate >= max(least, _LEAST_LEAD) and (noisy or not _fades(local[-2:], 2.5))
         return float(min(rate, _FASTEST_RATE)), regular
 
     def is_jitter(self, axis: list[Index], squares: np.ndarray) -> bool:
         """Whether the last steps are slight, do not shrink, and differ wholly between nearby points."""
         index, flat = axis[-1], len(axis) >= _STEPS and squares[-_STEPS:].max() < 5 * squares[-1]
-        if not flat or squares[-1] <= self.rounding**2 or self.size(index, np.inf) > _HARMLESS_JITTER or self._search.target.grows(self.start):
+        if (
+            not flat
+            or squares[-1] <= self.rounding**2
+            or self.size(index, np.inf) > _HARMLESS_JITTER
+            or self._search.target.grows(self.start)
+        ):
             return False
         if index not in self._jitter:
-            here, nearby = self.change(index), self.points + 0.03 * (np.roll(self.points, 1, axis=0) - self.points)
+            here, nearby = (
+                self.change(index),
+                self.points + 0.03 * (np.roll(self.points, 1, axis=0) - self.points),
+            )
             fine, coarse = finite(self._solve(corners(index, self.start)[0], nearby)[..., 0])
-            self._jitter[index] = bool(np.median(np.abs(fine - coarse - here)) > np.median(np.abs(here)) / 3)
+            self._jitter[index] = bool(
+                np.median(np.abs(fine - coarse - here)) > np.median(np.abs(here)) / 3
+            )
         return self._jitter[index]
 
-    def _solve(self, found: tuple[Index, ...], points: np.ndarray, at: Index | None = None) -> np.ndarray:
+    def _solve(
+        self, found: tuple[Index, ...], points: np.ndarray, at: Index | None = None
+    ) -> np.ndarray:
         search = self._search
         coupling = Coupling(search.target, at or found[0], found, self._reference)
         particles = coupling.evaluate(points)
         rows = [np.column_stack(coupling.quantities(particles, n)) for n in range(len(found))]
-        self.seconds.setdefault(found[0], coupling.tally.solver_seconds / max(coupling.tally.calls, 1))
+        self.seconds.setdefault(
+            found[0], coupling.tally.solver_seconds / max(coupling.tally.calls, 1)
+        )
         search.tally.add(coupling.tally)
         return np.array(rows)
 
 
-def better_start(pilot: Pilot, survey: Survey, home: Index, gap: float, corrected: bool = False) -> Index:
+def better_start(
+    pilot: Pilot, survey: Survey, home: Index, gap: float, corrected: bool = False
+) -> Index:
     """In each direction, the level after the last step that is over `gap` nats.
 
     Starting higher makes every solve dearer and every correction smaller. Steps that are
@@ -186,7 +230,11 @@ def better_start(pilot: Pilot, survey: Survey, home: Index, gap: float, correcte
         if stalled and pilot.target.lattice.finest is None and pilot.scheme.index_set is None:
             raise _not_converging(pilot, survey.start, axis[-1])
         if corrected:
-            large = [n for n in large if sizes[n] > _SHRINKING_GAPS * gap or sizes[n : n + 2][-1] > _SHRINKING * sizes[n]]
+            large = [
+                n
+                for n in large
+                if sizes[n] > _SHRINKING_GAPS * gap or sizes[n : n + 2][-1] > _SHRINKING * sizes[n]
+            ]
         works = [n for n in large if np.isfinite(survey.terms(axis[n])[0, :, 0]).any()]
         raised[direction] = axis[works[-1]][direction] if works else home[direction]
     return tuple(raised)
@@ -227,22 +275,30 @@ def convergence(pilot: Pilot, survey: Survey, gap: float) -> Convergence:
             # Pairs and recentring speed the decay up, perhaps only near the start. Shares made for
             # a rate below 2 * declared - cost keep a finite variance even if it falls back.
             lead = max(declared - lattice.cost_rate[direction], 0) * 0.75 * survey.cancels
-            rates[-1] = min(rates[-1], declared + lead * (pilot.scheme.index_probabilities == "pilot"))
+            rates[-1] = min(
+                rates[-1], declared + lead * (pilot.scheme.index_probabilities == "pilot")
+            )
     unbounded = tuple(level + pilot.scheme.limits.levels for level in lattice.coarsest)
     bias = lattice.bias_rate or tuple(rate / 2 for rate in rates)
     found = tuple(diagnostic(errors.ConvergenceWarning, message) for message in doubts[:1])
     return Convergence(tuple(rates), bias, None if tuple(ends) == unbounded else tuple(ends), found)
 
 
-def lifting_level(pilot: Pilot, search: Search, start: Index, points: np.ndarray, coarse: np.ndarray) -> Index:
+def lifting_level(
+    pilot: Pilot, search: Search, start: Index, points: np.ndarray, coarse: np.ndarray
+) -> Index:
     """The lowest level that lifts prior `points` whose `coarse` log-likelihood is poor, or the start.
 
     Following a posterior up the levels keeps only the modes that it has, so the rest is asked too.
     """
     lattice = pilot.target.lattice
     finer = [i for i in dict.fromkeys(lattice.refine(start, n) for n in range(1, 5)) if i != start]
-    finer = finer[:1] + [i for i in finer[1:] if lattice.solve_cost(i) <= _PROBE_COST * lattice.solve_cost(start)]
-    finer = [i for i in finer if pilot.can_solve(i, start) and pilot.affordable(i) > 10 * len(points)]
+    finer = finer[:1] + [
+        i for i in finer[1:] if lattice.solve_cost(i) <= _PROBE_COST * lattice.solve_cost(start)
+    ]
+    finer = [
+        i for i in finer if pilot.can_solve(i, start) and pilot.affordable(i) > 10 * len(points)
+    ]
     failed, coarse = np.isinf(coarse), np.maximum(coarse, -1e300)
     low, high = np.quantile(coarse, [0.3, 0.7], method="lower")
     bars = np.where(failed, low, np.maximum((coarse + high) / 2 + 3, high))
@@ -277,7 +333,9 @@ def _not_converging(pilot: Pilot, first: Index, last: Index) -> errors.ModelErro
     )
 
 
-def check_cost_rate(lattice: Lattice, start: Index, seconds: dict[Index, float]) -> list[Diagnostic]:
+def check_cost_rate(
+    lattice: Lattice, start: Index, seconds: dict[Index, float]
+) -> list[Diagnostic]:
     """`seconds` are those of one solve. Short ones are timed too poorly to judge a rate."""
     for direction, declared in enumerate(lattice.cost_rate):
         line = (step(start, direction, levels) for levels in range(len(seconds)))
@@ -286,7 +344,9 @@ def check_cost_rate(lattice: Lattice, start: Index, seconds: dict[Index, float])
             continue
         rate = math.log2(timed[-1] / timed[-3]) / 2
         # The cheapest solve may be all start-up, which hides the growth of those near it.
-        if rate > declared + 0.8 or (rate < declared - 0.8 and timed[-3] > max(5e-3, 3 * min(timed))):
+        if rate > declared + 0.8 or (
+            rate < declared - 0.8 and timed[-3] > max(5e-3, 3 * min(timed))
+        ):
             message = (
                 f"In direction {direction} the solver's time grows at the rate {rate:.1f}, but "
                 f"`cost_rate` is {declared:g}. The estimates stay right; correct it on the "

@@ -10,9 +10,9 @@ import numpy as np
 from pymc_mismc._emulation.table import Table
 from pymc_mismc._pilot.begin import can_emulate, first_training
 from pymc_mismc._pilot.fit import refitted
-from pymc_mismc._pilot.freezing import searched_findings
 from pymc_mismc._pilot.learning import ROUND_SHARE, is_exhausted, learn, work_so_far
 from pymc_mismc._pilot.prior_check import check_prior
+from pymc_mismc._pilot.searched import searched_findings
 from pymc_mismc._pilot.state import Pilot, State
 from pymc_mismc._planning.rounds import Round, planned_work
 from pymc_mismc._planning.sizing import Measured, Sizer, too_small
@@ -53,8 +53,8 @@ def calibrate(pilot: Pilot, state: State, sizer: Sizer, runner: Runner, one_roun
         if measured and (one_round or sizer.is_met(rounds, measured)):
             return state
         number = sum(len(entry.quotas) for entry in state.rounds)
-        if (added := sizer.next_round(state.findings, rounds, measured, number, one_round)) is None:
-            return state
+        if not (added := sizer.next_round(state.findings, rounds, measured, number, one_round)):
+            return _ended(pilot, state)
         if measured and _learning_pays(pilot, state, added):
             state = _thawed(pilot, state, runner.measure(rounds[-1:]))
         else:
@@ -70,12 +70,19 @@ def until_frozen(pilot: Pilot, state: State, sizer: Sizer, keep: Callable[[State
         try:
             state = _step(own, state)
         except Spent:
-            if not state.rounds:
-                raise too_small(pilot.goal) from None
-            state = replace(state, findings=state.rounds[-1].findings, training=None, first=min(state.first, len(state.rounds) - 1))
+            state = _ended(pilot, state)
         spent, seconds = (pilot.budget.work, pilot.budget.solves), time.perf_counter() - began
-        keep(state := replace(state, steps=state.steps + 1, tally=own.tally, spent=spent, seconds=state.seconds + seconds))
+        state = replace(state, steps=state.steps + 1, seconds=state.seconds + seconds)
+        keep(state := replace(state, tally=own.tally, spent=spent))
     return state
+
+
+def _ended(pilot: Pilot, state: State) -> State:
+    """The budget is spent, and the last round stands even if it was to give way."""
+    if not state.rounds:
+        raise too_small(pilot.goal) from None
+    first = min(state.first, len(state.rounds) - 1)
+    return replace(state, findings=state.findings or state.rounds[-1].findings, first=first)
 
 
 def _step(pilot: Pilot, state: State) -> State:
@@ -83,7 +90,8 @@ def _step(pilot: Pilot, state: State) -> State:
         training, findings = learn(pilot, state.training)
         return replace(state, training=training, findings=findings)
     check_prior(pilot.target)
-    check_memory(pilot.target, pilot.tuning.start or pilot.target.lattice.coarsest, pilot.scheme.limits)
+    start = pilot.tuning.start or pilot.target.lattice.coarsest
+    check_memory(pilot.target, start, pilot.scheme.limits)
     if can_emulate(pilot) and (first := first_training(pilot, state.inherited)):
         return replace(state, training=first, inherited=())
     return replace(state, findings=searched_findings(pilot))
@@ -94,7 +102,8 @@ def _with_round(state: State, added: Round) -> State:
     rounds = state.rounds
     if rounds and (last := rounds[-1]).findings is added.findings:
         promised = 1 / np.hypot(1 / (last.promised + 1e-100), 1 / (added.promised + 1e-100))
-        parts = {name: getattr(last, name) + getattr(added, name) for name in ("quotas", "tasks", "goals")}
+        names = ("quotas", "tasks", "goals")
+        parts = {name: getattr(last, name) + getattr(added, name) for name in names}
         limits = max(last.limits, added.limits, key=lambda own: own.work)
         rounds, added = rounds[:-1], replace(added, promised=promised, limits=limits, **parts)
     return replace(state, rounds=(*rounds, added), running=True)
@@ -122,7 +131,8 @@ def _learning_pays(pilot: Pilot, state: State, added: Round) -> bool:
     if not training or not findings.path.emulator or state.rounds[-1].findings is not findings:
         return False
     work = planned_work(findings, added.quotas[0])[1:].sum()
-    return pilot.goal.has_accuracy and work > ROUND_SHARE * work_so_far(pilot, training) and not is_exhausted(pilot, training)
+    dear = work > ROUND_SHARE * work_so_far(pilot, training)
+    return pilot.goal.has_accuracy and dear and not is_exhausted(pilot, training)
 
 
 def _thawed(pilot: Pilot, state: State, last: Measured) -> State:
@@ -131,4 +141,5 @@ def _thawed(pilot: Pilot, state: State, last: Measured) -> State:
     entry = state.rounds[-1]
     flawed = replace(entry, promised=last.errors).weight < entry.weight / _SURPRISE**2
     training = refitted(pilot, replace(state.training, ready=False, proposal=None))
-    return replace(state, training=training, findings=None, first=len(state.rounds) if flawed else state.first)
+    first = len(state.rounds) if flawed else state.first
+    return replace(state, training=training, findings=None, first=first)

@@ -19,7 +19,7 @@ from pymc_mismc._emulation.table import Table
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.forecast import Forecast
 from pymc_mismc._planning.rounds import Round
-from pymc_mismc._planning.settings import Goal, Scheme, Tuning
+from pymc_mismc._planning.settings import Goal, Scheme, Tuning, wanted_errors
 from pymc_mismc._planning.support import broken_limit
 from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import FEWEST_PARTICLES, Search
@@ -65,13 +65,17 @@ class Pilot:
 
     def allows(self, index: Index, start: Index) -> bool:
         lattice, limits = self.target.lattice, self.scheme.limits
-        return lattice.allows(index) and not broken_limit(self.target, start, FEWEST_PARTICLES, limits, index)
+        return lattice.allows(index) and not broken_limit(
+            self.target, start, FEWEST_PARTICLES, limits, index
+        )
 
     def can_solve(self, index: Index, start: Index) -> bool:
         """Whether some solves at this index are a small part of the run."""
         cost = self.target.lattice.solve_cost
         cheap = cost(index) <= max(DEAREST_LOOK * cost(start), self.budget.work / 3)
-        return cheap and self.allows(index, start) and self.affordable(index) >= FEWEST_PARTICLES / 2
+        return (
+            cheap and self.allows(index, start) and self.affordable(index) >= FEWEST_PARTICLES / 2
+        )
 
     def may_start_at(self, index: Index) -> bool:
         index_set = self.scheme.index_set
@@ -140,6 +144,11 @@ class Trial:
     best: float
     overlooked: float = 0.0
 
+    def worst_squares(self, pilot: Pilot) -> np.ndarray:
+        """Each index's mean square, in the tolerances of its worst column."""
+        wanted = wanted_errors(pilot.goal, pilot.target.quantities, self.scales)
+        return np.max(self.forecast.variances / wanted**2, axis=1)
+
 
 @dataclass(frozen=True)
 class Training:
@@ -180,6 +189,11 @@ class Training:
     def fitted(self) -> Emulator:
         assert self.emulator is not None
         return self.emulator
+
+    @property
+    def tried(self) -> Trial:
+        assert self.trial is not None
+        return self.trial
 
 
 @dataclass(frozen=True)

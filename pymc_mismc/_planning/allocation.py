@@ -79,8 +79,12 @@ class Allocator:
         self._exponent = _SOBOL_EXPONENT / (1 + self._variances[0, 0])
         self._variances *= self._gains(np.array([done.get(i, [0])[0] for i in indices]))[:, None]
         lattice = findings.lattice
-        self._cost = np.array([findings.passes(i) * lattice.increment_cost(i, start) for i in indices])
-        self._spare = findings.effort * SPARE_EVALUATIONS / findings.passes(findings.base) / findings.subjects
+        self._cost = np.array(
+            [findings.passes(i) * lattice.increment_cost(i, start) for i in indices]
+        )
+        self._spare = (
+            findings.effort * SPARE_EVALUATIONS / findings.passes(findings.base) / findings.subjects
+        )
         self._setup = target.call_overhead + setup_passes(path.reference) / (1 + path.moves)
 
     def quotas(self, demand: Demand) -> Quotas:
@@ -99,7 +103,9 @@ class Allocator:
         wanted = particles(effort)
         if demand.particles < math.inf and not self._iid:
             # The base takes up what rounding the other counts gained or lost.
-            wanted[0] = max(wanted.sum() - self._batched(wanted).particles[1:].sum(), self._smallest)
+            wanted[0] = max(
+                wanted.sum() - self._batched(wanted).particles[1:].sum(), self._smallest
+            )
         return self._batched(wanted)
 
     def errors(self, particles: np.ndarray) -> np.ndarray:
@@ -111,11 +117,16 @@ class Allocator:
             chance[0] *= 1 - particles[0] / particles.sum()
         else:
             chance = np.maximum(chance - 1, 0)
-        return np.sqrt(1 / (particles * self._gains(particles)) @ self._variances + chance @ self._squares)
+        return np.sqrt(
+            1 / (particles * self._gains(particles)) @ self._variances + chance @ self._squares
+        )
 
     def _gains(self, particles: np.ndarray) -> np.ndarray:
         """How many independent particles each one is worth."""
-        return np.maximum(np.where(self._sobol, particles, 0) / (SOBOL_UNIT * BASE_BATCHES / 4), 1) ** self._exponent
+        return (
+            np.maximum(np.where(self._sobol, particles, 0) / (SOBOL_UNIT * BASE_BATCHES / 4), 1)
+            ** self._exponent
+        )
 
     def _shares(self, demand: Demand) -> Callable[[float], np.ndarray]:
         """Each index's particles, as a function of the log of one growing effort."""
@@ -123,7 +134,9 @@ class Allocator:
         # What has no tolerance of its own still gets a say.
         relative = np.min(demand.errors / findings.scales)
         weights = np.minimum(demand.errors, 4 * relative * findings.scales) ** -2.0
-        variance, squares = ((own * weights).max(axis=1) for own in (self._variances, self._squares))
+        variance, squares = (
+            (own * weights).max(axis=1) for own in (self._variances, self._squares)
+        )
         differences = np.maximum((self._offsets > 0).sum(axis=1), np.arange(len(variance)) > 0)
         floor = 2.0 ** -(np.maximum(self._offsets - 1, 0) @ forecast.variance_rate)
         floor *= max(variance.max(), 1e-200) * _VARIANCE_FLOOR**differences / findings.subjects
@@ -143,11 +156,19 @@ class Allocator:
         def particles(effort: float) -> np.ndarray:
             scale = unit * math.exp(effort)
             even = scale * plain / self._gains(scale * plain) ** (1 / (2 + self._exponent))
-            found = np.maximum(np.maximum(even if self._scheme.index_probabilities == "pilot" else scale * plain, np.minimum(scale * rare, smallest)), least)
+            found = np.maximum(
+                np.maximum(
+                    even if self._scheme.index_probabilities == "pilot" else scale * plain,
+                    np.minimum(scale * rare, smallest),
+                ),
+                least,
+            )
             if self._emulated and demand.particles == math.inf:
                 # It takes a quarter of the variance, or three quarters where time is short.
                 share = np.clip(variance[0] / spare, 1 / 4, 3 / 4)
-                wanted = max(variance[0] / share, min(demand.plenty, spare)) if demand.aimed else spare
+                wanted = (
+                    max(variance[0] / share, min(demand.plenty, spare)) if demand.aimed else spare
+                )
                 checked = (findings.subjects * found[1] / _REAL_PER_ROOT_PARTICLE) ** 2
                 found[0] = max(min(wanted, checked), least[0])
             return found

@@ -41,7 +41,9 @@ def combine(rounds: Sequence[Round], outcomes: Sequence[Outcome]) -> Outcome:
         increments=tuple(increment for part in parts for increment in part.increments),
         indices=tuple(index for part in parts for index in part.indices),
         replicates=replicates,
-        batch_scales=np.concatenate([f * p.batch_scales for f, p in zip(factors, parts, strict=True)]),
+        batch_scales=np.concatenate(
+            [f * p.batch_scales for f, p in zip(factors, parts, strict=True)]
+        ),
         log_scale=log_scale,
         sums=sums,
         ratio=replace(ratio, totals=replace(ratio.totals, variance=variance)),
@@ -54,7 +56,9 @@ def _about(centre: np.ndarray, outcome: Outcome) -> np.ndarray:
     ones, firsts, seconds = np.split(outcome.sums, [1, 1 + len(centre)], axis=1)
     shift = outcome.findings.centre - centre
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.hstack([ones, firsts + shift * ones, seconds + shift * (2 * firsts + shift * ones)])
+        return np.hstack(
+            [ones, firsts + shift * ones, seconds + shift * (2 * firsts + shift * ones)]
+        )
 
 
 def measured(whole: Outcome, last: Outcome, seconds_per_work: float) -> Measured:

@@ -47,7 +47,9 @@ _LARGEST_FEW = 10
 _UNALIKE = 0.35
 
 
-def diagnose(outcome: Outcome, kept: Kept, limits: Limits | None, pilot: Tally, made: Tally) -> list[Diagnostic]:
+def diagnose(
+    outcome: Outcome, kept: Kept, limits: Limits | None, pilot: Tally, made: Tally
+) -> list[Diagnostic]:
     """`limits` are given if they, rather than an index set, decided which indices were left out.
 
     `pilot` has the solves outside the rounds. `made` has the solver's calls in this process and its workers, if they were counted.

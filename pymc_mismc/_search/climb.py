@@ -116,7 +116,10 @@ def swarm(surface: Surface, starts: np.ndarray, found: list[Candidate]) -> None:
         heights = surface.log_posteriors(points)
     else:
         each = _SWARM_STEPS * prior.dimension * (3 if surface.has_gradient else 1 + prior.dimension)
-        count = search.size(int(search.effort * min(40 * prior.dimension**2, _SWARM_NUMBERS / each)) + 1, surface.index)
+        count = search.size(
+            int(search.effort * min(40 * prior.dimension**2, _SWARM_NUMBERS / each)) + 1,
+            surface.index,
+        )
         drawn = search.target.draw_prior(search.rng, surface.index, count)
         # Modes are likelier towards the prior's centre.
         drawn[::2] = prior.mean + 0.6 * (drawn[::2] - prior.mean)

@@ -59,7 +59,9 @@ def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> 
         log_weights = candidate.log_weights - log_z
         if parts:
             with np.errstate(invalid="ignore"):
-                ratios = candidate.log_posteriors - blend(shares, parts).log_density(candidate.draws)
+                ratios = candidate.log_posteriors - blend(shares, parts).log_density(
+                    candidate.draws
+                )
             log_weights = np.where(ratios > log_z + np.log(THIN), log_weights, -np.inf)
         if (log_share := float(log_mean(log_weights))) >= NEGLIGIBLE_LOG_SHARE:
             shares.append(max(np.exp(SHARE_POWER * log_share), _SMALLEST_SHARE))
@@ -101,7 +103,9 @@ def widened_fits(search: Search, run: Tempered, rough: Tempered | None) -> Itera
     rng, reference, dimension = search.rng, run.coupling.reference, len(run.coupling.head)
     coupling = search.coupling(Reference(reference.anchor), *run.coupling.corners)
     density = _Flattened(coupling, 1 / (1 + _REACH / np.sqrt(dimension)))
-    count = search.size(int(search.effort**0.5 * _CHAINS_PER_DIMENSION * min(dimension + 2, 16)), coupling.index)
+    count = search.size(
+        int(search.effort**0.5 * _CHAINS_PER_DIMENSION * min(dimension + 2, 16)), coupling.index
+    )
     points, first, broad = run.subsample(rng, count).positions, reference.fitted, []
     assert first is not None
     posterior = points.copy()
@@ -123,7 +127,11 @@ def widened_fits(search: Search, run: Tempered, rough: Tempered | None) -> Itera
         mixture = fit_mixture(points, np.ones(len(rows)), earlier=mixture)
         shape = blend([3, *[1] * len(broad)], [mixture, *broad])
         drawn_in = scaled((1 / density.temperature - 1) * heights)[0]
-        yield shared_by(posterior, [first, shape, fit_mixture(points, drawn_in, earlier=mixture)], [0.1, 0.3, 0.2])
+        yield shared_by(
+            posterior,
+            [first, shape, fit_mixture(points, drawn_in, earlier=mixture)],
+            [0.1, 0.3, 0.2],
+        )
         # Half of the chains are never replaced, so they keep what the draws cannot reach.
         renewed = systematic_resample(rng, weights[None], count - count // 2)
         chains = take(particles, np.append(np.arange(count // 2), renewed))

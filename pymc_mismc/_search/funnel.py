@@ -66,8 +66,13 @@ def funnel_fit(surface: Surface, points: np.ndarray) -> Proposal | None:
     each *= 1e4 if is_costly(search.target, surface.index) else dimension
     if _WAVES * _SLICES * each > _MOST_NUMBERS or not (drivers := _drivers(surface, points, sds)):
         return None
-    basis, count = np.delete(np.diag(sds), drivers, axis=0), _SLICES * max(len(drivers), 4 * (dimension <= _SUSPECTS))
-    known = _Slices(points, np.broadcast_to(basis, (len(points), *basis.shape)), np.zeros(len(points)))
+    basis, count = (
+        np.delete(np.diag(sds), drivers, axis=0),
+        _SLICES * max(len(drivers), 4 * (dimension <= _SUSPECTS)),
+    )
+    known = _Slices(
+        points, np.broadcast_to(basis, (len(points), *basis.shape)), np.zeros(len(points))
+    )
     heads, weights, parts = list[Proposal](), np.ones(len(points)), list[_Slices]()
     for _ in range(_WAVES):
         fitted = single_component(fit_ellipsoid(known.modes[:, drivers], weights))
@@ -83,7 +88,9 @@ def funnel_fit(surface: Surface, points: np.ndarray) -> Proposal | None:
     head = fit_mixture(values, weights if len(drivers) <= 3 else np.sqrt(weights * true))
     # Each piece of the drivers' own fit gets its own interpolation, so that branches stay apart.
     pieces = [Mixture(np.ones(1), (part,), head.tail) for part in head.components]
-    members = scaled((np.log(head.shares)[:, None] + [p.log_density(values) for p in pieces]).T)[0].T
+    members = scaled((np.log(head.shares)[:, None] + [p.log_density(values) for p in pieces]).T)[
+        0
+    ].T
     fits = [
         _interpolated(known, drivers, piece, weights * own / members.sum(axis=0))
         for piece, own in zip(pieces, members, strict=True)
@@ -154,7 +161,9 @@ def _interpolated(
     others, weights = np.delete(np.arange(slices.modes.shape[1]), drivers), weights[rows]
     size, count, own = len(others), len(drivers), head.components[0]
     degree = max(
-        n for n in range(1, 7) if n == 1 or 3 * len(term_degrees(count, n)) < effective_size(weights**0.5)
+        n
+        for n in range(1, 7)
+        if n == 1 or 3 * len(term_degrees(count, n)) < effective_size(weights**0.5)
     )
     series = Series(own.mean, np.linalg.norm(np.atleast_2d(own.factor), axis=0), degree)
     terms = series.terms(slices.modes[rows][:, drivers])

@@ -66,7 +66,11 @@ class Posterior:
 
 
 def explore(
-    search: Search, index: Index, known: Sequence[Proposal] = (), earlier: Exploration | None = None, thorough: bool = True
+    search: Search,
+    index: Index,
+    known: Sequence[Proposal] = (),
+    earlier: Exploration | None = None,
+    thorough: bool = True,
 ) -> Exploration | None:
     """None if the likelihood was zero wherever it was tried.
 
@@ -108,7 +112,11 @@ def bridge(
     kernels = [*kernels, *latent_kernels(search.target, coupling.reference, gradients)]
     counts = search.size(_DRAWS, coupling.index), search.size(_DRAWS // 4, coupling.index)
     # A widened fit has bounded weights, and wastes many of its draws on purpose.
-    pace = replace(pace, direct=min(pace.direct, _HASTY.direct)) if proposal.dimension <= MIXTURES_UP_TO else pace
+    pace = (
+        replace(pace, direct=min(pace.direct, _HASTY.direct))
+        if proposal.dimension <= MIXTURES_UP_TO
+        else pace
+    )
     return temper(search.rng, coupling, counts, kernels, pace)
 
 
@@ -117,7 +125,10 @@ def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
 
     A path that is flawed or dear has still seen more of the posterior, and so is improved in turn.
     """
-    best, optional = Posterior(run, found.bound, "the budget ended before it was checked"), search.budget.optional
+    best, optional = (
+        Posterior(run, found.bound, "the budget ended before it was checked"),
+        search.budget.optional,
+    )
     for attempt in range(_ATTEMPTS):
         proposal = run.coupling.reference.fitted
         with optional(_STEP_SHARE):
@@ -127,12 +138,21 @@ def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
             assert proposal is not None
             # Where turns have not mixed even on a careful path, gradients may.
             slow = attempt and run.correlation > STUCK / 2 and search.target.differentiable()
-            run = bridge(search, proposal, run.coupling.corners, CAREFUL, [Hamiltonian()] * bool(slow)) or run
+            run = (
+                bridge(
+                    search, proposal, run.coupling.corners, CAREFUL, [Hamiltonian()] * bool(slow)
+                )
+                or run
+            )
             flaw = flaw_of(search, run, found.bound)
             more_mass = run.log_z - slack(run) > best.run.log_z + slack(best.run)
             if best.flaw or (not flaw and (run.cost < best.run.cost or more_mass)):
                 best = Posterior(run, found.bound, flaw)
-        if (not best.flaw and best.run.cost < _FAIR_COST) or search.budget.used > 2 * _STEP_SHARE or run is not best.run:
+        if (
+            (not best.flaw and best.run.cost < _FAIR_COST)
+            or search.budget.used > 2 * _STEP_SHARE
+            or run is not best.run
+        ):
             break
     return best
 
@@ -148,21 +168,31 @@ def _better_proposals(search: Search, found: Exploration, run: Tempered) -> Iter
     points, fit = run.subsample(search.rng, _DRAWS // 2).positions, None
     if run.cost > 2 * _GOOD_COST:
         fit = funnel_fit(Surface(search, corners[0]), points)
-        peak = max(found.candidates, key=lambda candidate: (bool(candidate.mode), candidate.log_mass)).proposal
+        peak = max(
+            found.candidates, key=lambda candidate: (bool(candidate.mode), candidate.log_mass)
+        ).proposal
         parts = [at_all_widths(peak)] if isinstance(peak, Mixture) else []
         parts += [fit] if fit else []
-        proposal = blend_of(found.candidates, shared_by(points, [*parts, proposal], [0.0] * len(parts) + [0.05]))
+        proposal = blend_of(
+            found.candidates, shared_by(points, [*parts, proposal], [0.0] * len(parts) + [0.05])
+        )
         yield proposal
         if not (other := bridge(search, proposal, corners)):
             return
         fit, run = fit if other.cost < run.cost / 2 else None, other
-    if proposal.dimension <= (MIXTURES_UP_TO if fit or run.cost < 2 * _GOOD_COST else 8 * MIXTURES_UP_TO):
-        yield from (blend_of(found.candidates, wide) for wide in widened_fits(search, run, found.rough))
+    if proposal.dimension <= (
+        MIXTURES_UP_TO if fit or run.cost < 2 * _GOOD_COST else 8 * MIXTURES_UP_TO
+    ):
+        yield from (
+            blend_of(found.candidates, wide) for wide in widened_fits(search, run, found.rough)
+        )
 
 
 def _from_prior(search: Search, index: Index) -> Tempered | None:
     dimension, coupling = search.target.dimension(index), search.coupling(Reference(index), index)
-    count = search.size(max(int(search.effort * min(128 * (dimension + 1), _DRAWS, 2**14 / dimension)), 32), index)
+    count = search.size(
+        max(int(search.effort * min(128 * (dimension + 1), _DRAWS, 2**14 / dimension)), 32), index
+    )
     kernels = latent_kernels(search.target, coupling.reference, gradients=False)
     return temper(search.rng, coupling, (count, count), kernels, replace(_HASTY, direct=0.5))
 

@@ -41,7 +41,9 @@ def scattered_starts(surface: Surface, count: int) -> np.ndarray:
     """A third each: draws from the prior, shrunk draws, and the highest of a large cloud."""
     search, share = surface.search, -(-count // 3)
     # A cloud says little in many dimensions.
-    size = max(search.size(min(_CLOUD, 32 * _CLOUD // surface.prior.dimension), surface.index), count)
+    size = max(
+        search.size(min(_CLOUD, 32 * _CLOUD // surface.prior.dimension), surface.index), count
+    )
     draws = search.target.draw_prior(search.rng, surface.index, size)
     cloud = shrunk_draws(surface, draws)
     log_posteriors = surface.log_posteriors(cloud)

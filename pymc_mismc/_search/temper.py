@@ -145,13 +145,18 @@ def temper(
         if direct or gave_up or (temperature == 1 and not pace.final_moves):
             break
         parents = systematic_resample(rng, scaled(population.log_weights)[0], counts[1])
-        particles, density = take(population.particles, parents), TemperedDensity(coupling, following)
+        particles, density = (
+            take(population.particles, parents),
+            TemperedDensity(coupling, following),
+        )
         try:
             particles, sweeps, correlation = mutate(rng, particles, density, tuned, pace, moves)
         except Spent:
             gave_up = True
             continue
-        population = Population(particles, np.full((1, counts[1]), log_mean(population.log_weights)))
+        population = Population(
+            particles, np.full((1, counts[1]), log_mean(population.log_weights))
+        )
         stages[-1], wider = replace(stages[-1], kernels=tuple(tuned) * sweeps), wider[-2:]
         wider.append(particles.positions)
     error = float(np.sqrt(max(variance, 0.0)))
@@ -160,7 +165,9 @@ def temper(
     )
 
 
-def _first_population(rng: np.random.Generator, coupling: Coupling, count: int) -> Population | None:
+def _first_population(
+    rng: np.random.Generator, coupling: Coupling, count: int
+) -> Population | None:
     population = Population(*coupling.draw(rng, 1, count))
     alive = np.isfinite(reweight(population, 1.0).log_weights).sum()
     most = min(_LARGEST_REDRAW, 2 * SAMPLE_NUMBERS // population.particles.positions.size)
@@ -183,7 +190,9 @@ def _next_temperature(population: Population, temperature: float, kept: float) -
     low, high = np.log(max(1e-300, 1e-14 * temperature)), np.log(1 - temperature)
     while high - low > 0.01:
         middle = (low + high) / 2
-        low, high = (middle, high) if _share(population, np.exp(middle)) >= wanted else (low, middle)
+        low, high = (
+            (middle, high) if _share(population, np.exp(middle)) >= wanted else (low, middle)
+        )
     return float(temperature + np.exp(low))
 
 
