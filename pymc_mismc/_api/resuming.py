@@ -27,10 +27,10 @@ def first_state(request: Request, pilot: Pilot, sizer: Sizer, store: NoCheckpoin
         if state.rounds and state.rounds[-1].findings is None:
             state = _with_own_kernel(state, stored, pilot, sizer)
     pilot.budget.work, pilot.budget.solves = state.spent
-    if state.training or state.findings:
-        pilot.budget.subjects = (
-            state.training.ops.calls if state.training else state.findings.subjects
-        )  # type: ignore[union-attr]
+    if state.training:
+        pilot.budget.subjects = state.training.ops.calls
+    elif state.findings:
+        pilot.budget.subjects = state.findings.subjects
     return state
 
 

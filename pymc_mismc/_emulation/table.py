@@ -47,7 +47,8 @@ def joined(parts: Sequence[Solves]) -> Solves:
         if part.shapes in ((), last.shapes) and part.inputs.shape[1] == last.inputs.shape[1]
     ]
     columns = zip(*((part.inputs, part.outputs, part.failed) for part in parts), strict=True)
-    return Solves(last.op, last.index, *map(np.concatenate, columns), last.shapes)
+    inputs, outputs, failed = map(np.concatenate, columns)
+    return Solves(last.op, last.index, inputs, outputs, failed, last.shapes)
 
 
 def recording(table: list[Solves], index: Index) -> Answer:

@@ -88,7 +88,8 @@ class Climbs:
     def __init__(self, pilot: Pilot, start: Index, ops: Ops, table: list[Solves]) -> None:
         self._pilot, self._start, self._ops, self.table = pilot, start, ops, table
         self._prior = Surface(pilot.search(pilot.target), start).prior
-        self.peaks, self.ends, self.slopes = list[Peak](), list[float](), None
+        self.peaks, self.ends = list[Peak](), list[float]()
+        self.slopes: np.ndarray | None = None
 
     @property
     def best(self) -> float:
@@ -171,7 +172,7 @@ class Climbs:
 
     def _step(self, going: list[_Climber]) -> None:
         """Each climber tries two lengths of step, and takes the better if that gains."""
-        scale, tried, owners = self._prior.scale, [], []
+        scale, tried, owners = self._prior.scale, list[np.ndarray](), list[int]()
         for number, climber in enumerate(going):
             assert climber.slope is not None
             jump = damped(climber.basis / scale, climber.slope, climber.reach) @ climber.basis

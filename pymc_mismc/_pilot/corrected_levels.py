@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_mismc._core.lattice import Index, step
-from pymc_mismc._emulation.table import Recorded
+from pymc_mismc._emulation.table import Recorded, Solves
 from pymc_mismc._pilot import levels
 from pymc_mismc._pilot.state import Pilot, Training
 from pymc_mismc._smc.reference import Reference
@@ -26,7 +26,7 @@ def surveyed(
     Steps that are `rough` cannot be fitted, and nor can new modes. Then the start has to be finer.
     """
     pilot.announce("trying finer levels")
-    target, start, solves = pilot.target, training.start, []
+    target, start, solves = pilot.target, training.start, list[Solves]()
     search, rough = pilot.search(Recorded(target, solves, start)), rough or target.grows(start)
     survey = levels.Survey(pilot, search, Reference(start), start, points, depth + 1)
     gap = levels.GAP if target.grows(start) else _ROUGH_GAP if rough else _CORRECTED_GAP

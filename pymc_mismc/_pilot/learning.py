@@ -82,7 +82,8 @@ def _root_work(pilot: Pilot, training: Training) -> np.ndarray:
 def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) -> Training:
     """Look again if finer levels cost most: the unfitted one, or all, though learning goes on."""
     roots, start, lattice = _root_work(pilot, training), training.start, pilot.target.lattice
-    if training.ready or not pilot.corrects or roots[0] > roots[1:].sum():
+    settled = training.ready or training.convergence.deepest or not pilot.corrects
+    if settled or roots[0] > roots[1:].sum():
         return training
     dearest = training.tried.forecast.indices[row := int(roots.argmax())]
     unfitted = [step(start, d, depth + 1) for d, depth in enumerate(training.depths)]

@@ -122,7 +122,9 @@ class Survey:
             np.abs(self.change(index)),
             np.isinf(self.terms(index)[..., 0]).sum(axis=1),
         )
-        squares = np.minimum(sizes, max(4 * gap, np.quantile(sizes, 0.75))) ** 2
+        # A large survey can tell that a thin tail moves, which the start's fit would then miss.
+        cap = 20 if len(sizes) > 100 and not self._search.target.grows(self.start) else 4
+        squares = np.minimum(sizes, max(cap * gap, np.quantile(sizes, 0.75))) ** 2
         return float(
             np.sqrt(
                 squares.mean()
@@ -229,12 +231,9 @@ def better_start(
         stalled = len(large) > _STEPS and sizes[-1] > max(gap, sizes[-_STEPS - 1 : -1].max() / 2)
         if stalled and pilot.target.lattice.finest is None and pilot.scheme.index_set is None:
             raise _not_converging(pilot, survey.start, axis[-1])
+        slow = np.append(sizes[1:], np.inf)[: len(sizes)] > _SHRINKING * sizes
         if corrected:
-            large = [
-                n
-                for n in large
-                if sizes[n] > _SHRINKING_GAPS * gap or sizes[n : n + 2][-1] > _SHRINKING * sizes[n]
-            ]
+            large = large[(slow | (sizes > _SHRINKING_GAPS * gap))[large]]
         works = [n for n in large if np.isfinite(survey.terms(axis[n])[0, :, 0]).any()]
         raised[direction] = axis[works[-1]][direction] if works else home[direction]
     return tuple(raised)

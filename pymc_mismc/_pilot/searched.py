@@ -34,7 +34,7 @@ from pymc_mismc._search.temper import (
 )
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.gaussian import LowRankGaussian
-from pymc_mismc._smc.proposal import blend
+from pymc_mismc._smc.proposal import Proposal, blend
 from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Path
 
@@ -60,6 +60,7 @@ def searched_findings(pilot: Pilot) -> Findings:
             assert found is not None
             posterior = _final_path(pilot, search, found, fits if fixed else fits[-1:], start)
             run = posterior.run
+            fits[-1] = run if run.coupling.reference.fitted and start == index else fits[-1]
         count = min(pilot.affordable(index) / 200, search.size(_SURVEYED, run.coupling.index))
         points = run.subsample(pilot.rng, int(max(count, FEWEST_PARTICLES / 2))).positions
         survey = Survey(pilot, search, Reference(start), run.coupling.index, points)
@@ -86,8 +87,9 @@ def _first_bridge(
         drawn = prior.draw(pilot.rng, 1, search.size(_SURVEYED, index))[0]
         lifted = levels.lifting_level(pilot, search, index, drawn.positions, *drawn.log_likelihoods)
         index = lifted if pilot.may_start_at(lifted) and not pilot.target.grows(index) else index
+    known = [fit_to(search, fits[-1]), *_proposals(fits[-1:])] if earlier else []
     while True:
-        found = explore(search, index, [fit_to(search, fits[-1])], earlier) if earlier else None
+        found = explore(search, index, known, earlier) if earlier else None
         found = found or explore(search, index)
         if found and (run := bridge(search, blend_of(found.candidates), (index,))):
             return index, found, run
@@ -99,6 +101,10 @@ def _first_bridge(
         index = finer
 
 
+def _proposals(runs: list[Tempered]) -> list[Proposal]:
+    return [fitted for run in runs if (fitted := run.coupling.reference.fitted)]
+
+
 def _final_path(
     pilot: Pilot, search: Search, found: Exploration, fits: list[Tempered], start: Index
 ) -> Posterior:
@@ -106,7 +112,7 @@ def _final_path(
     pilot.announce("fitting the posterior")
     tuning, run = pilot.tuning, fits[-1]
     corners, reference = tuple(dict.fromkeys([run.coupling.index, start])), Reference(start)
-    proposals = [p for fit in fits if (p := fit.coupling.reference.fitted)]
+    proposals = _proposals(fits)
     if not tuning.from_prior and not pilot.target.grows(start, corners[0]):
         if len(corners) > 1:
             run = bridge(search, blend([1.0] * len(proposals), proposals), corners) or run

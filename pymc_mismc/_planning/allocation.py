@@ -186,7 +186,7 @@ class Allocator:
             tested = [self._emulated and i in findings.forecast.indices for i in self._indices]
             many = _OTHER_BATCHES // findings.subjects if self._emulated and demand.aimed else 0
             least[tested], least[beside] = 1 + demand.aimed, max(2 * smallest, many, 2)
-            least = np.minimum(least, demand.particles / 16 / max(np.count_nonzero(least), 1))
+            least = np.minimum(least, demand.particles / 16 / max(int(np.count_nonzero(least)), 1))
         if self._emulated:
             least[1] = max(least[1], 2)
         if not self._iid:

@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_mismc._search.climb import Candidate
 from pymc_mismc._search.context import Search
-from pymc_mismc._search.temper import Tempered
+from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
 from pymc_mismc._smc.density import TemperedDensity
 from pymc_mismc._smc.kernels import adapted_step
 from pymc_mismc._smc.latent_kernels import Rotation
@@ -94,11 +94,11 @@ class _Flattened(TemperedDensity):
         return self.temperature * (particles.log_prior + particles.log_likelihoods.max(axis=0))
 
 
-def widened_fits(search: Search, run: Tempered, rough: Tempered | None) -> Iterator[Proposal]:
+def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
     """After each leg, a blend of the run's own start, the wide fit, and that fit drawn in.
 
     Chains only creep along a thin ridge, whereas tempering from the prior closes in on all of it at
-    once. So half of them come from any `rough` run, and a fit to its wider stage guides them.
+    once. So half of them come from there, and a fit to an earlier stage of that guides them.
     """
     rng, reference, dimension = search.rng, run.coupling.reference, len(run.coupling.head)
     coupling = search.coupling(Reference(reference.anchor), *run.coupling.corners)
@@ -109,7 +109,11 @@ def widened_fits(search: Search, run: Tempered, rough: Tempered | None) -> Itera
     points, first, broad = run.subsample(rng, count).positions, reference.fitted, []
     assert first is not None
     posterior = points.copy()
-    if rough and not rough.gave_up and rough.wider.shape[1] == dimension:
+    kernels = latent_kernels(search.target, coupling.reference, gradients=False)
+    pace = Pace(direct=1.0, sweeps=6, stages=_MOST_LEGS + 4, top=density.temperature)
+    if (
+        rough := temper(rng, coupling, (2 * count, 2 * count), kernels, pace)
+    ) and not rough.gave_up:
         wider = rough.wider[np.isfinite(search.target.log_prior(coupling.index, rough.wider))]
         broad = [fit_mixture(wider, np.ones(len(wider)))]
         points[: count // 2] = rough.subsample(rng, count // 2).positions
@@ -130,7 +134,7 @@ def widened_fits(search: Search, run: Tempered, rough: Tempered | None) -> Itera
         yield shared_by(
             posterior,
             [first, shape, fit_mixture(points, drawn_in, earlier=mixture)],
-            [0.1, 0.3, 0.2],
+            [0.1, 0.35, 0.2],
         )
         # Half of the chains are never replaced, so they keep what the draws cannot reach.
         renewed = systematic_resample(rng, weights[None], count - count // 2)

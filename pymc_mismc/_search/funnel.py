@@ -6,6 +6,7 @@ Chopin's nested Laplace approximations. A `Conditional` then interpolates many s
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,6 +45,10 @@ _SLICES = 24
 _WIDENING = 1.7
 # The slices' masses are flattened to this power, so that the fit knows the tails.
 _POWER = 0.6
+# A single driver's range has so many pieces. More follow it closer, and slow every density.
+_BANDS = 12
+# A piece ignores the slices that belong to it so much less than to another, as across a neck.
+_LEAST_MEMBER = 0.1
 # With more evaluated numbers, or a ten-thousandth as many real solves, slices cost more than they save.
 _MOST_NUMBERS = 4e8
 # Above this many coordinates their correlations are held fixed, since a term for each pair is slow.
@@ -59,8 +64,13 @@ class _Slices:
     log_masses: np.ndarray
 
 
-def funnel_fit(surface: Surface, points: np.ndarray) -> Proposal | None:
-    """`points` need only be near the posterior. None if no coordinates drive, or slices are dear."""
+def funnel_fit(
+    surface: Surface, points: np.ndarray, peaks: Sequence[np.ndarray] = ()
+) -> Proposal | None:
+    """None if no coordinates drive, or slices are dear.
+
+    `points` need only be near the posterior. Slices also go to any `peaks`, as of a small branch.
+    """
     search, dimension, sds = surface.search, points.shape[1], points.std(axis=0) + 1e-150
     each = dimension if surface.has_gradient else dimension**2 / 2
     each *= 1e4 if is_costly(search.target, surface.index) else dimension
@@ -68,7 +78,7 @@ def funnel_fit(surface: Surface, points: np.ndarray) -> Proposal | None:
         return None
     basis, count = (
         np.delete(np.diag(sds), drivers, axis=0),
-        _SLICES * max(len(drivers), 4 * (dimension <= _SUSPECTS)),
+        _SLICES * max(len(drivers), 4 * (dimension <= 3 * _SUSPECTS)),
     )
     known = _Slices(
         points, np.broadcast_to(basis, (len(points), *basis.shape)), np.zeros(len(points))
@@ -76,26 +86,43 @@ def funnel_fit(surface: Surface, points: np.ndarray) -> Proposal | None:
     heads, weights, parts = list[Proposal](), np.ones(len(points)), list[_Slices]()
     for _ in range(_WAVES):
         fitted = single_component(fit_ellipsoid(known.modes[:, drivers], weights))
-        heads.append(widened(fitted, _WIDENING))
+        wide = widened(fitted, _WIDENING)
+        copies = tuple(replace(wide.components[0], mean=peak[drivers]) for peak in peaks)
+        shares = np.append(2.0, np.full(len(copies), 1 / max(len(copies), 1)))
+        heads.append(Mixture(shares / shares.sum(), wide.components + copies, wide.tail))
         parts.append(_solve(surface, drivers, draw(search.rng, heads[-1], count), known, sds))
         known = _Slices(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
         drawn = blend([1.0] * len(heads), heads).log_density(known.modes[:, drivers])
-        if (weights := _flattened(known.log_masses, drawn, 6 * len(drivers))) is None:
+        if (flattened := _flattened(known.log_masses, drawn, 6 * len(drivers))) is None:
             return None
+        weights = flattened
     values = known.modes[:, drivers]
     # A few drivers can afford the flattened fit's width, and more would waste too many draws.
     true = scaled(known.log_masses - drawn)[0]
     head = fit_mixture(values, weights if len(drivers) <= 3 else np.sqrt(weights * true))
+    if len(drivers) == 1:
+        head = _in_bands(values, weights, scaled(_POWER / 4 * known.log_masses - drawn)[0])
     # Each piece of the drivers' own fit gets its own interpolation, so that branches stay apart.
     pieces = [Mixture(np.ones(1), (part,), head.tail) for part in head.components]
     members = scaled((np.log(head.shares)[:, None] + [p.log_density(values) for p in pieces]).T)[
         0
     ].T
+    members[members < _LEAST_MEMBER] = 0.0
     fits = [
-        _interpolated(known, drivers, piece, weights * own / members.sum(axis=0))
+        _interpolated(known, drivers, piece, weights * own / members.sum(axis=0) + 1e-300)
         for piece, own in zip(pieces, members, strict=True)
     ]
     return blend(head.shares, list(fits))
+
+
+def _in_bands(values: np.ndarray, weights: np.ndarray, flatter: np.ndarray) -> Mixture:
+    """Along one driver, short pieces follow any curve. The bands share the `flatter` weights."""
+    order = np.argsort(values[:, 0])
+    ends = np.searchsorted(np.cumsum(flatter[order]), np.arange(1, _BANDS) / _BANDS * flatter.sum())
+    bands = [rows for rows in np.split(order, ends) if len(rows) > 2 and weights[rows].any()]
+    shares = np.array([weights[rows].sum() for rows in bands])
+    parts = tuple(fit_ellipsoid(values[rows], flatter[rows]) for rows in bands)
+    return widened(Mixture(shares / shares.sum(), parts, tail_for(1)), 1.3)
 
 
 def _flattened(log_masses: np.ndarray, drawn: np.ndarray, fewest: int) -> np.ndarray | None:
@@ -112,6 +139,10 @@ def _drivers(surface: Surface, points: np.ndarray, sds: np.ndarray) -> list[int]
     names = [surface.search.target.variable_at(surface.index, n) for n in range(dimension)]
     sizes = np.repeat(counts := list(Counter(names).values()), counts)
     suspects = np.argsort(sizes, kind="stable")[:_SUSPECTS]
+    if dimension > _SUSPECTS and not len(
+        suspects := suspects[sizes[suspects] <= _LARGEST_HYPERPARAMETER]
+    ):
+        return []
     offsets = STEP * np.vstack([0 * sds, np.diag(sds), -np.diag(sds)])
 
     def log_curvatures(point: np.ndarray) -> np.ndarray:
@@ -128,7 +159,7 @@ def _drivers(surface: Surface, points: np.ndarray, sds: np.ndarray) -> list[int]
     influence[range(len(suspects)), suspects] = 0.0
     # Hyperparameters go before the entries of a long vector, each of which has many like it.
     influence, small = influence / len(probes), sizes[suspects] <= _LARGEST_HYPERPARAMETER
-    if dimension > _SUSPECTS or np.any(influence[small].sum(axis=1) > _LEAST_INFLUENCE):
+    if np.any(influence[small].sum(axis=1) > _LEAST_INFLUENCE):
         influence[~small] = 0.0
     drivers: list[int] = []
     while len(drivers) < min(_MOST_DRIVERS, dimension - 1):

@@ -14,7 +14,13 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._search.check import STUCK, flaw_of, slack
 from pymc_mismc._search.climb import Candidate, climb, swarm, weigh
 from pymc_mismc._search.context import Search, is_costly
-from pymc_mismc._search.cover import at_all_widths, blend_of, shared_by, widened_fits
+from pymc_mismc._search.cover import (
+    NEGLIGIBLE_LOG_SHARE,
+    at_all_widths,
+    blend_of,
+    shared_by,
+    widened_fits,
+)
 from pymc_mismc._search.funnel import funnel_fit
 from pymc_mismc._search.starts import given_starts, scattered_starts
 from pymc_mismc._search.surface import Surface
@@ -29,7 +35,7 @@ from pymc_mismc._smc.reference import Reference
 # Tempering from the prior only says where to look, and a first bridge where the mass is.
 _HASTY = Pace(direct=0.05, sweeps=3, stages=40)
 # Long steps would leave a fit's missing tails to a few large weights, which most runs never meet.
-CAREFUL = Pace(kept=0.7, direct=0.25, sweeps=10, stages=100)
+CAREFUL = Pace(kept=0.7, direct=0.125, sweeps=10, stages=100)
 # A bridge's first draws. More show rarer large weights, and a quarter of them take any moves.
 _DRAWS = 1024
 # A mixture can follow a posterior's shape in up to so many dimensions.
@@ -45,10 +51,9 @@ _STEP_SHARE = 0.15
 
 @dataclass(frozen=True)
 class Exploration:
-    """Guesses at the posterior of one index, and the `rough` run from the prior."""
+    """Guesses at the posterior of one index."""
 
     candidates: tuple[Candidate, ...]
-    rough: Tempered | None
 
     @property
     def bound(self) -> float:
@@ -78,7 +83,7 @@ def explore(
     peaks are climbed again. Unless it is `thorough`, only the given starts are.
     """
     surface, found, optional = Surface(search, index), list[Candidate](), search.budget.optional
-    dimension, rough = search.target.dimension(index), earlier.rough if earlier else None
+    dimension = search.target.dimension(index)
     with optional(_STEP_SHARE):
         found += [weigh(surface, proposal) for proposal in known or [surface.prior]]
         if earlier:
@@ -96,7 +101,7 @@ def explore(
             found.append(weigh(surface, fit_to(search, rough)))
             swarm(surface, points, found)
     found = [candidate for candidate in found if np.isfinite(candidate.log_mass)]
-    return Exploration(tuple(found), rough) if found else None
+    return Exploration(tuple(found)) if found else None
 
 
 def bridge(
@@ -111,12 +116,11 @@ def bridge(
     gradients = pace is not _HASTY or proposal.dimension > 2 * MIXTURES_UP_TO
     kernels = [*kernels, *latent_kernels(search.target, coupling.reference, gradients)]
     counts = search.size(_DRAWS, coupling.index), search.size(_DRAWS // 4, coupling.index)
-    # A widened fit has bounded weights, and wastes many of its draws on purpose.
-    pace = (
-        replace(pace, direct=min(pace.direct, _HASTY.direct))
-        if proposal.dimension <= MIXTURES_UP_TO
-        else pace
-    )
+    # A widened fit has bounded weights, and wastes many of its draws on purpose. In more dimensions,
+    # a large weight on an emulator would pass for a flaw of the fit.
+    emulated = search.target.lattice.emulated is not None
+    direct = _HASTY.direct if proposal.dimension <= MIXTURES_UP_TO else pace.direct * (1 + emulated)
+    pace = replace(pace, direct=direct if pace is CAREFUL else pace.direct)
     return temper(search.rng, coupling, counts, kernels, pace)
 
 
@@ -148,11 +152,10 @@ def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
             more_mass = run.log_z - slack(run) > best.run.log_z + slack(best.run)
             if best.flaw or (not flaw and (run.cost < best.run.cost or more_mass)):
                 best = Posterior(run, found.bound, flaw)
-        if (
-            (not best.flaw and best.run.cost < _FAIR_COST)
-            or search.budget.used > 2 * _STEP_SHARE
-            or run is not best.run
-        ):
+        # In many dimensions, particles are too few to improve a fit.
+        fair = best.run.cost < _FAIR_COST or len(run.coupling.head) > 8 * MIXTURES_UP_TO
+        spent = search.budget.used > 2 * _STEP_SHARE
+        if (fair and not best.flaw) or spent or run is not best.run:
             break
     return best
 
@@ -167,11 +170,13 @@ def _better_proposals(search: Search, found: Exploration, run: Tempered) -> Iter
         return
     points, fit = run.subsample(search.rng, _DRAWS // 2).positions, None
     if run.cost > 2 * _GOOD_COST:
-        fit = funnel_fit(Surface(search, corners[0]), points)
+        least = max(own.log_mass for own in found.candidates) + NEGLIGIBLE_LOG_SHARE
+        peaks = [own.mode.mean for own in found.candidates if own.mode and own.log_mass > least]
+        fit = funnel_fit(Surface(search, corners[0]), points, peaks[1:] and peaks)
         peak = max(
             found.candidates, key=lambda candidate: (bool(candidate.mode), candidate.log_mass)
         ).proposal
-        parts = [at_all_widths(peak)] if isinstance(peak, Mixture) else []
+        parts: list[Proposal] = [at_all_widths(peak)] if isinstance(peak, Mixture) else []
         parts += [fit] if fit else []
         proposal = blend_of(
             found.candidates, shared_by(points, [*parts, proposal], [0.0] * len(parts) + [0.05])
@@ -183,9 +188,7 @@ def _better_proposals(search: Search, found: Exploration, run: Tempered) -> Iter
     if proposal.dimension <= (
         MIXTURES_UP_TO if fit or run.cost < 2 * _GOOD_COST else 8 * MIXTURES_UP_TO
     ):
-        yield from (
-            blend_of(found.candidates, wide) for wide in widened_fits(search, run, found.rough)
-        )
+        yield from (blend_of(found.candidates, wide) for wide in widened_fits(search, run))
 
 
 def _from_prior(search: Search, index: Index) -> Tempered | None:

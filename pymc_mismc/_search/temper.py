@@ -47,6 +47,7 @@ class Pace:
     sweeps: int = 20
     stages: int = 2000
     final_moves: bool = True
+    top: float = 1.0  # the last temperature
 
 
 @dataclass(frozen=True)
@@ -130,14 +131,14 @@ def temper(
         return None
     tuned, stages, wider = list(kernels), list[Stage](), [population.particles.positions] * 2
     temperature, roughness, variance, correlation, gave_up = 0.0, 0.0, 0.0, 0.0, False
-    while temperature < 1:
+    while temperature < pace.top:
         direct = temperatures is None and not stages and _share(population, 1.0) >= pace.direct
         if direct or (gave_up := gave_up or len(stages) == pace.stages):
-            following = 1.0
+            following = pace.top
         elif temperatures is not None:
             following = temperatures[len(stages)]
         else:
-            following = _next_temperature(population, temperature, pace.kept)
+            following = min(_next_temperature(population, temperature, pace.kept), pace.top)
         added = 1 / _share(population, following - temperature) - 1
         roughness, variance = roughness + added, variance + added / population.log_weights.size
         population, temperature = reweight(population, following - temperature), following
