@@ -27,10 +27,10 @@ import numpy as np
 import pymc as pm
 from checks.judging import watched_run
 from everyday_systems import SYSTEMS
-from pymc_mismc._planning.knowledge import Knowledge
 from scipy import special
 
 import pymc_mismc as mi
+from pymc_mismc._pilot import begin
 
 CHANGES = ("other data", "a third of the noise", "wider priors", "far away")
 TIMES = np.arange(1, 11)
@@ -166,17 +166,16 @@ class FirstFit(Exception):
 
 
 def time_to_first_fit(path):
-    def fit_and_stop(known):
-        fit(known)
-        raise FirstFit(known.archived)
+    def fit_and_stop(pilot, training):
+        raise FirstFit(len(fit(pilot, training).fitted.sites[0].features.knots))
 
-    fit, began = Knowledge.fit, time.perf_counter()
+    fit, began = begin.refitted, time.perf_counter()
     with pm.Model() as model:
         solve = mi.resolution_op(waves, signature="(4)->(n)", archive=path)
         outputs = solve(mi.Resolution("level", 0), pm.Uniform("x", 0, 2, shape=4))
         pm.Normal("y", outputs, 0.05, observed=waves(20, np.ones(4)))
     try:
-        with mock.patch.object(Knowledge, "fit", fit_and_stop):
+        with mock.patch.object(begin, "refitted", fit_and_stop):
             mi.sample_rmismc(model, cores=1, progressbar=False, random_seed=1)
     except FirstFit as stop:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10

@@ -13,6 +13,7 @@ import multiprocessing
 import signal
 import sys
 import time
+import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -59,7 +60,9 @@ def gauntlet(name, seed, words):
     case = their.Case(system, their.SYSTEMS[system], int(draw))
     case.system.solve(case.system.coarsest, case.true)  # compiling is no part of a run
     reference = json.loads((words.shared / "data/gauntlet.json").read_text())[name]
-    row = their.judge(case, reference, random_seed=seed)
+    # The judge records the run's warnings, and its summary would repeat them.
+    with warnings.catch_warnings(action="ignore"):
+        row = their.judge(case, reference, random_seed=seed)
     return row | {"own": row["seconds"]}
 
 
@@ -157,6 +160,10 @@ def run(words, case):
     return row
 
 
+def _solves(rows):
+    return [row["solves"] for row in rows if np.isfinite(row["solves"])] or [np.nan]
+
+
 def totals(rows):
     """A line for each published or inverse problem, and for each other group."""
     groups = {}
@@ -170,8 +177,8 @@ def totals(rows):
                 for verdict, count in Counter(r["verdict"] for r in own).items()
             ),
             "warned": sum(r["warned"] for r in own),
-            "median solves": f"{np.nanmedian([r['solves'] for r in own]):,.0f}",
-            "most": f"{np.nanmax([r['solves'] for r in own]):,.0f}",
+            "median solves": f"{np.median(_solves(own)):,.0f}",
+            "most": f"{np.max(_solves(own)):,.0f}",
             "own s": np.median([r["own"] for r in own]),
         }
         for name, own in groups.items()

@@ -94,7 +94,7 @@ def peek(
 
 
 def _unfinished_round(stored: Finished, model: Any, increments: dict[Task, Increment]) -> Any:
-    """What has finished of the last round. An emulator's level is sampled here, if it is missing."""
+    """What has finished of the last round. A missing emulated level is sampled here."""
     if stored.stored is None:
         return None
     state, entropy = stored.stored.state, stored.entropy
@@ -144,8 +144,8 @@ def _unfinished(state: State, outcome: Outcome) -> list[Diagnostic]:
     if findings.path.emulator and findings.start not in outcome.indices:
         message = (
             f"This is the emulator's posterior, which real solves have not corrected yet. The "
-            f"emulator {findings.emulation}. The errors are a guess from that, and a mode may still "
-            "be missing. Look again later, or resume the run."
+            f"emulator {findings.emulation}. The errors are a guess from that, and a mode may "
+            "still be missing. Look again later, or resume the run."
         )
     elif not findings.path.emulator and (absent := sorted(planned - set(outcome.indices))):
         message = (

@@ -112,9 +112,8 @@ class RoundRunner:
             parts.append(f"the emulator misses by {training.trial.miss:.1g}")
         if state.running:
             findings, quotas = state.rounds[-1].findings, state.rounds[-1].quotas[-1]
-            parts.append(
-                f"about {_rounded(budget.subjects * planned_solves(findings, quotas).sum())} solves in this round"
-            )
+            solves = budget.subjects * planned_solves(findings, quotas).sum()
+            parts.append(f"about {_rounded(solves)} solves in this round")
             if findings.path.emulator:
                 parts.append(
                     f"the emulator stands in for {planned_passes(findings, quotas)[0]:,.0f} solves"

@@ -66,7 +66,8 @@ def sample_rmismc(
     tolerance : float or dict, optional
         Instead of `particles`: the root mean square error wanted for every mean, or for some,
         as in ``{"phi": 1e-3, "log_z": 0.01}``. With neither, and no budget, the run
-        aims at a fiftieth of each posterior sd and 0.05 for log Z.
+        aims at a fiftieth of each posterior sd and 0.05 for log Z. With a per-particle solver
+        it settles for a twentieth after 5,000 solves, and ends at 100,000.
     max_seconds : float, optional
         A time budget, the pilot's included. The run is sized to fit it, and warns if its other
         goal is then missed.
@@ -86,8 +87,8 @@ def sample_rmismc(
         The smallest batch of particles at any index. By default the pilot chooses.
     path : {"auto", "prior", "fitted"}, default "auto"
         Whether particles are tempered from the prior, as in the paper, or start from a
-        distribution fitted in the pilot. "auto" means "fitted", unless the pilot finds too
-        many modes to fit, or `temperatures`, `kernel` or `moves` is given.
+        distribution fitted in the pilot. "auto" means "fitted", unless `temperatures`,
+        `kernel` or `moves` is given.
     temperatures : list of float, optional
         Rising from 0 to 1. By default each step halves the pilot's effective sample size.
     kernel : Kernel or list of Kernel, optional
@@ -101,7 +102,8 @@ def sample_rmismc(
     limits : Limits, optional
         Bounds on the indices that may be drawn, and on the size of the run.
     plan : Plan, optional
-        Skip the pilot and use this plan. Arguments left at their defaults come from it.
+        Skip the pilot and use this plan. Arguments left at their defaults come from it. Without
+        a tolerance or a budget the run is one round, and its evidence is exactly unbiased.
     dry_run : bool, default False
         Stop after the pilot, and return the `Plan`.
     draws, chains : int, default 1000 and 4

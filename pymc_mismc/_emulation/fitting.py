@@ -1,4 +1,4 @@
-"""Fits a site to its solves: the outputs at the start, their steps to finer levels, and failures."""
+"""Fits a site to its solves: the start's outputs, their steps to finer levels, and failures."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -25,7 +25,7 @@ def is_emulated(box: BlackBox) -> bool:
 class Call:
     """One batch of an emulated op, or of its `vjp`. The first `arrays` arguments are the op's own.
 
-    `op` is a name that holds in any process. Fits are functions of the `inputs`, a row for each call.
+    `op` is a name that holds in any process. Fits are functions of the rows of `inputs`.
     """
 
     op: str

@@ -16,7 +16,7 @@ from pymc_mismc._emulation.sites import Answer, Call, answered
 
 @dataclass(frozen=True)
 class Solves:
-    """Calls of one op at one index. A failure's outputs are NaN, and no `shapes` mean all failed."""
+    """Calls of one op at one index. A failure's outputs are NaN. Without `shapes`, all failed."""
 
     op: str
     index: Index

@@ -21,7 +21,7 @@ _RANK_TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class _Planes:
-    """One for each subject. `slopes` are by subject, input and output, in logs where `logs` holds."""
+    """One for each subject. `slopes` are by subject, input and output, and in logs at `logs`."""
 
     inputs: np.ndarray
     outputs: np.ndarray

@@ -199,7 +199,7 @@ def _emulated_peaks(pilot: Pilot, training: Training, starts: np.ndarray) -> lis
 
 
 def _around_peaks(pilot: Pilot, training: Training) -> Training:
-    """Start the chains, and solve near the best peak for the levels and for the fit's first focus."""
+    """Start the chains, and solve near the best peak for the levels and the first focus."""
     target, start, ops, mode = pilot.target, training.start, training.ops, training.peaks[0].mode
     count = int(np.clip(pilot.affordable(start) / 100, 3, SURVEYED * (1 + target.grows(start))))
     # Laplace's Gaussian leaves a curved ridge, and so is drawn in.

@@ -1,8 +1,8 @@
 """Chains at a few powers of the likelihood, which spread from the peaks as far as the fit holds.
 
-Each proposes the end of a stretch of moves on the emulator. Some of those are solved, the emulator is
-fitted again, and the new one accepts or refuses every proposal. At a solved point that is delayed
-acceptance, and elsewhere the solves nearby stand in.
+Each proposes the end of a stretch of moves on the emulator. Some of those are solved, the
+emulator is fitted again, and the new one accepts or refuses every proposal. At a solved point that
+is delayed acceptance, and elsewhere the solves nearby stand in.
 """
 
 from dataclasses import dataclass, replace
@@ -71,8 +71,8 @@ def accept(pilot: Pilot, training: Training, proposals: Proposals) -> Chains:
 def with_search(pilot: Pilot, training: Training, run: Tempered) -> Training:
     """The posterior's chains go to a search's draws, and so does every other one of the rest.
 
-    A small mode or a thin tail far out holds no chain, and can still decide an sd. So the `tails` are
-    drawn in proportion to their part in the fourth moments.
+    A small mode or a thin tail far out holds no chain, and can still decide an sd. So the `tails`
+    are drawn in proportion to their part in the fourth moments.
     """
     points, chains = run.subsample(pilot.rng, len(training.chains[0].positions)).positions, []
     for own in training.chains:

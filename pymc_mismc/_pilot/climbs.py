@@ -1,8 +1,8 @@
 """Finds the peaks by Gauss–Newton steps on real solves, from several starts side by side.
 
-Wide priors are mostly plateau, where a fit has nothing to say. So each op is replaced by its tangent,
-and the rest of the model, which costs nothing, gives the slope and the curvature under any likelihood.
-Coordinates that reach no op, such as noise scales, are climbed without solves.
+Wide priors are mostly plateau, where a fit has nothing to say. So each op is replaced by its
+tangent, and the rest of the model, which costs nothing, gives the slope and the curvature under any
+likelihood. Coordinates that reach no op, such as noise scales, are climbed without solves.
 """
 
 import math

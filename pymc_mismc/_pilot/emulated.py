@@ -22,7 +22,8 @@ from pymc_mismc._search.curvature import with_tails
 from pymc_mismc._search.posterior import CAREFUL, MIXTURES_UP_TO, Posterior, bridge, explore, settle
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.coupling import finite
-from pymc_mismc._smc.proposal import Proposal
+from pymc_mismc._smc.mixture import fit_mixture
+from pymc_mismc._smc.proposal import Proposal, blend
 from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Screen
 
@@ -122,7 +123,9 @@ def _bridged(pilot: Pilot, training: Training, emulator: Emulator) -> Findings |
     surface = Surface(search := pilot.search(pilot.target), start)
     with pilot.budget.optional(0.4):
         peaks = [weigh(surface, with_tails(None, peak.mode)) for peak in training.peaks[:_PEAKS]]
-        proposal = blend_of(peaks, training.proposal)
+        # The emulator's own search lacks what it overlooks, so the warmer chains' spread is added.
+        warm = fit_mixture(points := training.chains[1].positions, np.ones(len(points)))
+        proposal = blend([2, 1], [blend_of(peaks, training.proposal), warm])
         if run := bridge(search, proposal, (start,), CAREFUL, [DelayedAcceptance()]):
             flaw = flaw_of(search, run, max(peak.bound for peak in peaks))
             points = run.subsample(pilot.rng, FEWEST_PARTICLES).positions

@@ -102,12 +102,12 @@ def _doubts(pilot: Pilot, posterior: Posterior, forecast: Forecast) -> list[Diag
     found = []
     if posterior.flaw:
         remedy = (
-            "Give `initvals` near the posterior, narrow vague priors, write a hierarchy in its other "
-            "form (centred or not), or give the solver a `vjp`"
+            "Give `initvals` near the posterior, narrow vague priors, write a hierarchy in its "
+            "other form (centred or not), or give the solver a `vjp`"
         )
         message = (
-            "The pilot may not have found the whole posterior, so the estimates may be wrong by far "
-            f"more than their errors. In its last trial, {posterior.flaw}. "
+            "The pilot may not have found the whole posterior, so the estimates may be wrong by "
+            f"far more than their errors. In its last trial, {posterior.flaw}. "
             f"{'Raise the budget' if pilot.budget.used > 0.4 else remedy}."
         )
         found.append(diagnostic(errors.SearchWarning, message))

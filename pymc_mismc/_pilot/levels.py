@@ -31,7 +31,7 @@ _FASTEST_RATE = 8.0
 _LEAST_LEAD = 0.5
 # In nats. Noise up to this size, which is new at each level, ends the sum and does no harm.
 _HARMLESS_JITTER = 0.3
-# Poor points are solved again at up to this many times the cost, to see if a finer solver lifts them.
+# Poor points are solved again at up to this many times the cost, to see if that lifts them.
 _PROBE_COST = 16
 _FADING = (
     "The increments shrink ever more slowly, so the model may not converge, and the bias cannot be "
@@ -98,7 +98,7 @@ class Survey:
     def increments(self, index: Index, power: float | None = None) -> np.ndarray:
         """A sample of the mixed difference for each point or pair, in the columns of a `Forecast`.
 
-        With a `power` of the likelihood it is for a rate, and leaves out the points that fail anywhere.
+        With a `power` of the likelihood it is for a rate, and leaves out points that fail.
         """
         rows = self.terms(index)
         weights = np.exp(np.minimum((power or 1) * rows[..., :1], 30.0))
@@ -116,7 +116,7 @@ class Survey:
     def size(self, index: Index, gap: float) -> float:
         """A step's root mean square. A few wild points do not take it far beyond the `gap`.
 
-        A point that fails at one level counts as a nat, if those are more than scattered ones would be.
+        A point that fails at one level counts as a nat, beyond what scattered failures explain.
         """
         sizes, failures = (
             np.abs(self.change(index)),
@@ -168,7 +168,7 @@ class Survey:
         logs = np.log2(np.maximum(squares, self.rounding**2))
         last = logs[-_STEPS - (len(logs) > _STEPS) :]
         rate, local = -np.polyfit(np.arange(len(last)), last, 1)[0], -np.diff(logs)
-        # New modes are noise. Otherwise one large early step must not hide that the last ones stall.
+        # New modes are noise. Otherwise one large early step must not hide a later stall.
         if not (noisy := self._search.target.grows(self.start)):
             rate = min(rate, max(local[-1] + 1, _LEAST_LEAD))
         least = (
@@ -180,7 +180,7 @@ class Survey:
         return float(min(rate, _FASTEST_RATE)), regular
 
     def is_jitter(self, axis: list[Index], squares: np.ndarray) -> bool:
-        """Whether the last steps are slight, do not shrink, and differ wholly between nearby points."""
+        """Whether the last steps are slight, do not shrink, and differ between nearby points."""
         index, flat = axis[-1], len(axis) >= _STEPS and squares[-_STEPS:].max() < 5 * squares[-1]
         if (
             not flat
@@ -265,9 +265,9 @@ def convergence(pilot: Pilot, survey: Survey, gap: float) -> Convergence:
                 raise _not_converging(pilot, survey.start, axis[-1])
             elif rate < max(min(0.6 * declared, declared - 1), _LEAST_LEAD / 2):
                 doubts.append(
-                    f"The increments do not shrink as they should: their variance falls at the rate "
-                    f"{rate:.2f}. Check that a higher index refines the solver, and correct or omit "
-                    "`variance_rate`."
+                    "The increments do not shrink as they should: their variance falls at the "
+                    f"rate {rate:.2f}. Check that a higher index refines the solver, and correct "
+                    "or omit `variance_rate`."
                 )
         rates.append(max(rate, declared * regular, _LEAST_LEAD / 2))
         if declared and regular:
@@ -286,7 +286,7 @@ def convergence(pilot: Pilot, survey: Survey, gap: float) -> Convergence:
 def lifting_level(
     pilot: Pilot, search: Search, start: Index, points: np.ndarray, coarse: np.ndarray
 ) -> Index:
-    """The lowest level that lifts prior `points` whose `coarse` log-likelihood is poor, or the start.
+    """The lowest level that lifts prior `points` of poor `coarse` log-likelihood, or the start.
 
     Following a posterior up the levels keeps only the modes that it has, so the rest is asked too.
     """

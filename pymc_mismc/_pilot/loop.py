@@ -23,7 +23,7 @@ from pymc_mismc._smc.increment import seeded
 
 # In standard errors. Earlier rounds that differ by more from the last were blind to something.
 _DISAGREEMENT = 4.0
-# A round whose error is so many times the promised one has met a flaw, which the next will not have.
+# A round whose error is so many times the promised one has met a flaw, which the next will lack.
 _SURPRISE = 2.0
 
 

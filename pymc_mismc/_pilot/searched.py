@@ -108,7 +108,7 @@ def _proposals(runs: list[Tempered]) -> list[Proposal]:
 def _final_path(
     pilot: Pilot, search: Search, found: Exploration, fits: list[Tempered], start: Index
 ) -> Posterior:
-    """To the envelope of the start's posterior and the last fit's, by the user's settings if any."""
+    """To the envelope of the start's posterior and the last fit's, by any settings given."""
     pilot.announce("fitting the posterior")
     tuning, run = pilot.tuning, fits[-1]
     corners, reference = tuple(dict.fromkeys([run.coupling.index, start])), Reference(start)
@@ -145,8 +145,9 @@ def _mesh_findings(
     sizes = np.sqrt(squares[1:] @ survey.scales**-2.0)
     if pilot.tally.single_precision and len(sizes) and sizes.max() < 3 * survey.rounding:
         message = (
-            "The model or its solver works in float32, whose rounding swamps the increments between "
-            "resolutions. Use float64 for the solver's output and for `pytensor.config.floatX`."
+            "The model or its solver works in float32, whose rounding swamps the increments "
+            "between resolutions. Use float64 for the solver's output and for "
+            "`pytensor.config.floatX`."
         )
         found.append(diagnostic(errors.PrecisionWarning, message))
     if posterior.run.correlation > STUCK and not posterior.flaw and pilot.tuning.moves is None:
@@ -161,7 +162,7 @@ def _mesh_findings(
 def _with_cancellation(
     pilot: Pilot, search: Search, run: Tempered, survey: Survey
 ) -> tuple[Path, Survey]:
-    """Pairs cancel new Gaussian modes. Recentring costs a gradient at each corner, and so is tried."""
+    """Pairs cancel new Gaussian modes. Recentring costs a gradient a corner, and so is tried."""
     target, reference = search.target, run.coupling.reference
     start, finer = reference.anchor, target.lattice.refine(reference.anchor)
     if run.coupling.index != start or not pilot.can_solve(finer, start):

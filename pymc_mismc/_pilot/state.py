@@ -117,9 +117,9 @@ class Convergence:
 class Ops:
     """What the model does with its emulated ops.
 
-    By op, `conditions` mask the inputs that are constants of each subject. `positive` ops need logs.
-    `idle` masks the coordinates that reach no op. A particle makes `calls` calls of the busiest one,
-    and at most so many `inputs` of any vary freely.
+    By op, `conditions` mask the inputs that are constants of each subject. `positive` ops need
+    logs. `idle` masks the coordinates that reach no op. A particle makes `calls` calls of the
+    busiest one, and at most so many `inputs` of any vary freely.
     """
 
     conditions: dict[str, np.ndarray]
@@ -155,8 +155,8 @@ class Training:
     """All that is known of a costly solver. Positions have the coordinates of `start`.
 
     `depths` steps are fitted along each direction. If the emulator is `ready`, the next batch comes
-    from a search of it, whose `proposal` and `tails` are kept. `history` has the work that was spent, and the
-    work that a round would then have taken, at each trial since the levels last changed.
+    from a search of it, whose `proposal` and `tails` are kept. `history` has the work that was
+    spent, and the work that a round would have taken, at each trial since the levels last changed.
     """
 
     start: Index
@@ -200,9 +200,9 @@ class Training:
 class State:
     """`findings` are frozen for the next round, or None while the loop is learning.
 
-    The estimate combines the `rounds` from number `first` on, and the last may be `running`. `tally`
-    has all solves outside the rounds, and `sampled` those within. `spent` is the budget's own count
-    of work and solves. An older checkpoint may leave its solves as `inherited`.
+    The estimate combines the `rounds` from number `first` on, and the last may be `running`.
+    `tally` has all solves outside the rounds, and `sampled` those within. `spent` is the budget's
+    own count of work and solves. An older checkpoint may leave its solves as `inherited`.
     """
 
     steps: int = 0

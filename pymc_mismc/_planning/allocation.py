@@ -40,7 +40,7 @@ SPARE_EVALUATIONS = 1e6
 class Demand:
     """A round grows until it has these `errors`, or these `particles`, or `fits` no longer.
 
-    `errors` are by column, and also say how much each one matters. They are a limit only if `aimed`.
+    `errors` are by column, and say how much each one matters. They are a limit only if `aimed`.
     The base level gets at least `plenty` of particles.
     """
 

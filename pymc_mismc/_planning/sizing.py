@@ -75,7 +75,7 @@ class Measured:
 
 @dataclass(frozen=True)
 class Sizer:
-    """Sizes the rounds of one call. If it is `probed`, its checkpoint takes a solve at each index."""
+    """Sizes the rounds of one call. If `probed`, its checkpoint takes a solve at each index."""
 
     target: Target
     goal: Goal

@@ -52,7 +52,8 @@ def diagnose(
 ) -> list[Diagnostic]:
     """`limits` are given if they, rather than an index set, decided which indices were left out.
 
-    `pilot` has the solves outside the rounds. `made` has the solver's calls in this process and its workers, if they were counted.
+    `pilot` has the solves outside the rounds. `made` has the solver's calls in this process
+    and its workers, if they were counted.
     """
     checks = [
         _evidence(outcome),

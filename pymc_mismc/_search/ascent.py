@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_mismc._search.surface import Surface
 
-# A step that gains nothing is cut by this factor. A deeper cut takes fewer tries, and shorter steps.
+# A step that gains nothing is cut by this factor. A deeper cut takes fewer, shorter steps.
 _BACKTRACK = 0.2
 # In nats. A start is done after two steps in a row that gain less.
 FLAT_GAIN = 2e-3

@@ -40,6 +40,6 @@ def flaw_of(search: Search, run: Tempered, bound: float) -> str:
     after = mutate(search.rng, before, density, kernels, replace(Pace(), sweeps=5))[0]
     if drift(density, before, after) > LARGEST_DRIFT:
         return "Markov moves carry its particles elsewhere"
-    # Seen from the posterior's side, a single reweighting must not prove far rougher than it looked.
+    # Seen from the posterior's side, one reweighting must not prove far rougher than it looked.
     rougher = log_mean(potential(after)) - log_mean(potential(before)) > np.log(THIN)
     return "Markov moves reach mass that its particles miss" * bool(rougher and not run.path.moves)

@@ -1,7 +1,7 @@
 """Optimisation from many starts, and Laplace's Gaussian at each peak with a guess at its mass.
 
-For any distribution q, E_q[log prior + log likelihood - log q] <= log Z. So candidates are ranked by
-mass and never by density, which is greatest in a funnel's empty neck. And any later estimate of
+For any distribution q, E_q[log prior + log likelihood - log q] <= log Z. So candidates are ranked
+by mass and never by density, which is greatest in a funnel's empty neck. And any later estimate of
 log Z that lies below such a bound has missed something.
 """
 
@@ -27,7 +27,7 @@ MARKOV_NATS = 6.0
 _LEGS = 6
 # That costs about a step for each dimension, so a leg has as many, and at least this.
 _SHORTEST_LEG = 30
-# A climb this many nats behind the best for each dimension stops, unless as many legs would close that.
+# A climb this many nats behind the best for each dimension stops, unless it gains as fast.
 _FAR_BEHIND = 10.0
 # The short climbs of a swarm evaluate about so many numbers. More find modes with smaller basins.
 _SWARM_NUMBERS = 600_000

@@ -24,7 +24,7 @@ _SAMPLE_SHARE = 0.03
 
 @dataclass(frozen=True)
 class Search:
-    """The `target` passes through the `budget`'s gate. `starts` are further positions to climb from.
+    """The `target` passes through the `budget`'s gate. `starts` are more points to climb from.
 
     `effort` scales the samples that only say where to look.
     """

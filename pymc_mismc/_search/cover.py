@@ -1,9 +1,9 @@
 """Proposals that cover a posterior: a blend of candidates, and a mixture fitted to a power of it.
 
 A stretch of ridge with a ten-thousandth of the mass escapes any fit to posterior draws, and now and
-then gives a huge weight. At half the power it holds a hundredth, the ridge is thicker, and the modes
-are more alike in mass. So many chains run there, in the frame of a mixture that is fitted anew for
-each leg. They linger where it is too thin, and the next fit mends that.
+then gives a huge weight. At half the power it holds a hundredth, the ridge is thicker, and the
+modes are more alike in mass. So many chains run there, in the frame of a mixture that is fitted
+anew for each leg. They linger where it is too thin, and the next fit mends that.
 """
 
 from collections.abc import Iterator, Sequence
@@ -77,7 +77,7 @@ def at_all_widths(peak: Mixture) -> Mixture:
 
 
 def shared_by(points: np.ndarray, parts: Sequence[Proposal], least: Sequence[float]) -> Proposal:
-    """The blend that is likeliest for posterior points, by EM. Each part gets its `least` on top."""
+    """The blend that is likeliest for posterior points, by EM. Each part also gets its `least`."""
     densities = scaled(np.transpose([part.log_density(points) for part in parts]))[0]
     shares = np.ones(len(parts))
     for _ in range(30):

@@ -1,8 +1,8 @@
 """A proposal for funnels and curved ridges that needs no Markov chain to cross them.
 
-A few *drivers*, mostly scales, set the curvature in all other coordinates. At fixed drivers the rest
-has a peak and Laplace's Gaussian, whose volume gives the drivers' own density, as in Rue, Martino and
-Chopin's nested Laplace approximations. A `Conditional` then interpolates many such *slices*.
+A few *drivers*, mostly scales, set the curvature in all other coordinates. At fixed drivers the
+rest has a peak and Laplace's Gaussian, whose volume gives the drivers' own density, as in Rue,
+Martino and Chopin's nested Laplace approximations. A `Conditional` interpolates many such *slices*.
 """
 
 from collections import Counter
@@ -49,7 +49,7 @@ _POWER = 0.6
 _BANDS = 12
 # A piece ignores the slices that belong to it so much less than to another, as across a neck.
 _LEAST_MEMBER = 0.1
-# With more evaluated numbers, or a ten-thousandth as many real solves, slices cost more than they save.
+# With more evaluated numbers, or a ten-thousandth as many real solves, slices do not pay.
 _MOST_NUMBERS = 4e8
 # Above this many coordinates their correlations are held fixed, since a term for each pair is slow.
 _LINKED_UP_TO = 64
@@ -187,7 +187,7 @@ def _solve(
 def _interpolated(
     slices: _Slices, drivers: list[int], head: Mixture, weights: np.ndarray
 ) -> Conditional:
-    """Each slice is a regression of every coordinate on those before it, which is fitted to terms."""
+    """Each slice is a regression of every coordinate on those before it, fitted to terms."""
     rows = np.flatnonzero(weights > 1e-6 * weights.max())
     others, weights = np.delete(np.arange(slices.modes.shape[1]), drivers), weights[rows]
     size, count, own = len(others), len(drivers), head.components[0]

@@ -79,8 +79,8 @@ def explore(
 ) -> Exploration | None:
     """None if the likelihood was zero wherever it was tried.
 
-    `known` proposals are weighed too. With the `earlier` exploration of a similar posterior, only its
-    peaks are climbed again. Unless it is `thorough`, only the given starts are.
+    `known` proposals are weighed too. With the `earlier` exploration of a similar posterior, only
+    its peaks are climbed again. Unless it is `thorough`, only the given starts are.
     """
     surface, found, optional = Surface(search, index), list[Candidate](), search.budget.optional
     dimension = search.target.dimension(index)
@@ -116,8 +116,8 @@ def bridge(
     gradients = pace is not _HASTY or proposal.dimension > 2 * MIXTURES_UP_TO
     kernels = [*kernels, *latent_kernels(search.target, coupling.reference, gradients)]
     counts = search.size(_DRAWS, coupling.index), search.size(_DRAWS // 4, coupling.index)
-    # A widened fit has bounded weights, and wastes many of its draws on purpose. In more dimensions,
-    # a large weight on an emulator would pass for a flaw of the fit.
+    # A widened fit has bounded weights, and wastes many of its draws on purpose. In more
+    # dimensions, a large weight on an emulator would pass for a flaw of the fit.
     emulated = search.target.lattice.emulated is not None
     direct = _HASTY.direct if proposal.dimension <= MIXTURES_UP_TO else pace.direct * (1 + emulated)
     pace = replace(pace, direct=direct if pace is CAREFUL else pace.direct)
@@ -164,7 +164,7 @@ def _better_proposals(search: Search, found: Exploration, run: Tempered) -> Iter
     """Each is better than the last. Laplace's Gaussian at several widths follows heavy tails."""
     corners, proposal = run.coupling.corners, run.coupling.reference.fitted
     assert proposal is not None
-    # However good a fit looks, a thin tail may lie beside it. In two dimensions draws would find it.
+    # However good a fit looks, a thin tail may lie beside it. In two dimensions, draws find it.
     thin = 2 < proposal.dimension <= MIXTURES_UP_TO and not is_costly(search.target, corners[0])
     if (run.cost < _GOOD_COST and not thin) or search.target.grows(corners[-1], corners[0]):
         return

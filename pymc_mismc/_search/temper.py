@@ -37,9 +37,9 @@ _LARGEST_REDRAW = 32
 
 @dataclass(frozen=True)
 class Pace:
-    """Each step in temperature keeps a share of the effective sample, and ends with sweeps of moves.
+    """Each step in temperature keeps a share of the effective sample, and ends with some moves.
 
-    The path is one reweighting if that keeps the `direct` share. After the most stages, it gives up.
+    The path is one reweighting if that keeps the `direct` share. It gives up after its `stages`.
     """
 
     kept: float = 0.5
@@ -124,7 +124,7 @@ def temper(
 ) -> Tempered | None:
     """Move from the coupling's reference to its target. None if no particle has weight.
 
-    `counts` are the first draws, and the particles that go on from them if there are several stages.
+    `counts` are the first draws, and the particles that go on from them to further stages.
     Where the budget or the pace ends the moves, the next stage is the last.
     """
     if (population := _first_population(rng, coupling, counts[0])) is None:
@@ -207,7 +207,7 @@ def mutate(
 ) -> tuple[Particles, int, float]:
     """Sweep `moves` times, or until the particles forget where they were.
 
-    Returns them, the sweeps, and their correlation with where they were. `kernels` are tuned in place.
+    Returns them, the sweeps, and their correlation with before. `kernels` are tuned in place.
     """
     before, sweeps, correlation = particles, 0, 1.0
     last: list[MoveInfo | None] = [None] * len(kernels)

@@ -1,4 +1,4 @@
-"""Kinds of model that are common in practice, and hard on an emulator. Answers are by quadrature."""
+"""Kinds of model that are common in practice and hard on an emulator, against quadrature."""
 
 import numpy as np
 import pymc as pm
