@@ -36,7 +36,7 @@ def surveyed(
         and pilot.may_start_at(higher)
         and not (training.trial and target.grows(start))
     ):
-        training = replace(training, start=higher, trial=None)
+        training = raised(training, higher)
     else:
         found = levels.convergence(pilot, survey, gap)
         timing = levels.check_cost_rate(target.lattice, start, survey.seconds)
@@ -49,6 +49,12 @@ def surveyed(
     # Corners are solved side by side, and end in any order.
     table = (*training.table, *sorted(solves, key=lambda own: own.index))
     return replace(training, table=table, depths=depths, history=())
+
+
+def raised(training: Training, start: Index) -> Training:
+    """Any level at which the sum was to end may now lie below the start."""
+    rates = replace(training.convergence, deepest=None)
+    return replace(training, start=start, convergence=rates, trial=None, history=())
 
 
 def _depth(pilot: Pilot, start: Index, direction: int, most: int) -> int:

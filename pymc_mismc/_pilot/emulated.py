@@ -19,7 +19,15 @@ from pymc_mismc._search.climb import weigh
 from pymc_mismc._search.context import FEWEST_PARTICLES
 from pymc_mismc._search.cover import blend_of
 from pymc_mismc._search.curvature import with_tails
-from pymc_mismc._search.posterior import CAREFUL, MIXTURES_UP_TO, Posterior, bridge, explore, settle
+from pymc_mismc._search.posterior import (
+    CAREFUL,
+    MIXTURES_UP_TO,
+    Exploration,
+    Posterior,
+    bridge,
+    explore,
+    settle,
+)
 from pymc_mismc._search.surface import Surface
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.mixture import fit_mixture
@@ -127,7 +135,9 @@ def _bridged(pilot: Pilot, training: Training, emulator: Emulator) -> Findings |
         warm = fit_mixture(points := training.chains[1].positions, np.ones(len(points)))
         proposal = blend([2, 1], [blend_of(peaks, training.proposal), warm])
         if run := bridge(search, proposal, (start,), CAREFUL, [DelayedAcceptance()]):
-            flaw = flaw_of(search, run, max(peak.bound for peak in peaks))
+            found = Exploration(tuple(peaks))
+            if flaw := flaw_of(search, run, found.bound):
+                run, flaw = (settled := settle(search, found, run)).run, settled.flaw
             points = run.subsample(pilot.rng, FEWEST_PARTICLES).positions
             survey = Survey(pilot, search, Reference(start), start, points)
             path, rates = replace(run.path, corrections=emulator), training.convergence

@@ -10,7 +10,7 @@ from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.fitting import Levels, fit_site
 from pymc_mismc._emulation.focus import focus_on
 from pymc_mismc._emulation.sites import by_site
-from pymc_mismc._emulation.table import Solves
+from pymc_mismc._emulation.table import Solves, replaying
 from pymc_mismc._pilot.state import Pilot, Training
 
 # The chains at which the model is asked which outputs matter. More take the library's time.
@@ -21,7 +21,9 @@ def refitted(pilot: Pilot, training: Training, points: np.ndarray | None = None)
     """Any `points` are draws from the last emulator's posterior, on which the focus moves."""
     target, start, ops, foci = pilot.target, training.start, training.ops, training.foci
     if points is not None:
-        answer = training.fitted.predicting()
+        # A higher start may have other outputs than the last emulator.
+        raised = training.fitted.start != start
+        answer = replaying(training.table, start) if raised else training.fitted.predicting()
         foci = foci | focus_on(
             target, answer, start, points[:_FOCUSED], ops.conditions, ops.positive
         )

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_mismc._core.lattice import step
 from pymc_mismc._emulation.fitting import most_knots
 from pymc_mismc._pilot.chains import accept, propose, with_search
-from pymc_mismc._pilot.corrected_levels import SURVEYED, surveyed
+from pymc_mismc._pilot.corrected_levels import SURVEYED, raised, surveyed
 from pymc_mismc._pilot.emulated import emulated_findings, flaw_in, search_emulator
 from pymc_mismc._pilot.fit import refitted
 from pymc_mismc._pilot.searched import searched_findings
@@ -21,6 +21,8 @@ from pymc_mismc._planning.settings import SETTLED, SETTLING_CALLS, Goal
 ROUND_SHARE = 0.7
 # It ends at this share of a budget. The rest corrects the emulator, and gives the errors.
 _BUDGET_SHARE = 0.55
+# In nats. With a larger miss, what looked like jitter may be a roughness that finer levels mend.
+_SLIGHT_MISS = 0.2
 
 
 def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
@@ -82,8 +84,8 @@ def _root_work(pilot: Pilot, training: Training) -> np.ndarray:
 def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) -> Training:
     """Look again if finer levels cost most: the unfitted one, or all, though learning goes on."""
     roots, start, lattice = _root_work(pilot, training), training.start, pilot.target.lattice
-    settled = training.ready or training.convergence.deepest or not pilot.corrects
-    if settled or roots[0] > roots[1:].sum():
+    jitters = training.convergence.deepest and training.tried.miss < _SLIGHT_MISS
+    if training.ready or jitters or not pilot.corrects or roots[0] > roots[1:].sum():
         return training
     dearest = training.tried.forecast.indices[row := int(roots.argmax())]
     unfitted = [step(start, d, depth + 1) for d, depth in enumerate(training.depths)]
@@ -94,7 +96,7 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
     # A solver whose own level fits well is smooth, and only its steps are hard to learn.
     smooth = squares[0] < squares.max() / 100 and not pilot.target.grows(start)
     if rough and smooth and pilot.may_start_at(higher := lattice.refine(start)):
-        return replace(training, start=higher, trial=None, history=())
+        return raised(training, higher)
     with pilot.budget.optional(_BUDGET_SHARE / 3):
         if stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start)):
             points = points[: SURVEYED * (1 + stalled)]

@@ -25,6 +25,8 @@ from pymc_mismc._smc.increment import seeded
 _DISAGREEMENT = 4.0
 # A round whose error is so many times the promised one has met a flaw, which the next will lack.
 _SURPRISE = 2.0
+# A full fit is renewed until there are so many rounds. Each takes another search.
+_REFITS = 3
 
 
 class Runner(Protocol):
@@ -132,7 +134,11 @@ def _learning_pays(pilot: Pilot, state: State, added: Round) -> bool:
         return False
     work = planned_work(findings, added.quotas[0])[1:].sum()
     dear = work > ROUND_SHARE * work_so_far(pilot, training)
-    return pilot.goal.has_accuracy and dear and not is_exhausted(pilot, training)
+    # Even a fit that is full gains from the solves that showed its flaws, a few times.
+    room = not is_exhausted(pilot, training) or (
+        len(state.rounds) < _REFITS and pilot.budget.used < 0.5
+    )
+    return pilot.goal.has_accuracy and dear and room
 
 
 def _thawed(pilot: Pilot, state: State, last: Measured) -> State:

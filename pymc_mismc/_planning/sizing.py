@@ -130,7 +130,7 @@ class Sizer:
         demand, limits = self._demand(sized, rounds, measured, whole), self._limits(sized)
         allocator, quotas = self._allocate(sized, limits, done, measured, demand, whole)
         if self._settles(findings):
-            left = SETTLING_CALLS / self.budget.subjects - self.budget.solves
+            left = (1 + _NEARLY) / 2 * SETTLING_CALLS / self.budget.subjects - self.budget.solves
             if (solves := planned_solves(findings, quotas).sum()) > left:
                 errors = demand.errors * min(math.sqrt(solves / max(left, 1)), SETTLED)
                 looser = replace(demand, errors=errors)

@@ -63,7 +63,8 @@ def test_a_wrong_emulator_gives_way_to_a_corrected_mesh(name, monkeypatch):
     model, truth = with_fault(monkeypatch, name)
     idata = sample(model)
     assert "corrected mesh" in idata.attrs["emulator"] and "show mass" in idata.attrs["emulator"]
-    assert_agrees(idata, "x", truth["x"], largest_error=0.03 * idata["estimates"]["x"].values[2])
+    # So dear a run settles for a twentieth of an sd.
+    assert_agrees(idata, "x", truth["x"], largest_error=0.05 * idata["estimates"]["x"].values[2])
     assert_agrees(idata, "log_z", truth["log_z"], largest_error=0.05)
 
 

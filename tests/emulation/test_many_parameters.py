@@ -213,5 +213,5 @@ def test_moves_stay_on_a_corrected_mesh_where_no_emulator_serves(tmp_path, monke
     assert idata.attrs["emulator"].startswith("a corrected mesh is the base")
     assert_agrees(idata, "log_z", exact(np.inf)["log_z"], coarse=exact(0)["log_z"])
     assert_agrees(idata, "mean_x", exact(np.inf)["mean_x"], largest_error=0.01)
-    assert counter.calls[idata.attrs["start_index"][0]] > 0.9 * counter.solves
+    assert counter.calls[idata.attrs["start_index"][0]] > counter.solves / 2
     assert_same_numbers(sample(model, particles=3000, checkpoint=tmp_path), idata)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pymc_mismc as mi
-from tests.stored import archived_run, interrupted_runs, runs_v2, runs_v3
+from tests.stored import archived_run, interrupted_runs, runs_v2, runs_v3, runs_v4
 from tests.support import Conjugate, Series, assert_agrees, estimate, sample
 
 HERE = Path(__file__).parent
@@ -114,3 +114,28 @@ def test_a_version_1_archive_gives_its_solves_and_serves_a_run(tmp_path):
     )
     assert idata["estimates"].attrs["archived_solves"] > 100
     assert_agrees(idata, "log_z", log_z, truth_error=error, largest_error=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+@pytest.mark.parametrize("name", runs_v4.RUNS)
+def test_a_version_4_checkpoint_goes_on_or_gives_its_result(name, tmp_path):
+    shutil.unpack_archive(HERE / "checkpoints_v4.zip", tmp_path)
+    looked = mi.peek(runs_v3.failing(), tmp_path / name)
+    idata = sample(runs_v3.failing(), **runs_v4.RUNS[name], checkpoint=tmp_path / name)
+    log_z, error = LOG_Z_V3
+    assert_agrees(idata, "log_z", log_z, truth_error=error, largest_error=0.05)
+    assert name != "finished" or estimate(idata, "log_z") == estimate(looked, "log_z")
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+def test_a_version_3_checkpoint_of_an_unfinished_pilot_trains_the_new_one(tmp_path):
+    shutil.unpack_archive(HERE / "checkpoint_v3.zip", tmp_path)
+    for file in (folder := tmp_path / "failing").iterdir():
+        if file.name not in ("run.npz", "draft.npz"):
+            file.unlink()
+    log_z, error = LOG_Z_V3
+    assert_agrees(
+        mi.peek(runs_v3.failing(), folder), "log_z", log_z, truth_error=0.1, largest_error=1
+    )
+    idata = sample(runs_v3.failing(), var_names=["x"], checkpoint=folder)
+    assert_agrees(idata, "log_z", log_z, truth_error=error, largest_error=0.05)
