@@ -1,4 +1,7 @@
-"""The call behind `checkpoint_v3.zip` and `result_v1_kriging.nc`."""
+"""The call behind `checkpoint_v3.zip` and `result_v1_kriging.nc`.
+
+`draft_v3.zip` is that of a default run, which was interrupted within its pilot.
+"""
 
 import numpy as np
 import pymc as pm

@@ -129,10 +129,8 @@ def test_a_version_4_checkpoint_goes_on_or_gives_its_result(name, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
 def test_a_version_3_checkpoint_of_an_unfinished_pilot_trains_the_new_one(tmp_path):
-    shutil.unpack_archive(HERE / "checkpoint_v3.zip", tmp_path)
-    for file in (folder := tmp_path / "failing").iterdir():
-        if file.name not in ("run.npz", "draft.npz"):
-            file.unlink()
+    shutil.unpack_archive(HERE / "draft_v3.zip", tmp_path)
+    folder = tmp_path / "failing"
     log_z, error = LOG_Z_V3
     assert_agrees(
         mi.peek(runs_v3.failing(), folder), "log_z", log_z, truth_error=0.1, largest_error=1
