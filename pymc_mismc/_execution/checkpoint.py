@@ -165,7 +165,8 @@ class Checkpoint(NoCheckpoint):
             self.journal.clear()
 
     def what_is_saved(self) -> str:
-        plan = "what the pilot has learnt, " if (self._folder / "state.npz").exists() else ""
+        stored = _read_state(self._folder)
+        plan = "" if not stored else "the plan, " if stored.state.findings else "the emulator, "
         tasks = len(list(self._folder.glob("task-*.npz")))
         return (
             f"Saved in {self._folder}: {plan}{tasks} finished task(s) and every slow solve. "

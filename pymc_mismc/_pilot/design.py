@@ -1,7 +1,8 @@
 """Where a batch of solves goes, and how much of it each finer level solves too.
 
 Half of it are plain draws from the emulator's posterior, which test the fit. The others lie where
-the fit knows least, among the proposals at each power and a search's tails.
+the fit knows least, among the proposals at each power, a search's tails, and the points just
+beyond where the solver is thought to fail.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 from pymc_mismc._core.lattice import Index, at_most, crossings, step
 from pymc_mismc._emulation.kriging import Variance
 from pymc_mismc._emulation.sites import calls_by_point
-from pymc_mismc._pilot.chains import Proposals, density_of
+from pymc_mismc._pilot.chains import Proposals, density_of, propose
 from pymc_mismc._pilot.state import Pilot, Training
 from pymc_mismc._smc.particles import scaled
 from pymc_mismc._smc.proposal import blend, draw
@@ -93,6 +94,8 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
     taught = (pilot.budget.solves - training.climbed) * training.ops.calls
     if training.tails is not None and taught < _TAIL_SOLVES:
         groups, logs = [*groups, training.tails], [*logs, np.full(size, np.log(_TAIL_WEIGHT))]
+    if len(beyond := _beyond_the_edge(pilot, training)):
+        groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
     plain = min(math.ceil(count / 2), size // 2)
     chosen = _chosen(pilot, training, groups, plain, count)
     # Finer levels solve the first points. While they are learnt, they need both kinds.
@@ -108,18 +111,32 @@ def _chosen(
 ) -> np.ndarray:
     """Rows of all groups. After the plain ones, each group in turn gives its least known."""
     candidates, size = np.concatenate(groups), len(groups[0])
-    inputs, doubtful = inputs_and_doubts(pilot, training, candidates)
+    inputs, margins = inputs_and_margins(pilot, training, candidates)
     variance = None if inputs is None else Variance(training.fitted.sites[0].features, inputs)
     luck, owners = pilot.rng.random(len(candidates)), np.arange(len(candidates)) // size
     chosen, left = pilot.rng.permutation(size)[:plain].tolist(), np.ones(len(candidates), bool)
     for number in range(min(count, len(candidates) - size)):
         if number >= plain:
-            scores = 2 + doubtful + (variance.left if variance else luck)
+            scores = 2 + (margins < 0) + (variance.left if variance else luck)
             chosen.append(np.where(left & (owners == -number % len(groups)), scores, left).argmax())
         left[chosen[number]] = False
         if variance:
             variance.choose(chosen[number])
     return np.array(chosen)
+
+
+def _beyond_the_edge(pilot: Pilot, training: Training) -> np.ndarray:
+    """Where chains would go if the solver never failed, and it is only just thought to."""
+    emulator, chains = training.fitted, training.chains[0]
+    if not any(site.boundary for site in emulator.sites):
+        return chains.positions[:0]
+    sites = tuple(replace(site, boundary=None) for site in emulator.sites)
+    unbounded = replace(training, emulator=replace(emulator, sites=sites))
+    points = propose(pilot, unbounded, chains).after.positions
+    failing = np.isinf(density_of(pilot, training, 1.0).evaluate(points).log_likelihoods[0])
+    margins = inputs_and_margins(pilot, training, points)[1]
+    rows = np.flatnonzero(failing)[np.argsort(-margins[failing])][: len(points) // _FEWEST]
+    return points[np.resize(rows, len(points))] if len(rows) else points[:0]
 
 
 def _against_the_climbs(pilot: Pilot, training: Training, found: Design) -> Design:
@@ -145,16 +162,16 @@ def _against_the_climbs(pilot: Pilot, training: Training, found: Design) -> Desi
     return found
 
 
-def inputs_and_doubts(
+def inputs_and_margins(
     pilot: Pilot, training: Training, points: np.ndarray
 ) -> tuple[np.ndarray | None, np.ndarray]:
-    """The first site's inputs, if a point calls it once. And a mask of the points near an edge."""
-    emulator, doubtful = training.fitted, np.zeros(len(points), bool)
+    """The first site's inputs, if a point calls it once. And each point's margin from any edge."""
+    emulator, least = training.fitted, np.full(len(points), np.inf)
     view = pilot.target.through(pilot.target.dispatcher, emulator.start)
     calls = calls_by_point(view, emulator.start, points, emulator.predicting())
     for site in emulator.sites:
         if site.boundary and site.name in calls:
             margins = site.boundary.margins(np.concatenate(calls[site.name]))
-            doubtful |= (margins < site.boundary.sure).reshape(len(points), -1).any(axis=1)
+            least = np.fmin(least, margins.reshape(len(points), -1).min(1) - site.boundary.sure)
     first = calls.get(emulator.sites[0].name) if emulator.sites else None
-    return first[:, 0] if first is not None and first.shape[1] == 1 else None, doubtful
+    return first[:, 0] if first is not None and first.shape[1] == 1 else None, least

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_mismc._core import errors
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
+from pymc_mismc._core.index_sets import TensorProduct
 from pymc_mismc._core.lattice import Index, Lattice, corners, step
 from pymc_mismc._emulation.focus import centre_and_scales
 from pymc_mismc._pilot.state import Convergence, Pilot
@@ -236,6 +237,8 @@ def better_start(
             large = large[(slow | (sizes > _SHRINKING_GAPS * gap))[large]]
         works = [n for n in large if np.isfinite(survey.terms(axis[n])[0, :, 0]).any()]
         raised[direction] = axis[works[-1]][direction] if works else home[direction]
+    if isinstance(index_set := pilot.scheme.index_set, TensorProduct):
+        return tuple(np.clip(raised, home, np.maximum(index_set.finest, home)).tolist())
     return tuple(raised)
 
 

@@ -9,7 +9,7 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._emulation.focus import centre_and_scales, log_likelihood_and_values
 from pymc_mismc._emulation.table import Solves
 from pymc_mismc._pilot.chains import Proposals
-from pymc_mismc._pilot.design import OVERLOOKING, Design, batch_counts, design, inputs_and_doubts
+from pymc_mismc._pilot.design import OVERLOOKING, Design, batch_counts, design, inputs_and_margins
 from pymc_mismc._pilot.state import Pilot, Training, Trial
 from pymc_mismc._planning.forecast import Forecast, remainder_margin
 from pymc_mismc._smc.coupling import Coupling, Tally, finite
@@ -72,7 +72,7 @@ def _measured(
         overlooked.append(weights @ (envelope > OVERLOOKING))
         misses.append(float(np.quantile(np.abs(signs @ gains)[plain], 0.68)))
     # As much mass as lies on the doubtful side of an edge may lie beyond it, where few draws go.
-    doubtful, rates = inputs_and_doubts(pilot, training, posterior)[1], training.convergence
+    doubtful, rates = inputs_and_margins(pilot, training, posterior)[1] < 0, training.convergence
     rare = doubtful @ np.insert(values - centre, 0, 1.0, axis=1) ** 2
     squares[0] = np.maximum(squares[0], rare := rare / len(values) / Screen.unscreened)
     moments = remainder_margin(rates.bias_rate) * finite(np.array(means)), finite(np.array(squares))

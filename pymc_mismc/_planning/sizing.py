@@ -260,6 +260,8 @@ class Sizer:
                 bought = max(np.max(allocator.errors(quotas.particles) / errors), 1e-12)
                 if demand.aimed:
                     bought = max(bought, 1) if self.goal.has_budget and not measured else 1
+                elif findings.path.reference.sobol:
+                    bought /= 3  # their gain is forecast with caution
                 indices = grow_by_profit(findings, candidates, chosen, bought * errors / 2, bias)
         return allocator, quotas
 

@@ -23,6 +23,8 @@ from pymc_mismc._smc.proposal import Proposal, draw
 _DRAWS = 64
 # By Markov's inequality, an unbiased estimate passes Z by this many nats once in 400 times.
 MARKOV_NATS = 6.0
+# For each dimension. A proposal's own draws do not differ by so many nats in its density.
+_ROUNDED_NATS = 1000.0
 # After each leg the metric is measured anew, which undoes any scales and correlations.
 _LEGS = 6
 # That costs about a step for each dimension, so a leg has as many, and at least this.
@@ -57,7 +59,10 @@ def weigh(surface: Surface, proposal: Proposal, mode: LowRankGaussian | None = N
     points = draw(surface.search.rng, proposal, surface.search.size(_DRAWS, surface.index))
     log_posteriors = surface.log_posteriors(points)
     with np.errstate(all="ignore"):
-        ratios = np.fmax(log_posteriors - proposal.log_density(points), -np.inf)
+        densities = proposal.log_density(points)
+        # A proposal so thin that rounding takes its draws off it proves nothing.
+        sound = np.ptp(densities) < _ROUNDED_NATS * points.shape[1]
+        ratios = np.fmax(log_posteriors - np.where(sound, densities, np.inf), -np.inf)
         log_mass = float(log_mean(ratios))
         expected = ratios.mean() - 3 * ratios.std() / np.sqrt(len(ratios))
     bound = float(np.fmax(log_mass - MARKOV_NATS, expected))

@@ -19,7 +19,7 @@ def idata():
         alpha, x = mi.Resolution("alpha", 0), pm.Normal("x", dims="site")
         pm.Poisson("count", 3.0)
         pm.Normal("y", x + discretisation_error(alpha), 0.5, observed=[1.0, -1.0], dims="site")
-    return sample(model, particles=20_000, start_index=1)
+    return sample(model, particles=40_000, start_index=1)
 
 
 def test_quantiles_of_a_skewed_posterior_are_accurate_and_their_errors_cover(monkeypatch):
