@@ -41,8 +41,8 @@ def fit_boundary(basis: Basis, inputs: np.ndarray, failed: np.ndarray) -> Bounda
     white, labels = basis.whiten(inputs), np.where(failed, -1.0, 1.0)
     if len(white) > _MOST_POINTS and failed.any():
         gaps, white = np.empty(len(white)), np.nan_to_num(white)
-        for own in (failed, ~failed):
-            gaps[own] = KDTree(white[~own]).query(white[own])[0]
+        for side in (failed, ~failed):
+            gaps[side] = KDTree(white[~side]).query(white[side])[0]
         spread = np.linspace(0, len(white) - 1, _MOST_POINTS // 2).astype(int)
         rows = np.union1d(np.argsort(gaps)[: _MOST_POINTS // 2], spread)
         white, labels = white[rows], labels[rows]

@@ -65,9 +65,11 @@ def searched_findings(pilot: Pilot) -> Findings:
         points = run.subsample(pilot.rng, int(max(count, FEWEST_PARTICLES / 2))).positions
         survey = Survey(pilot, search, Reference(start), run.coupling.index, points)
         higher = levels.better_start(pilot, survey, index, gap)
+        while higher != index and pilot.affordable(higher) <= 4 * _SURVEYED:
+            higher = tuple(max(own - 1, low) for own, low in zip(higher, index, strict=True))
         # A start that the user has fixed stays, but the path must cover the limit's posterior too.
         covering = fixed and not pilot.target.grows(index, higher)
-        room = pilot.budget.used < _RAISING_SHARE and pilot.affordable(higher) > 4 * _SURVEYED
+        room = pilot.budget.used < _RAISING_SHARE
         if higher != index and (covering or pilot.may_start_at(higher)) and room and len(fits) < 8:
             found = None if pilot.target.grows(index, higher) else found
             index, final = higher, False

@@ -47,7 +47,8 @@ def with_fault(monkeypatch, name):
 
     def predicting(emulator, *arguments):
         def bent(call):
-            rows = answer(call)
+            if (rows := answer(call)).outputs is None:
+                return rows
             return replace(rows, outputs=[rows.outputs[0] + bend(call.inputs[~rows.failed])])
 
         answer = honest(emulator, *arguments)

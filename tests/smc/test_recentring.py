@@ -31,7 +31,7 @@ def exact(index=None):
 def test_recentred_corners_keep_the_answer_and_lose_their_noise():
     """The total has an error of its own at each point, which no shift removes."""
     options = {"index_set": mi.TensorProduct(9), "start_index": 6, "var_names": ["first"]}
-    idata = sample(tilted_model(), mi.sample_mismc, particles=6000, **options)
+    idata = sample(tilted_model(), mi.sample_mismc, particles=30_000, **options)
     assert "recentred" in idata.attrs["path"]
     assert_agrees(idata, "log_z", exact(9)["log_z"], coarse=exact(6)["log_z"])
     assert_agrees(idata, "first", (1 - 2**-6) / 2, largest_error=0.02)
