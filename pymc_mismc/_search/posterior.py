@@ -133,6 +133,8 @@ def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
         Posterior(run, found.bound, "the budget ended before it was checked"),
         search.budget.optional,
     )
+    # In many dimensions, particles are too few to improve a fit, and one attempt must do.
+    many = len(run.coupling.head) > 8 * MIXTURES_UP_TO
     for attempt in range(_ATTEMPTS):
         proposal = run.coupling.reference.fitted
         with optional(_STEP_SHARE):
@@ -141,7 +143,8 @@ def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
         with optional(2 * _STEP_SHARE):
             assert proposal is not None
             # Where turns have not mixed even on a careful path, gradients may.
-            slow = attempt and run.correlation > STUCK / 2 and search.target.differentiable()
+            stuck = (attempt or many) and run.correlation > STUCK / 2
+            slow = stuck and search.target.differentiable()
             run = (
                 bridge(
                     search, proposal, run.coupling.corners, CAREFUL, [Hamiltonian()] * bool(slow)
@@ -152,8 +155,7 @@ def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
             more_mass = run.log_z - slack(run) > best.run.log_z + slack(best.run)
             if best.flaw or (not flaw and (run.cost < best.run.cost or more_mass)):
                 best = Posterior(run, found.bound, flaw)
-        # In many dimensions, particles are too few to improve a fit.
-        fair = best.run.cost < _FAIR_COST or len(run.coupling.head) > 8 * MIXTURES_UP_TO
+        fair = best.run.cost < _FAIR_COST or many
         spent = search.budget.used > 2 * _STEP_SHARE
         if (fair and not best.flaw) or spent or run is not best.run:
             break

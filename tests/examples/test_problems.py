@@ -97,7 +97,7 @@ def test_lynx_hare():
     ("example", "particles", "coarse", "errors"),
     [
         (pines_cox, 15_000, {"phi": 1.002856, "log_z": -0.68523}, (2e-6, 2e-5)),
-        (pines_density, 30_000, {"phi": 1.01322, "log_z": 1.163}, (2e-5, 0.004)),
+        (pines_density, 50_000, {"phi": 1.01322, "log_z": 1.163}, (2e-5, 0.004)),
     ],
 )
 def test_pines(example, particles, coarse, errors, pines):
