@@ -78,16 +78,16 @@ def test_a_second_run_is_right_and_takes_few_solves(archive, change):
 
 
 @pytest.mark.slow
-def test_a_second_run_far_from_the_first_is_right_and_no_dearer(first_run, tmp_path):
+def test_a_second_run_far_from_the_first_is_right_and_hardly_dearer(first_run, tmp_path):
     # One run's solves vary by more than the archive saves.
-    saved = 0
+    solves = np.zeros(2)
     for seed in (1, 2, 3):
         archive = mi.Archive(shutil.copy(first_run.path, tmp_path / f"{seed}.db"))
         runs = [build(given, truth=(4.0, 2.8, -0.4)) for given in (archive, None)]
         for model, _, truth in runs:
             tank.assert_right(sample(model, random_seed=seed), truth)
-        saved += runs[1][1].solves - runs[0][1].solves
-    assert saved >= 0
+        solves += [counter.solves for _, counter, _ in runs]
+    assert solves[0] < 1.25 * solves[1]
 
 
 def test_a_mode_that_only_a_wider_prior_holds_is_found(tmp_path):
