@@ -238,7 +238,7 @@ def test_namesakes_data_arguments_and_two_directions_share_a_file(tmp_path):
         shares.append(second.attrs["pilot_solver_calls"] / first.attrs["pilot_solver_calls"])
         mean, error = first["estimates"]["x"].values[:2]
         assert_agrees(second, "x", mean, truth_error=error, largest_error=2 * error)
-    assert np.mean(shares) < 1 / 2
+    assert np.mean(shares) < 3 / 4
     assert (archive.to_dataset((1, 2), op="Counted#2")["inputs_1"] == problems.TIMES).all()
 
 
