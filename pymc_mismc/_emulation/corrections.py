@@ -36,34 +36,28 @@ class Site:
 
     def correction(self, index: Index, start: Index, last_index: Index | None) -> np.ndarray | None:
         """The coefficients of the steps from this index to the last one, or else to the limit."""
-        terms = []
-        for direction, (steps, ratio) in enumerate(zip(self.steps, self.ratios, strict=True)):
-            done = index[direction] - start[direction]
-            last = np.inf if last_index is None else last_index[direction] - start[direction]
-            terms += [change for number, change in enumerate(steps, 1) if done < number <= last]
-            first = max(done - len(steps), 0) + 1
-            if steps and ratio and first <= last - len(steps):
-                tail = (ratio**first - ratio ** (last - len(steps) + 1)) / (1 - ratio)
-                terms.append(tail * steps[-1])
         ends = np.subtract(last_index or np.inf, start)
+        counts, terms = np.array([np.minimum(np.subtract(index, start), ends), ends]), []
+        for d, steps in enumerate(self.steps):
+            for number, change in enumerate(steps, 1):
+                ratio = self.ratios[d] * (number == len(steps))
+                terms.append((_sums(counts[:, d] - number + 1, (), ratio), change))
         for number, (corner, change) in enumerate(self.crossed):
-            directions = np.flatnonzero(np.subtract(corner, start)).tolist()
-            whole, taken = (
-                np.prod([self._multiple(number, d, counts[d]) for d in directions])
-                for counts in (ends, np.minimum(np.subtract(index, start), ends))
-            )
-            terms += [(whole - taken) * change] * bool(whole != taken)
-        return sum(terms[1:], terms[0]) if terms else None
-
-    def _multiple(self, number: int, direction: int, count: float) -> float:
-        """The sum of so many mixed steps along a direction, over the first."""
-        sizes = (1.0, *(self.sizes[number][direction] if self.sizes else (0.0,)))
-        ratio = self.ratios[direction]
-        beyond = max(count - len(sizes), 0)
-        fitted = sum(sizes[: int(np.clip(count, 0, len(sizes)))])
-        return fitted + sizes[-1] * ratio * (1 - ratio**beyond) / (1 - ratio)
+            sizes = self.sizes[number] if self.sizes else [(0.0,)] * len(start)
+            directions = np.flatnonzero(np.subtract(corner, start))
+            sums = [_sums(counts[:, d], sizes[d], self.ratios[d]) for d in directions]
+            terms.append((np.prod(sums, axis=0), change))
+        left = [(whole - taken) * change for (taken, whole), change in terms if whole != taken]
+        return sum(left[1:], left[0]) if left else None
 
     def unlogged(self, values: np.ndarray) -> np.ndarray:
         if (logs := self.floors > 0).any():
             values[:, logs] = np.exp(np.minimum(values[:, logs], LARGEST_LOG))
         return values
+
+
+def _sums(counts: np.ndarray, later: tuple[float, ...], ratio: float) -> np.ndarray:
+    """Of so many steps, over the first. Past the `later` ones, they shrink by the ratio."""
+    sizes = (1.0, *later)
+    tail = sizes[-1] * ratio * (1 - ratio ** np.maximum(counts - len(sizes), 0)) / (1 - ratio)
+    return np.interp(counts, range(len(sizes) + 1), np.cumsum([0, *sizes])) + tail

@@ -5,10 +5,14 @@ tempering lead anywhere. A vague prior is one that is wide beside the true value
 are also shrunk towards zero, by every order of magnitude.
 """
 
+from collections.abc import Iterable, Mapping
+
 import numpy as np
 
-from pymc_mismc._search.surface import Surface
+from pymc_mismc._search.context import Search
 
+# The coordinates of all starts of one kind. More find more peaks, and take longer.
+_CLIMBED = 56
 # The points of a cloud. More find smaller regions, and each is an evaluation.
 _CLOUD = 512
 # A shrunk value loses up to this many powers of ten.
@@ -21,39 +25,32 @@ _VAGUE_SLOPE = 2.2
 _VAGUE_SLACK = 3.0
 
 
-def given_starts(surface: Surface) -> np.ndarray:
-    """The prior's centre, and that with each of the user's `initvals`."""
-    target, index, centre = surface.search.target, surface.index, surface.prior.mean[None]
-    present, points = target.values(index, centre), [centre]
-    for initvals in surface.search.initvals:
-        values = {name: np.array(present[name], float) for name in initvals}
-        for name, given in initvals.items():
+def given_starts(search: Search, initvals: Iterable[Mapping[str, np.ndarray]]) -> np.ndarray:
+    """The prior's centre with each of the user's `initvals`, and then the centre itself."""
+    target, index, centre = search.target, search.index, search.prior.mean[None]
+    present, points = target.values(index, centre), []
+    for own in initvals:
+        values = {name: np.array(present[name], float) for name in own}
+        for name, given in own.items():
             # A variable that grows is given at the coarsest index.
             values[name][tuple(slice(size) for size in (1, *given.shape))] = given
         points.append(target.place(index, centre, values))
-    # Further starts are of no use at an index where a variable has grown.
-    if (further := surface.search.starts) is not None and further.shape[1] == centre.shape[1]:
-        points.append(further)
-    return np.concatenate(points)
+    return np.concatenate([*points, centre])
 
 
-def scattered_starts(surface: Surface, count: int) -> np.ndarray:
+def scattered_starts(search: Search) -> np.ndarray:
     """A third each: draws from the prior, shrunk draws, and the highest of a large cloud."""
-    search, share = surface.search, -(-count // 3)
-    # A cloud says little in many dimensions.
-    size = max(
-        search.size(min(_CLOUD, 32 * _CLOUD // surface.prior.dimension), surface.index), count
-    )
-    draws = search.target.draw_prior(search.rng, surface.index, size)
-    cloud = shrunk_draws(surface, draws)
-    log_posteriors = surface.log_posteriors(cloud)
-    alive = cloud[np.isfinite(log_posteriors)]
-    return np.vstack([cloud[np.argsort(-log_posteriors)[:share]], draws[:share], alive[-share:]])
+    # With each dimension a climb costs more, and a cloud says less.
+    share = int(np.clip(_CLIMBED // search.dimension, 1, 6))
+    draws = search.draw_prior(search.size(max(min(_CLOUD, 32 * _CLOUD / search.dimension), 3)))
+    heights = search.log_posteriors(cloud := shrunk_draws(search, draws))
+    alive = cloud[np.isfinite(heights)]
+    return np.vstack([cloud[np.argsort(-heights)[:share]], draws[:share], alive[-share:]])
 
 
-def shrunk_draws(surface: Surface, draws: np.ndarray) -> np.ndarray:
+def shrunk_draws(search: Search, draws: np.ndarray) -> np.ndarray:
     """The draws, with every variable whose prior is vague moved towards zero."""
-    target, index, rng, count = surface.search.target, surface.index, surface.search.rng, len(draws)
+    target, index, rng, count = search.target, search.index, search.rng, len(draws)
     common, kind = rng.uniform(0, _DECADES, count), rng.integers(3, size=count)
     points, log_prior = draws, target.log_prior(index, draws)
     # Children first: a scale cannot shrink while what it scales is still large.
@@ -68,8 +65,6 @@ def shrunk_draws(surface: Surface, draws: np.ndarray) -> np.ndarray:
             density = target.log_prior(index, moved)
             allowed = _VAGUE_SLOPE * np.log(10) * decades.sum(axis=1) + _VAGUE_SLACK
             vague = density > log_prior - allowed
-        points, log_prior = (
-            np.where(vague[:, None], moved, points),
-            np.where(vague, density, log_prior),
-        )
+        points = np.where(vague[:, None], moved, points)
+        log_prior = np.where(vague, density, log_prior)
     return points

@@ -10,6 +10,7 @@ where a, b and c are short Chebyshev series, and the noise has the mixture's hea
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -45,9 +46,7 @@ class Series:
         standard = (drivers - self.centre) / self.spread
         table = chebvander(np.tanh(standard / _REACH), self.degree)
         degrees = term_degrees(len(self.centre), self.degree)
-        products = table[:, 0, degrees[:, 0]]
-        for driver in range(1, len(self.centre)):
-            products *= table[:, driver, degrees[:, driver]]
+        products = math.prod(table[:, n, powers] for n, powers in enumerate(degrees.T))
         return np.column_stack([np.ones(len(drivers)), standard, products])
 
 
@@ -84,14 +83,11 @@ class Conditional:
 
     def invert(self, rng: np.random.Generator, points: np.ndarray) -> Latent:
         head, uniforms = self.head.invert(rng, points[:, self.drivers])
-        return np.hstack(
-            [head, np.arcsinh(self.tail * self._noise(points)[0]) / self.tail]
-        ), uniforms
+        rest = np.arcsinh(self.tail * self._noise(points)[0]) / self.tail
+        return np.hstack([head, rest]), uniforms
 
-    def latent_gradient(
-        self, normals: np.ndarray, uniforms: np.ndarray, gradients: np.ndarray
-    ) -> np.ndarray:
-        count = len(self.drivers)
+    def latent_gradient(self, latent: Latent, gradients: np.ndarray) -> np.ndarray:
+        (normals, uniforms), count = latent, len(self.drivers)
         drivers, white = self._white(normals, uniforms)
         terms, stretched = self.series.terms(drivers), self.tail * normals[:, count:]
         adjoints = self.whitening.pull_back(gradients[:, self.others]).T.copy()
@@ -110,7 +106,7 @@ class Conditional:
         for number, step in enumerate(_DRIVER_STEP * np.diag(self.series.spread)):
             change = self.series.terms(drivers + step) - terms
             head[:, number] += np.einsum("nt,nt->n", by_terms, change) / step[number]
-        head = self.head.latent_gradient(normals[:, :count], uniforms, head)
+        head = self.head.latent_gradient((normals[:, :count], uniforms), head)
         return np.hstack([head, rest * np.cosh(stretched) + self.tail * np.tanh(stretched)])
 
     def _white(self, normals: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,14 +123,10 @@ class Conditional:
     def _noise(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms = self.series.terms(points[:, self.drivers])
         white = self.whitening.standardise(points[:, self.others])
-        log_spreads = self._log_spreads(terms)
-        return (white - self._means(terms, white)) * np.exp(-log_spreads), log_spreads
-
-    def _means(self, terms: np.ndarray, white: np.ndarray) -> np.ndarray:
-        means = terms @ self.means
+        means, log_spreads = terms @ self.means, self._log_spreads(terms)
         for term in range(self.links.shape[1]):
             means += terms[:, term, None] * (white @ self.links[:, term].T)
-        return means
+        return (white - means) * np.exp(-log_spreads), log_spreads
 
     def _log_spreads(self, terms: np.ndarray) -> np.ndarray:
         return np.clip(terms @ self.log_spreads, -_LARGEST_LOG_SPREAD, _LARGEST_LOG_SPREAD)

@@ -6,9 +6,6 @@ import numpy as np
 
 from pymc_mismc._smc.proposal import Latent
 
-# Noise alone spreads the eigenvalues of a sample up to about six times their median.
-_OUTSTANDING = 8.0
-
 
 @dataclass(frozen=True)
 class LowRankGaussian:
@@ -40,9 +37,7 @@ class LowRankGaussian:
     def invert(self, rng: np.random.Generator, points: np.ndarray) -> Latent:
         return self.standardise(points), np.full(len(points), 0.5)
 
-    def latent_gradient(
-        self, normals: np.ndarray, uniforms: np.ndarray, gradients: np.ndarray
-    ) -> np.ndarray:
+    def latent_gradient(self, latent: Latent, gradients: np.ndarray) -> np.ndarray:
         return self.pull_back(gradients)
 
     def stretch(self, normals: np.ndarray) -> np.ndarray:
@@ -58,35 +53,3 @@ class LowRankGaussian:
         if not len(factors):
             return vectors
         return vectors + (vectors @ self.axes.T * (factors - 1)) @ self.axes
-
-
-def fit_to_particles(
-    points: np.ndarray, gradients: np.ndarray | None, gaussian: np.ndarray
-) -> LowRankGaussian:
-    """A diagonal fit, corrected along the few directions that stand out as long or stiff.
-
-    A coordinate marked `gaussian` stays standard unless the points clearly say otherwise: over
-    thousands of coordinates, the noise of a plain fit would add up to a poor one.
-    """
-    count, dimension = points.shape
-    mean, log_scale = points.mean(axis=0), np.log(points.std(axis=0) + 1e-150)
-    noise = 4 / np.sqrt(count) * (dimension > 2 * count)
-    changed = ~gaussian | (np.abs(mean) > noise) | (np.abs(log_scale) > noise)
-    scale = np.exp(log_scale * changed)
-    standard = (points - mean) / scale
-    views = [standard] if gradients is None else [standard, gradients * scale]
-    directions = np.vstack([_outstanding(view) for view in views])
-    basis = np.linalg.qr(directions.T)[0].T
-    variances, vectors = np.linalg.eigh(basis @ standard.T @ standard @ basis.T / count)
-    widths = np.sqrt(np.maximum(variances, 1e-12))
-    return LowRankGaussian(mean * changed, scale, vectors.T @ basis, widths)
-
-
-def _outstanding(rows: np.ndarray) -> np.ndarray:
-    """The few principal directions that noise alone would not give, in no particular scale."""
-    count, dimension = rows.shape
-    # Many rows give way to as few as there are columns, with the same principal directions.
-    rows = np.linalg.qr(rows, "r") if count > dimension else rows
-    values, vectors = np.linalg.eigh(rows @ rows.T)
-    most = min(count // 16, int(np.sum(values > _OUTSTANDING * np.median(values))))
-    return vectors[:, len(rows) - most :].T @ rows

@@ -35,8 +35,3 @@ def corner_shifts(
         step[:, head] = fitted.transform(step[:, head]) - fitted.mean
         shifts[corner] = step[0] * target.movable(corner)
     return shifts
-
-
-def log_prior_gain(points: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """The log prior at shifted `points`, less that at where they came from."""
-    return shift @ shift / 2 - points @ shift

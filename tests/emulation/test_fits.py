@@ -63,7 +63,7 @@ def test_the_fit_has_the_gradient_of_its_predictions():
 @pytest.mark.parametrize("size", [3, 14])
 def test_tuning_follows_the_gradient_of_its_objective(size):
     data = make_data(size=size, noise=0.05)
-    problem = _Tuning(data, tune(data, None), slice(None))
+    problem = _Tuning(data, tune(data, None))
     point = np.append([-6.0, -6.0], np.full(len(problem._first) - 2, 0.1))
     slope = approx_fprime(point, lambda x: problem._objective(x)[0], 1e-6)
     np.testing.assert_allclose(problem._objective(point)[1], slope, atol=1e-3)

@@ -78,7 +78,7 @@ def test_a_search_that_cannot_mend_its_proposal_says_so(monkeypatch):
     def stunted(rng, coupling, counts, kernels, pace):
         reference = replace(coupling.reference, fitted=gaussian(0, 0.2))
         coupling = replace(coupling, reference=reference)
-        return temper(rng, coupling, counts, [], replace(pace, final_moves=False), [1.0])
+        return temper(rng, coupling, counts, [], replace(pace, final_moves=False, temperatures=[1]))
 
     monkeypatch.setattr(posterior, "temper", stunted)
     with pytest.warns(mi.SearchWarning, match="may not have found the whole posterior"):
