@@ -34,13 +34,12 @@ class Proposals:
 
 
 def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
-    """Moves take their shape from the chains, the peaks and the last search."""
+    """Moves take their shape from the peaks, and from the chains or else from the last search."""
     density, points = density_of(pilot, training, chains.power), chains.positions
-    shapes = [blend([with_tails(peak.mode) for peak in training.peaks])]
-    shapes += [training.proposal] if training.proposal else []
-    if len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]:
-        shapes += [fit_mixture(points)]
-    shape, before = blend(shapes, np.arange(1.0, 1 + len(shapes)) ** 2), density.evaluate(points)
+    shape, before = blend([with_tails(p.mode) for p in training.peaks]), density.evaluate(points)
+    many = len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]
+    if fitted := fit_mixture(points) if many else training.proposal:
+        shape = blend([shape, fitted], [1, 4])
     return Proposals(chains, before, *chains.kernel.walk(pilot.rng, before, density, shape))
 
 
@@ -72,12 +71,16 @@ def with_search(pilot: Pilot, training: Training, run: Tempered) -> Training:
     for own in training.chains:
         kept = np.arange(len(points))[:, None] % 2 * (own.power < 1)
         chains.append(replace(own, positions=np.where(kept, own.positions, points)))
-    drawn = run.population.particles.positions
-    distances = np.abs(drawn - points.mean(axis=0)) / (points.std(axis=0) + 1e-100)
-    parts = run.population.weights * np.fmin(distances.max(axis=1), 1e6) ** 4
-    tails = drawn[resample(pilot.rng, parts[None], len(points))]
+    drawn, weights = run.population.particles.positions, run.population.weights[None]
+    tails = drawn[resample(pilot.rng, weights * distances(drawn, points) ** 4, len(points))]
     proposal = run.path.reference.fitted
     return replace(training, chains=tuple(chains), tails=tails, proposal=proposal, ready=True)
+
+
+def distances(points: np.ndarray, posterior: np.ndarray) -> np.ndarray:
+    """In the sds of some posterior draws, along the coordinate that is furthest out."""
+    gaps = np.abs(points - posterior.mean(axis=0)) / (posterior.std(axis=0) + 1e-100)
+    return np.fmin(gaps.max(axis=1), 1e6)
 
 
 def density_of(pilot: Pilot, training: Training, power: float) -> TemperedDensity:

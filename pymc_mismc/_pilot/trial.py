@@ -16,7 +16,7 @@ from pymc_mismc._emulation.focus import centre_and_scales
 from pymc_mismc._emulation.kriging import Variance
 from pymc_mismc._emulation.sites import calls_by_point
 from pymc_mismc._emulation.table import Solves
-from pymc_mismc._pilot.chains import Proposals, density_of, propose
+from pymc_mismc._pilot.chains import Proposals, density_of, distances, propose
 from pymc_mismc._pilot.state import FEWEST_SOLVES, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Forecast, remainder_margin
 from pymc_mismc._smc.coupling import Tally, finite, solved
@@ -35,12 +35,8 @@ _GROWTH = 0.3
 _BUDGET_SHARE = 0.2
 # In nats. A log-likelihood that is further below the typical one counts as this far.
 _NOTHING = 1000.0
-# In nats. An emulator that lies so far below a solve, or half as far below Laplace, has no mass.
-OVERLOOKING = math.log(20.0)
-# A point in a tail counts as this share of a chain. More learns the tails better, for more solves.
-_TAIL_WEIGHT = 0.25
-# Tails that so many solves have not taught are left to the rounds.
-_TAIL_SOLVES = 700
+# In nats. An emulator that lies so far below a solve, or twice as far below Laplace, has no mass.
+_OVERLOOKING = math.log(20.0)
 
 
 @dataclass(frozen=True)
@@ -100,9 +96,9 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
     size, typical = len(proposals[0].after.positions), np.median(proposals[0].log_likelihoods)
     groups = [own.after.positions for own in proposals]
     logs = [(1 - own.chains.power) * (own.log_likelihoods - typical) for own in proposals]
-    taught = (pilot.budget.solves - training.climbed) * training.ops.calls
-    if training.tails is not None and taught < _TAIL_SOLVES:
-        groups, logs = [*groups, training.tails], [*logs, np.full(size, np.log(_TAIL_WEIGHT))]
+    if (tails := training.tails) is not None:
+        # A tail counts by its part in the error of an sd, which is more than by its mass.
+        groups, logs = [*groups, tails], [*logs, np.log(2 / (1 + distances(tails, groups[0]) ** 2))]
     if len(beyond := _beyond_the_edge(pilot, training)):
         groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
     plain = min(math.ceil(count / 2), size // 2)
@@ -162,7 +158,7 @@ def _against_the_climbs(pilot: Pilot, training: Training, found: Design) -> Desi
     ratios = heights + drawn.log_prior - laplace.log_density(drawn.positions)
     ratios[np.isinf(drawn.log_prior)] = np.nan
     usual = np.nanquantile(np.append(ratios, -np.inf), 0.75, method="higher")
-    low = np.flatnonzero(ratios < usual - 2 * OVERLOOKING)
+    low = np.flatnonzero(ratios < usual - 2 * _OVERLOOKING)
     if len(rows := low[: len(found.points) // 8]):
         last, deficits = slice(-len(rows), None), heights[rows] - found.floor - _NOTHING
         found.points[last], found.plain[last] = drawn.positions[rows], False
@@ -222,11 +218,11 @@ def _measured(
         columns = [np.insert(finite(every[c][rows, 1:] - centre), 0, 1.0, axis=1) for c in found]
         envelope, plain = np.maximum(gains.max(axis=0), 0), batch.plain[rows]
         samples = np.einsum("cn,cnq->nq", signs[:, None] * np.exp(gains - envelope), columns)
-        weights = np.exp(np.minimum(batch.log_weights[rows] + envelope, OVERLOOKING))
+        weights = np.exp(np.minimum(batch.log_weights[rows] + envelope, _OVERLOOKING))
         weights /= np.where(plain, plain.sum(), 2 * len(posterior))
         means.append(weights * plain @ samples)
         squares.append(_ROUND_NOISE * weights @ samples**2)
-        overlooked.append(weights @ (envelope > OVERLOOKING))
+        overlooked.append(weights @ (envelope > _OVERLOOKING))
         misses.append(float(np.quantile(np.abs(signs @ gains)[plain], 0.68)))
     # As much mass as lies on the doubtful side of an edge may lie beyond it, where few draws go.
     doubtful, rates = inputs_and_margins(pilot, training, posterior)[1] < 0, training.convergence

@@ -8,7 +8,7 @@ Martino and Chopin's nested Laplace approximations. A `Conditional` interpolates
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -26,7 +26,7 @@ _MOST_DRIVERS = 5
 _SUSPECTS = 24
 # A variable with more entries is no hyperparameter.
 _LARGEST_HYPERPARAMETER = 3
-# A driver changes the others' log curvatures by this much in all, over one of its sds.
+# A driver changes the log curvatures by this much in all, over one of its sds.
 _LEAST_INFLUENCE = 0.25
 # Slices come in this many waves, each of which is drawn wider than the fit to those before.
 _WAVES = 4
@@ -36,6 +36,8 @@ _SLICES = 24
 _WIDENING = 1.7
 # The slices' masses are flattened to this power, so that the fit knows the tails.
 _POWER = 0.6
+# A single driver's range has so many pieces. More follow it closer, and slow every density.
+_BANDS = 12
 # A piece ignores the slices that belong to it so much less than to another, as across a neck.
 _LEAST_MEMBER = 0.1
 # With more evaluated numbers, or a ten-thousandth as many real solves, slices do not pay.
@@ -80,12 +82,23 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: Sequence[np.ndarray]) 
     # A few drivers can afford the flattened fit's width, and more would waste too many draws.
     true = scaled(known.log_masses - drawn)[0]
     head = fit_mixture(values, weights if len(drivers) <= 3 else np.sqrt(weights * true))
+    if len(drivers) == 1:
+        head = _in_bands(values, weights, scaled(_POWER / 4 * known.log_masses - drawn)[0])
     # Each piece of the drivers' own fit gets its own interpolation, so that branches stay apart.
     members = scaled(head.log_terms(values).T)[0].T
     members[members < _LEAST_MEMBER] = 0.0
     members *= weights / members.sum(axis=0)
     pieces = zip(head.components, members, strict=True)
     return blend([_interpolated(known, drivers, *piece) for piece in pieces], head.shares)
+
+
+def _in_bands(values: np.ndarray, weights: np.ndarray, flatter: np.ndarray) -> Any:
+    """Along one driver, short pieces follow any curve. They share the `flatter` weights equally."""
+    order = np.argsort(values[:, 0])
+    ends = np.searchsorted(np.cumsum(flatter[order]), np.arange(1, _BANDS) / _BANDS * flatter.sum())
+    bands = [rows for rows in np.split(order, ends) if len(rows) > 2 and weights[rows].any()]
+    pieces = [fit_ellipsoid(values[rows], flatter[rows]) for rows in bands]
+    return mixture_of(pieces, [weights[rows].sum() for rows in bands], widening=1.3)
 
 
 def _flattened(log_masses: np.ndarray, drawn: np.ndarray, fewest: int) -> np.ndarray:
@@ -97,8 +110,8 @@ def _flattened(log_masses: np.ndarray, drawn: np.ndarray, fewest: int) -> np.nda
 
 
 def _drivers(search: Search, points: np.ndarray, sds: np.ndarray) -> list[int]:
-    """Greedily, the coordinates whose change most alters the curvature along the others."""
-    dimension, probes = len(sds), points[:3]
+    """Greedily, the coordinates whose change most alters the curvature along those that are left."""
+    dimension, probes = len(sds), points[:5, None]
     names = [search.target.variable_at(search.index, n) for n in range(dimension)]
     sizes = np.repeat(counts := list(Counter(names).values()), counts)
     suspects = np.argsort(sizes, kind="stable")[:_SUSPECTS]
@@ -111,16 +124,18 @@ def _drivers(search: Search, points: np.ndarray, sds: np.ndarray) -> list[int]:
         here, *beside = search.log_posteriors(point + offsets)
         return np.log(np.abs(2 * here - np.reshape(beside, (2, -1)).sum(axis=0)) + STEP**2)
 
+    def changes(steps: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            ends = np.apply_along_axis(log_curvatures, 3, np.add(probes, [[steps], [-steps]]))
+            return np.minimum(np.nan_to_num(np.abs(ends[0] - ends[1]) / 2), 1.0).mean(axis=0)
+
     # The others follow a suspect as they do on average, or it would leave the posterior.
-    steps = np.atleast_2d(np.cov(points.T)) / sds[:, None]
-    influence = np.zeros((len(suspects), dimension))
-    with np.errstate(invalid="ignore"):
-        for probe in probes:
-            moved = [log_curvatures(probe + steps[column]) for column in suspects]
-            influence += np.minimum(np.nan_to_num(np.abs(moved - log_curvatures(probe))), 1.0)
-    influence[range(len(suspects)), suspects] = 0.0
+    influence = changes((np.atleast_2d(np.cov(points.T)) / sds[:, None])[suspects])
+    # One that is far from Gaussian even along its own axis is the likeliest driver.
+    own = range(len(suspects)), suspects
+    influence[own] = 2 * changes(np.diag(sds)[suspects])[own]
     # Hyperparameters go before the entries of a long vector, each of which has many like it.
-    influence, small = influence / len(probes), sizes[suspects] <= _LARGEST_HYPERPARAMETER
+    small = sizes[suspects] <= _LARGEST_HYPERPARAMETER
     if np.any(influence[small].sum(axis=1) > _LEAST_INFLUENCE):
         influence[~small] = 0.0
     drivers: list[int] = []

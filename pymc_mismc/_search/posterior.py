@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_mismc._search import cover
 from pymc_mismc._search.climb import Candidate, Start, climb, swarm, weigh
-from pymc_mismc._search.context import MIXTURES_UP_TO, Search
+from pymc_mismc._search.context import LOW_DIMENSION, MIXTURES_UP_TO, Search
 from pymc_mismc._search.funnel import funnel_fit
 from pymc_mismc._search.starts import scattered_starts
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
@@ -79,8 +79,8 @@ def checked_bridge(
     search: Search, found: Sequence[Candidate], proposal: Proposal, kernels: Sequence[Kernel] = ()
 ) -> Posterior | None:
     """A path that a run may take, with any further `kernels`."""
-    # A widened mixture has bounded weights, and wastes many of its draws on purpose.
-    few = search.dimension <= MIXTURES_UP_TO
+    # A fit with heavy tails has bounded weights, and wastes many of its draws on purpose.
+    few = search.dimension <= LOW_DIMENSION
     pace = replace(_CAREFUL, direct=_HASTY.direct) if few else _CAREFUL
     run, bound = _bridge(search, proposal, pace, True, kernels), max(own.bound for own in found)
     return Posterior(run, bound, _flaw_of(search, run, bound)) if run else None
@@ -131,9 +131,7 @@ def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> 
         parts: list[Proposal] = [cover.at_all_widths(peak)] if isinstance(peak, Mixture) else []
         parts += [fit, first] if fit else [first]
         yield (proposal := cover.blend_of(found, cover.shared_by(points, parts, [0.0])))
-        if not (other := bridge(search, proposal)):
-            return
-        fit, run = fit if other.cost < run.cost / 2 else None, other
+        run = bridge(search, proposal) or run
     if search.dimension <= MIXTURES_UP_TO * (1 if fit or run.cost < 2 * _GOOD_COST else 8):
         yield from (cover.blend_of(found, wide) for wide in cover.widened_fits(search, run))
 

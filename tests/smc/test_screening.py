@@ -18,7 +18,10 @@ def test_the_integrals_are_unbiased_with_a_wrong_guess_of_the_evidence():
     coupling = Coupling(target, (1,), ((1,),), reference)
     kernels = paper_kernels(coupling)
     run = temper(np.random.default_rng(0), coupling, (500, 500), kernels, Pace(moves=3))
-    path, truth = Path(reference, run.stages, Screen(None, run.log_z + 1.5, 1, 1, 0.25)), exact(2)
+    path, truth = (
+        Path(reference, run.path.stages, Screen(None, run.log_z + 1.5, 1, 1, 0.25)),
+        exact(2),
+    )
     centre = np.zeros(sum(quantity.size for quantity in target.quantities))
     found = [run_task(target, path, centre, Task((n,), 4000, 16, 2, (n,))) for n in (1, 2)]
 
