@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
-from scipy.spatial import KDTree
 
 from pymc_mismc._emulation.basis import Basis, bumps
 
-# At most so many solves are classified: those nearest to the other kind, and some of all.
+# So many solves are classified: the newest, which straddle any edge, and some of all.
 _MOST_POINTS = 600
 # Tried in turn, the plainest first: the bumps' height and width beside the plane, and the ridge.
 _SETTINGS = ((0, 1, 1e2), (0, 1, 1e-4), (0, 1, 1e-7), (0.1, 2, 1e-5), (1, 2, 1e-2), (1, 0.5, 1e-3))
@@ -39,13 +38,9 @@ class Boundary:
 def fit_boundary(basis: Basis, inputs: np.ndarray, failed: np.ndarray) -> Boundary | None:
     """`basis` gives the coordinates. None if a guess that all points work is as good."""
     white, labels = np.nan_to_num(basis.whiten(inputs)), np.where(failed, -1.0, 1.0)
-    if len(white) > _MOST_POINTS and failed.any():
-        gaps = np.empty(len(white))
-        for side in (failed, ~failed):
-            gaps[side] = KDTree(white[~side]).query(white[side])[0]
-        spread = np.linspace(0, len(white) - 1, _MOST_POINTS // 2).astype(int)
-        rows = np.union1d(np.argsort(gaps)[: _MOST_POINTS // 2], spread)
-        white, labels = white[rows], labels[rows]
+    rows = np.linspace(0, len(white) - 1, _MOST_POINTS // 2).astype(int)
+    rows = np.union1d(rows, np.arange(len(white))[-_MOST_POINTS // 2 :])
+    white, labels = white[rows], labels[rows]
     # Far points are drawn in, which keeps their side and spares the arithmetic.
     radius, ones = 10 * float(np.sqrt(white.shape[1])), np.ones(len(white))
     shrink = 1 / np.maximum(np.linalg.norm(white, axis=1) / radius, 1)

@@ -32,12 +32,11 @@ from pymc_mismc._planning.rounds import Quotas, Round
 from pymc_mismc._smc.checks import RunCheck
 from pymc_mismc._smc.conditional import Conditional, Series
 from pymc_mismc._smc.coupling import Tally
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.increment import Increment, Task
 from pymc_mismc._smc.kernels import CrankNicolson, FineModeRefresh, Independence, RandomWalk
 from pymc_mismc._smc.latent_kernels import Hamiltonian, Rotation
 from pymc_mismc._smc.mixture import Ellipsoid, Mixture
-from pymc_mismc._smc.proposal import Blend
+from pymc_mismc._smc.proposal import Blend, LowRankGaussian
 from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Path, Screen, Stage
 

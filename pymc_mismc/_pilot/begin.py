@@ -22,8 +22,8 @@ from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
 from pymc_mismc._pilot.levels import lifting_level
 from pymc_mismc._pilot.state import DEAREST_LOOK, Chains, Convergence, Peak, Pilot, Training
 from pymc_mismc._planning.rounds import CHAINS
+from pymc_mismc._search.climb import given_starts, shrunk_draws
 from pymc_mismc._search.posterior import explore
-from pymc_mismc._search.starts import given_starts, shrunk_draws
 from pymc_mismc._smc.coupling import solved
 
 # The first batch. More points start the climbs in more basins.
@@ -193,7 +193,7 @@ def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: in
 
 def _emulated_peaks(pilot: Pilot, training: Training, starts: np.ndarray) -> list[Peak]:
     """A fit to archived solves takes the solver's place."""
-    emulator = refitted(pilot, training).fitted
+    emulator = refitted(pilot, training).emulator
     found = explore(pilot.search(emulator.index, emulator.wrap(pilot.target)), starts)
     return [Peak(own.mode, float(own.log_posteriors.max())) for own in found if own.mode]
 

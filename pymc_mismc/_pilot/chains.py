@@ -84,5 +84,5 @@ def distances(points: np.ndarray, posterior: np.ndarray) -> np.ndarray:
 
 
 def density_of(pilot: Pilot, training: Training, power: float) -> TemperedDensity:
-    search = pilot.search(training.fitted.index, training.fitted.wrap(pilot.target))
+    search = pilot.search(training.emulator.index, training.emulator.wrap(pilot.target))
     return TemperedDensity(search.coupling(), power)

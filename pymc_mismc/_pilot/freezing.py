@@ -21,12 +21,11 @@ from pymc_mismc._pilot.prior_check import check_prior_edges
 from pymc_mismc._pilot.state import Convergence, Peak, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, wanted_errors
-from pymc_mismc._search.climb import weigh
+from pymc_mismc._search.climb import given_starts, weigh
 from pymc_mismc._search.context import FEWEST_PARTICLES, MIXTURES_UP_TO, is_costly
 from pymc_mismc._search.cover import blend_of
 from pymc_mismc._search.curvature import with_tails
 from pymc_mismc._search.posterior import Posterior, bridge, checked_bridge, explore, settle
-from pymc_mismc._search.starts import given_starts
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.mixture import fit_mixture
 from pymc_mismc._smc.proposal import blend
@@ -75,8 +74,8 @@ def flaw_in(trial: Trial) -> str:
 
 
 def emulated_findings(pilot: Pilot, training: Training, posterior: Posterior) -> Findings:
-    digest = training.fitted.digest(pilot.target, training.chains[0].positions[0])
-    emulator = replace(training.fitted, retries=training.retries, data_digest=digest)
+    digest = training.emulator.digest(pilot.target, training.chains[0].positions[0])
+    emulator = replace(training.emulator, retries=training.retries, data_digest=digest)
     flaw, found = flaw_in(trial := training.tried), None
     if flaw and pilot.affordable(training.start) > _BRIDGE_SOLVES:
         found = _bridged(pilot, training, replace(emulator, free=False))

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_mismc._core.lattice import step
 from pymc_mismc._emulation.fitting import most_knots
 from pymc_mismc._pilot.chains import accept, propose, with_search
-from pymc_mismc._pilot.fit import SURVEYED, raised, refitted, surveyed
+from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
 from pymc_mismc._pilot.freezing import emulated_findings, flaw_in, search_emulator
 from pymc_mismc._pilot.searched import searched_findings
 from pymc_mismc._pilot.state import Pilot, Training
@@ -34,7 +34,7 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
     if training.ready or is_exhausted(pilot, training):
         starts = np.array([chains.positions[0] for chains in training.chains])
         earlier = training.peaks, training.proposal
-        if not (posterior := search_emulator(pilot, training.fitted, starts, *earlier)):
+        if not (posterior := search_emulator(pilot, training.emulator, starts, *earlier)):
             # It fails everywhere, as when each index has ops of its own.
             return training, searched_findings(pilot)
         training = with_search(pilot, training, posterior.run)
@@ -57,7 +57,7 @@ def work_so_far(pilot: Pilot, training: Training) -> float:
 def is_exhausted(pilot: Pilot, training: Training) -> bool:
     """Whether the budget, or the size of a fit, leaves no room to learn."""
     solves = sum(len(own.failed) for own in training.table if own.index == training.start)
-    room = 2 * most_knots(training.ops.inputs + 1) * len(training.fitted.sites)
+    room = 2 * most_knots(training.ops.inputs + 1) * len(training.emulator.sites)
     return solves - training.archived > room or pilot.budget.used > LEARNING_SHARE
 
 
@@ -90,13 +90,8 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
     deeper = bool(dearest in unfitted and roots[row] > 3 * roots[row - 1])
     earlier = [work for then, work in training.history if then < training.history[-1][0] / 2]
     stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
-    rough, squares = stalled and not deeper, training.tried.worst_squares(pilot)
-    # A solver whose own level fits well is smooth, and only its steps are hard to learn.
-    smooth = squares[0] < squares.max() / 100 and not pilot.target.grows(start)
-    if rough and smooth and pilot.may_start_at(higher := lattice.refine(start)):
-        return raised(training, higher)
     with pilot.budget.optional(LEARNING_SHARE / 3):
         if stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start)):
             points = points[: SURVEYED * (1 + stalled)]
-            return surveyed(pilot, training, points, max(training.depths) + deeper, rough)
+            return surveyed(pilot, training, points, max(training.depths) + deeper, not deeper)
     return training

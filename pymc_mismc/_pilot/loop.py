@@ -11,7 +11,7 @@ from pymc_mismc._emulation.table import Table
 from pymc_mismc._pilot.begin import can_emulate, first_training
 from pymc_mismc._pilot.fit import refitted
 from pymc_mismc._pilot.learning import LEARNING_SHARE, ROUND_SHARE, learn, work_so_far
-from pymc_mismc._pilot.prior_check import check_start
+from pymc_mismc._pilot.prior_check import check_prior
 from pymc_mismc._pilot.searched import searched_findings
 from pymc_mismc._pilot.state import Pilot, State
 from pymc_mismc._planning.rounds import Round, planned_work
@@ -89,7 +89,9 @@ def _step(pilot: Pilot, state: State) -> State:
     if state.training:
         training, findings = learn(pilot, state.training)
         return replace(state, training=training, findings=findings)
-    check_start(pilot)
+    check_prior(pilot.target)
+    start = pilot.tuning.start or pilot.target.lattice.coarsest
+    pilot.allows(start, start, required=True)
     if can_emulate(pilot) and (first := first_training(pilot, state.inherited)):
         return replace(state, training=first, inherited=())
     return replace(state, findings=searched_findings(pilot))

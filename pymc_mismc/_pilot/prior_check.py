@@ -7,9 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
-from pymc_mismc._core.errors import LimitError, ModelError, PrecisionWarning
+from pymc_mismc._core.errors import ModelError, PrecisionWarning
 from pymc_mismc._core.target import Target
-from pymc_mismc._pilot.state import Pilot
 from pymc_mismc._search.temper import Tempered
 from pymc_mismc._smc.checks import BEYOND_CHANCE
 from pymc_mismc._smc.mixture import fit_mixture
@@ -23,16 +22,6 @@ _TIES = 8
 _FAR_OUT = 30.0
 # Mass is being lost if this share of the posterior lies most of the way to such a tie.
 _LOST_SHARE = 0.005
-
-
-def check_start(pilot: Pilot) -> None:
-    check_prior(target := pilot.target)
-    if not pilot.allows(start := pilot.tuning.start or target.lattice.coarsest, start):
-        raise LimitError(
-            f"A particle has {target.dimension(start)} coordinates at index "
-            f"{target.lattice.label(start)}, too many for the memory limit. Start lower, or raise "
-            "Limits(memory=...)."
-        )
 
 
 def check_prior(target: Target) -> list[tuple[int, float]]:

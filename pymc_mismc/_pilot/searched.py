@@ -12,15 +12,13 @@ from pymc_mismc._pilot.freezing import on_mesh
 from pymc_mismc._pilot.levels import Survey
 from pymc_mismc._pilot.state import DEAREST_LOOK, FEWEST_SOLVES, Pilot
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._search.climb import Candidate
+from pymc_mismc._search.climb import Candidate, given_starts
 from pymc_mismc._search.context import LOW_DIMENSION, Search
 from pymc_mismc._search.cover import blend_of
 from pymc_mismc._search.posterior import STUCK, Posterior, bridge, explore, settle
-from pymc_mismc._search.starts import given_starts
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, paper_kernels, temper
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.mixture import fit_mixture
-from pymc_mismc._smc.proposal import blend
+from pymc_mismc._smc.proposal import LowRankGaussian, blend
 from pymc_mismc._smc.sampler import Path
 
 # The points of a survey where they are cheap. More see a rarer tail that the next level changes.

@@ -23,8 +23,7 @@ from pymc_mismc._planning.settings import Goal, Scheme, Tuning, wanted_errors
 from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import FEWEST_PARTICLES, Search
 from pymc_mismc._smc.coupling import Tally
-from pymc_mismc._smc.gaussian import LowRankGaussian
-from pymc_mismc._smc.proposal import Proposal
+from pymc_mismc._smc.proposal import LowRankGaussian, Proposal
 
 # The pilot solves at up to this many times the start's cost, and further only as its work grows.
 DEAREST_LOOK = 2.0**8
@@ -59,9 +58,10 @@ class Pilot:
         """A fixed set of indices is the target itself, and corrections vanish only at a corner."""
         return self.scheme.index_set is None or isinstance(self.scheme.index_set, TensorProduct)
 
-    def allows(self, index: Index, start: Index) -> bool:
-        broken = broken_limit(self.target, start, FEWEST_PARTICLES, self.scheme.limits, index)
-        return self.target.lattice.allows(index) and not broken
+    def allows(self, index: Index, start: Index, required: bool = False) -> bool:
+        target, limits = self.target, self.scheme.limits
+        broken = broken_limit(target, start, FEWEST_PARTICLES, limits, index, required)
+        return target.lattice.allows(index) and not broken
 
     def can_solve(self, index: Index, start: Index) -> bool:
         """Whether some solves at this index are a small part of the run."""
@@ -146,7 +146,7 @@ class Training:
     climbed: float = 0.0  # the solves before the first fit
     retries: bool = False
     settings: dict[str, Settings] = field(default_factory=dict)
-    emulator: Emulator | None = None
+    emulator: Emulator = field(default_factory=lambda: Emulator((), (), None))
     trial: Trial | None = None
     ready: bool = False
     proposal: Proposal | None = None
@@ -156,11 +156,6 @@ class Training:
     def share_of(self, budget: Budget) -> float:
         """The part of all solves that has taught the fit. Most of the climbs' lie too far away."""
         return max(1 - self.climbed / budget.solves, 1 / 3)
-
-    @property
-    def fitted(self) -> Emulator:
-        assert self.emulator is not None
-        return self.emulator
 
     @property
     def tried(self) -> Trial:

@@ -83,7 +83,7 @@ def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
 
 def _tried_indices(pilot: Pilot, training: Training) -> list[Index]:
     """The start, the fitted steps and one more along each axis, and the first mixed steps."""
-    start, depths, last = training.start, training.depths, training.fitted.last_index
+    start, depths, last = training.start, training.depths, training.emulator.last_index
     finer = [step(start, d, n) for d, depth in enumerate(depths) for n in range(1, depth + 2)]
     for corner in crossings(start):
         onward = [step(corner, d) for d, n in enumerate(depths) if n and corner[d] > start[d]]
@@ -117,7 +117,7 @@ def _chosen(
     """Rows of all groups. After the plain ones, each group in turn gives its least known."""
     candidates, size = np.concatenate(groups), len(groups[0])
     inputs, margins = inputs_and_margins(pilot, training, candidates)
-    variance = None if inputs is None else Variance(training.fitted.sites[0].features, inputs)
+    variance = None if inputs is None else Variance(training.emulator.sites[0].features, inputs)
     luck, owners = pilot.rng.random(len(candidates)), np.arange(len(candidates)) // size
     chosen, left = pilot.rng.permutation(size)[:plain].tolist(), np.ones(len(candidates), bool)
     for number in range(min(count, len(candidates) - size)):
@@ -132,7 +132,7 @@ def _chosen(
 
 def _beyond_the_edge(pilot: Pilot, training: Training) -> np.ndarray:
     """Where chains would go if the solver never failed, and it is only just thought to."""
-    emulator, chains = training.fitted, training.chains[0]
+    emulator, chains = training.emulator, training.chains[0]
     if not any(site.boundary for site in emulator.sites):
         return chains.positions[:0]
     sites = tuple(replace(site, boundary=None) for site in emulator.sites)
@@ -168,7 +168,7 @@ def _against_the_climbs(pilot: Pilot, training: Training, found: Design) -> Desi
 
 def inputs_and_margins(pilot: Pilot, training: Training, points: np.ndarray) -> tuple:
     """The first site's inputs, if a point calls it once. And each point's margin from any edge."""
-    emulator, least = training.fitted, np.full(len(points), np.inf)
+    emulator, least = training.emulator, np.full(len(points), np.inf)
     view = pilot.target.through(pilot.target.dispatcher, emulator.start)
     calls = calls_by_point(view, emulator.start, points, emulator.predicting())
     for site in emulator.sites:
@@ -183,7 +183,7 @@ def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) 
     """With the new solves and their trial. Failures that differ between levels are retried."""
     counts, table, start = batch_counts(pilot, training), list[Solves](), training.start
     batch = design(pilot, training, proposals, counts[start])
-    target, points = pilot.budget.gate(training.fitted.wrap(pilot.target, table)), batch.points
+    target, points = pilot.budget.gate(training.emulator.wrap(pilot.target, table)), batch.points
     if target.grows(start, top := tuple(map(max, zip(*counts, strict=True)))):
         points = target.draw_prior(pilot.rng, top, len(points), (start, points))
 
@@ -207,7 +207,7 @@ def _measured(
     pilot: Pilot, training: Training, batch: Design, real: Solved, posterior: np.ndarray
 ) -> Trial:
     """As in a round, a point counts by the largest of its likelihoods, real or emulated."""
-    target, free = training.fitted.wrap(pilot.target), training.fitted.index
+    target, free = training.emulator.wrap(pilot.target), training.emulator.index
     every = {free: solved(target, free, batch.points), **real}
     values = finite(solved(target, free, posterior)[:, 1:])
     (centre, scales), guess = centre_and_scales(values), np.maximum(every[free][:, 0], batch.floor)

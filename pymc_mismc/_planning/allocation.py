@@ -207,14 +207,26 @@ def _least(holds: Callable[[float], bool], high: float) -> float:
     return high
 
 
-def broken_limit(target: Target, start: Index, batch: int, limits: Limits, index: Index) -> str:
-    """Its name, or else nothing. `batch` is the smallest one's size."""
-    lattice = target.lattice
-    if max(a - b for a, b in zip(index, lattice.coarsest, strict=True)) > limits.levels:
-        return "levels"
-    if lattice.solve_cost(index) > limits.work * lattice.solve_cost(start) * (1 + 1e-9):
-        return "work"
-    return "memory" if particles_that_fit(limits, target.dimension(index)) < batch else ""
+def broken_limit(
+    target: Target, start: Index, batch: int, limits: Limits, index: Index, required: bool = False
+) -> str:
+    """Its name, or else nothing. That is an error if the index is `required`.
+
+    `batch` is the smallest one's size.
+    """
+    lattice, cost = target.lattice, target.lattice.solve_cost
+    if max(np.subtract(index, lattice.coarsest)) > limits.levels:
+        broken = "levels"
+    elif cost(index) > limits.work * cost(start) * (1 + 1e-9):
+        broken = "work"
+    else:
+        broken = "memory" * (particles_that_fit(limits, target.dimension(index)) < batch)
+    if broken and required:
+        raise LimitError(
+            f"Index {lattice.label(index)} passes the {broken} limit of {vars(limits)[broken]:g}. "
+            f"Use a lower start, index set or `min_particles`, or raise Limits({broken}=...)."
+        )
+    return broken
 
 
 def indices_within(target: Target, findings: Findings, batch: int, scheme: Scheme) -> list[Index]:
@@ -224,18 +236,10 @@ def indices_within(target: Target, findings: Findings, batch: int, scheme: Schem
     def allowed(index: Index) -> bool:
         last = findings.deepest or index
         inside = index_set.contains(index, start) if index_set else at_most(index, last)
-        if not inside or not target.lattice.allows(index):
-            return False
-        broken = broken_limit(target, start, batch, limits, index)
-        if broken and (index_set or index == start):
-            raise LimitError(
-                f"Index {target.lattice.label(index)} passes the {broken} limit of "
-                f"{getattr(limits, broken):g}. Use a smaller index set or `min_particles`, or "
-                f"raise Limits({broken}=...)."
-            )
-        return not broken
+        inside &= target.lattice.allows(index)
+        return inside and not broken_limit(target, start, batch, limits, index, bool(index_set))
 
-    allowed(start)
+    broken_limit(target, start, batch, limits, start, required=True)
     weights = np.add(findings.forecast.variance_rate, target.lattice.cost_rate)
     found = ranked_indices(start, weights, allowed)
     if index_set and len(found) == MAX_INDICES:

@@ -58,16 +58,14 @@ class Goal:
             check_count(self.particles, "particles")
             if self.tolerance is not None:
                 raise ValueError("Give `particles` or `tolerance`, not both: each sizes the run.")
+        amounts = {name: vars(self)[name] for name in ("tolerance", "max_seconds", "max_work")}
+        amounts = {name: value for name, value in amounts.items() if value is not None}
         if isinstance(self.tolerance, Mapping):
-            if not self.tolerance:
+            if not amounts.pop("tolerance"):
                 raise ValueError("`tolerance` is empty. Name a variable, or leave it out.")
-            for name, value in self.tolerance.items():
-                check_positive(value, f"tolerance[{name!r}]")
-        elif self.tolerance is not None:
-            check_positive(self.tolerance, "tolerance")
-        for argument in ("max_seconds", "max_work"):
-            if getattr(self, argument) is not None:
-                check_positive(getattr(self, argument), argument)
+            amounts |= {f"tolerance[{name!r}]": value for name, value in self.tolerance.items()}
+        for argument, value in amounts.items():
+            check_positive(value, argument)
 
     @property
     def has_budget(self) -> bool:

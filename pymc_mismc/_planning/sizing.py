@@ -10,14 +10,8 @@ from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
 from pymc_mismc._core.errors import LimitError, SearchWarning, ToleranceWarning
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import Target
-from pymc_mismc._planning.allocation import (
-    BASE_BATCHES,
-    SPARE_EVALUATIONS,
-    Allocator,
-    Demand,
-    biases_left,
-    indices_within,
-)
+from pymc_mismc._planning import allocation
+from pymc_mismc._planning.allocation import Allocator, Demand, biases_left, indices_within
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.rounds import Quotas, Round, draw_tasks, planned_passes, planned_work
 from pymc_mismc._planning.settings import SETTLED, SETTLING_CALLS, Goal, Scheme, wanted_errors
@@ -188,13 +182,15 @@ class Sizer:
         cheap = path.emulator or not (path.moves or is_costly(self.target, path.start))
         if self.goal == Goal() and cheap:
             return _PLENTIFUL * min(1 + forecast.variances[forecast.indices.index(path.base), 0], 4)
-        return BASE_BATCHES * SOBOL_UNIT * (not self.goal.has_budget)
+        return allocation.BASE_BATCHES * SOBOL_UNIT * (not self.goal.has_budget)
 
     def _evaluations_left(self, findings: Findings, rounds: Sequence[Round]) -> float:
         """At the base. A default run's own work is bounded too."""
         done = [planned_passes(e.findings, own)[0] for e in rounds for own in e.quotas]
         most = _DEFAULT_GROWTH * done[0] if done else math.inf
-        most = 2 * findings.effort * SPARE_EVALUATIONS if findings.path.emulator else most
+        most = (
+            2 * findings.effort * allocation.SPARE_EVALUATIONS if findings.path.emulator else most
+        )
         return most - sum(done) if self.goal == Goal() else math.inf
 
     def _aim(self, findings: Findings, measured: Measured | None, whole: bool) -> np.ndarray:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_mismc._search.context import Search
-from pymc_mismc._smc.gaussian import LowRankGaussian
+from pymc_mismc._smc.proposal import LowRankGaussian
 
 # A step that gains nothing is cut by this factor. Where the surface curves upwards there is no
 # Newton step, and one that is so many times longer is due.

@@ -5,7 +5,7 @@ by mass and never by density, which is greatest in a funnel's empty neck. And an
 log Z that lies below such a bound has missed something.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,9 +13,8 @@ import numpy as np
 from pymc_mismc._search.ascent import FLAT_GAIN, ascend
 from pymc_mismc._search.context import LOW_DIMENSION, Search
 from pymc_mismc._search.curvature import laplace, with_tails
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.particles import log_mean
-from pymc_mismc._smc.proposal import Proposal, draw
+from pymc_mismc._smc.proposal import LowRankGaussian, Proposal, draw
 
 # More draws weigh a candidate better, and each is an evaluation.
 _DRAWS = 64
@@ -38,6 +37,67 @@ _FINISHED = 4
 
 # A point, or a Gaussian there whose metric the first steps take.
 Start = np.ndarray | LowRankGaussian
+# The coordinates of all starts of one kind. More find more peaks, and take longer.
+_CLIMBED = 56
+# The points of a cloud. More find smaller regions, and each is an evaluation.
+_CLOUD = 512
+# A shrunk value loses up to this many powers of ten.
+_DECADES = 14.0
+# Or it lands within about this many of 1, where most people's units put it.
+_DECADES_ABOUT_ONE = 1.5
+# The nats of log density that a vague prior loses for each nat of shrinking. A flat one loses 1.
+_VAGUE_SLOPE = 2.2
+# One that loses this many nats more is not vague, and its solver is spared such arguments.
+_VAGUE_SLACK = 3.0
+
+
+def given_starts(search: Search, initvals: Iterable[Mapping[str, np.ndarray]]) -> np.ndarray:
+    """The prior's centre with each of the user's `initvals`, and then the centre itself."""
+    target, index, centre = search.target, search.index, search.prior.mean[None]
+    present, points = target.values(index, centre), []
+    for own in initvals:
+        values = {name: np.array(present[name], float) for name in own}
+        for name, given in own.items():
+            # A variable that grows is given at the coarsest index.
+            values[name][tuple(slice(size) for size in (1, *given.shape))] = given
+        points.append(target.place(index, centre, values))
+    return np.concatenate([*points, centre])
+
+
+def scattered_starts(search: Search) -> np.ndarray:
+    """A third each: draws from the prior, shrunk draws, and the highest of a large cloud."""
+    # With each dimension a climb costs more, and a cloud says less.
+    share = int(np.clip(_CLIMBED // search.dimension, 1, 6))
+    draws = search.draw_prior(search.size(max(min(_CLOUD, 32 * _CLOUD / search.dimension), 3)))
+    heights = search.log_posteriors(cloud := shrunk_draws(search, draws))
+    alive = cloud[np.isfinite(heights)]
+    return np.vstack([cloud[np.argsort(-heights)[:share]], draws[:share], alive[-share:]])
+
+
+def shrunk_draws(search: Search, draws: np.ndarray) -> np.ndarray:
+    """The draws, with every variable whose prior is vague moved towards zero.
+
+    Over nearly all of such a prior the likelihood can be flat, so that neither slopes nor tempering
+    lead anywhere. It is wide beside the true value, so its draws shrink by every power of ten.
+    """
+    target, index, rng, count = search.target, search.index, search.rng, len(draws)
+    common, kind = rng.uniform(0, _DECADES, count), rng.integers(3, size=count)
+    points, log_prior = draws, target.log_prior(index, draws)
+    # Children first: a scale cannot shrink while what it scales is still large.
+    for name, values in reversed(target.values(index, draws).items()):
+        flat = values.reshape(count, -1).astype(float)
+        with np.errstate(all="ignore"):
+            to_one = np.log10(np.abs(flat)) + rng.normal(0, _DECADES_ABOUT_ONE, flat.shape)
+            own = rng.uniform(0, _DECADES, (count, 1))
+            decades = np.choose(kind[:, None], [common[:, None], own, np.fmax(to_one, 0)])
+            moved = target.place(index, points, {name: (flat * 10**-decades).reshape(values.shape)})
+            moved = np.where(np.isfinite(moved), moved, points)
+            density = target.log_prior(index, moved)
+            allowed = _VAGUE_SLOPE * np.log(10) * decades.sum(axis=1) + _VAGUE_SLACK
+            vague = density > log_prior - allowed
+        points = np.where(vague[:, None], moved, points)
+        log_prior = np.where(vague, density, log_prior)
+    return points
 
 
 @dataclass(frozen=True)
@@ -84,11 +144,10 @@ def climb(search: Search, starts: Iterable[Start], found: list[Candidate]) -> No
         points, heights = ascend(search, np.array([own.mean for own in metrics]), metrics, steps)
         going, reached = list[LowRankGaussian](), list[float]()
         for row in np.argsort(-heights)[: np.isfinite(heights).sum()]:
-            behind, gain = heights.max() - heights[row], heights[row] - before[row]
             modes = [*(peak.mode for peak in found if peak.mode), *going]
-            if _distances(modes, points[[row]]).min(initial=np.inf) < 2:
-                continue
-            if behind > _FAR_BEHIND * (dimension + gain):
+            known = _distances(modes, points[[row]]).min(initial=np.inf) < 2
+            gain = heights[row] - before[row]
+            if known or heights.max() - heights[row] > _FAR_BEHIND * (dimension + gain):
                 continue
             mode = laplace(search, replace(metrics[row], mean=points[row]))
             slope = search.slopes(points[[row]], [mode], 0.05 / dimension, heights[[row]])

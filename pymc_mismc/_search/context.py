@@ -13,8 +13,7 @@ from pymc_mismc._core.limits import Limits, particles_that_fit
 from pymc_mismc._core.target import Target
 from pymc_mismc._search.budget import Budget
 from pymc_mismc._smc.coupling import Coupling, Tally, at_index
-from pymc_mismc._smc.gaussian import LowRankGaussian
-from pymc_mismc._smc.proposal import Proposal
+from pymc_mismc._smc.proposal import LowRankGaussian, Proposal
 from pymc_mismc._smc.reference import Reference
 
 # Where each point takes a call of the user's solver, samples are this many times smaller.

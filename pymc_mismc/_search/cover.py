@@ -123,9 +123,7 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
             return
 
 
-def _weigh(
-    density: _Flattened, shape: Proposal, particles: Particles, chains: int
-) -> tuple[np.ndarray, np.ndarray, float]:
+def _weigh(density: _Flattened, shape: Proposal, particles: Particles, chains: int) -> tuple:
     """What the chains and the draws after them are worth, the uncovered chains, and the log mass.
 
     The draws' weights are capped, as by Ionides, so that none decides the fit.

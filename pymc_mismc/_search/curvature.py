@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from pymc_mismc._search.context import LOW_DIMENSION, SAMPLE_NUMBERS, Search
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.mixture import Ellipsoid, mixture_of
-from pymc_mismc._smc.proposal import Proposal
+from pymc_mismc._smc.proposal import LowRankGaussian, Proposal
 
 # A difference, in units that become sds as the curvature gets known.
 STEP = 1e-2

@@ -110,7 +110,7 @@ def _flattened(log_masses: np.ndarray, drawn: np.ndarray, fewest: int) -> np.nda
 
 
 def _drivers(search: Search, points: np.ndarray, sds: np.ndarray) -> list[int]:
-    """Greedily, the coordinates whose change most alters the curvature along those that are left."""
+    """Greedily, the coordinates whose change most alters the curvature along the others."""
     dimension, probes = len(sds), points[:5, None]
     names = [search.target.variable_at(search.index, n) for n in range(dimension)]
     sizes = np.repeat(counts := list(Counter(names).values()), counts)

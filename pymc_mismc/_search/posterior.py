@@ -11,10 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_mismc._search import cover
-from pymc_mismc._search.climb import Candidate, Start, climb, swarm, weigh
-from pymc_mismc._search.context import LOW_DIMENSION, MIXTURES_UP_TO, Search
+from pymc_mismc._search.climb import Candidate, Start, climb, scattered_starts, swarm, weigh
+from pymc_mismc._search.context import MIXTURES_UP_TO, Search
 from pymc_mismc._search.funnel import funnel_fit
-from pymc_mismc._search.starts import scattered_starts
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
 from pymc_mismc._smc.checks import BEYOND_CHANCE, drift, weight_tail
 from pymc_mismc._smc.density import Kernel
@@ -26,13 +25,13 @@ from pymc_mismc._smc.proposal import Proposal
 # Tempering from the prior only says where to look, and a first bridge where the mass is.
 _HASTY = Pace(direct=0.05, sweeps=3, stages=40)
 # Long steps would leave a fit's missing tails to a few large weights, which most runs never meet.
-_CAREFUL = Pace(kept=0.7, direct=0.125, sweeps=10, stages=100)
+_CAREFUL = Pace(kept=0.7, direct=0.2, sweeps=10, stages=100)
 # A bridge's first draws. More show rarer large weights, and a quarter of them take any moves.
 _DRAWS = 1024
 # In evaluations for each effective particle: what a heavy-tailed fit costs on a Gaussian posterior.
 _GOOD_COST = 1.5
 # A dearer path is worth another attempt, of which there are at most so many.
-_FAIR_COST = 60.0
+_FAIR_COST = 150.0
 _ATTEMPTS = 3
 # Each step that improves the search may take this share of what is left of a budget.
 _STEP_SHARE = 0.15
@@ -79,8 +78,8 @@ def checked_bridge(
     search: Search, found: Sequence[Candidate], proposal: Proposal, kernels: Sequence[Kernel] = ()
 ) -> Posterior | None:
     """A path that a run may take, with any further `kernels`."""
-    # A fit with heavy tails has bounded weights, and wastes many of its draws on purpose.
-    few = search.dimension <= LOW_DIMENSION
+    # A widened mixture has bounded weights, and wastes many of its draws on purpose.
+    few = search.dimension <= MIXTURES_UP_TO
     pace = replace(_CAREFUL, direct=_HASTY.direct) if few else _CAREFUL
     run, bound = _bridge(search, proposal, pace, True, kernels), max(own.bound for own in found)
     return Posterior(run, bound, _flaw_of(search, run, bound)) if run else None
@@ -94,15 +93,14 @@ def settle(search: Search, found: list[Candidate], run: Tempered) -> Posterior:
     best = Posterior(run, -np.inf, "the budget ended before it was checked")
     # In many dimensions, particles are too few to improve a fit, and one attempt must do.
     many = search.dimension > 8 * MIXTURES_UP_TO
-    for attempt in range(_ATTEMPTS):
-        proposals, last = [run.path.reference.fitted], None
+    for _ in range(_ATTEMPTS):
+        proposals, last = [*filter(None, [run.path.reference.fitted])], None
         with search.budget.optional(_STEP_SHARE):
             proposals.extend(_better_proposals(search, found, run))
-        # Where turns have not mixed even on a careful path, gradients may.
-        stuck = run.correlation > (STUCK / 2 if many else STUCK) and (attempt or many)
-        kernels = [Hamiltonian()] if stuck and search.target.differentiable() else []
+        # There, too, gradients may mix where turns have not.
+        stuck = many and run.correlation > STUCK / 2 and search.target.differentiable()
         with search.budget.optional(2 * _STEP_SHARE):
-            last = proposals[-1] and checked_bridge(search, found, proposals[-1], kernels)
+            last = checked_bridge(search, found, proposals[-1], [Hamiltonian()] * bool(stuck))
         if not last:
             break
         run = last.run
@@ -129,8 +127,10 @@ def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> 
         fit = funnel_fit(search, points, peaks[1:] and peaks)
         peak = max(found, key=lambda own: (bool(own.mode), own.log_mass)).proposal
         parts: list[Proposal] = [cover.at_all_widths(peak)] if isinstance(peak, Mixture) else []
-        parts += [fit, first] if fit else [first]
-        yield (proposal := cover.blend_of(found, cover.shared_by(points, parts, [0.0])))
+        parts += [first, fit] if fit else [first]
+        # Particles that have hardly moved flatter the proposal that they came from.
+        shared = cover.shared_by(points, parts, [0.3 * (part is fit) for part in parts])
+        yield (proposal := cover.blend_of(found, shared))
         run = bridge(search, proposal) or run
     if search.dimension <= MIXTURES_UP_TO * (1 if fit or run.cost < 2 * _GOOD_COST else 8):
         yield from (cover.blend_of(found, wide) for wide in cover.widened_fits(search, run))
@@ -153,7 +153,8 @@ def _from_prior(search: Search) -> Tempered | None:
 
 def _slack(run: Tempered) -> float:
     """How far its log Z may be off. A bridge's noise is larger than its weights show."""
-    return 4 * run.log_z_error * (1 + (len(run.path.stages) > 1)) + 0.1
+    error = np.sqrt(run.roughness / run.population.log_weights.size)
+    return BEYOND_CHANCE * error * (1 + (len(run.path.stages) > 1)) + 0.1
 
 
 def _flaw_of(search: Search, run: Tempered, bound: float) -> str:

@@ -56,7 +56,6 @@ class Tempered:
     path: Path
     roughness: float
     correlation: float
-    log_z_error: float
     wider: np.ndarray
     gave_up: bool
 
@@ -105,7 +104,7 @@ def temper(
     if (population := _first_population(rng, coupling, counts[0])) is None:
         return None
     tuned, stages, wider = list(kernels), list[Stage](), [population.particles.positions] * 2
-    temperature, roughness, variance, correlation, gave_up = 0.0, 0.0, 0.0, 0.0, False
+    temperature, roughness, correlation, gave_up = 0.0, 0.0, 0.0, False
     direct = not pace.temperatures and population.reweighted(1.0).efficiency >= pace.direct
     while temperature < pace.top:
         if direct or (gave_up := gave_up or len(stages) == pace.stages):
@@ -115,8 +114,7 @@ def temper(
         else:
             following = min(_next_temperature(population, temperature, pace.kept), pace.top)
         population, temperature = population.reweighted(following - temperature), following
-        added = 1 / population.efficiency - 1
-        roughness, variance = roughness + added, variance + added / population.log_weights.size
+        roughness += max(1 / population.efficiency - 1, 0.0)
         stages.append(Stage(temperature))
         if direct or gave_up or (temperature == 1 and not pace.final_moves):
             break
@@ -130,8 +128,8 @@ def temper(
         population = Population(particles, parents.log_weights)
         stages[-1] = Stage(temperature, tuple(tuned) * sweeps)
         wider = [*wider[-2:], particles.positions]
-    path, error = Path(coupling.reference, tuple(stages)), float(np.sqrt(max(variance, 0.0)))
-    return Tempered(coupling, population, path, roughness, correlation, error, wider[0], gave_up)
+    path = Path(coupling.reference, tuple(stages))
+    return Tempered(coupling, population, path, roughness, correlation, wider[0], gave_up)
 
 
 def _first_population(rng: np.random.Generator, start: Coupling, count: int) -> Population | None:
@@ -170,7 +168,9 @@ def _mutate(
     def tuned(kernel: Kernel, info: MoveInfo | None) -> Kernel:
         return kernel.tune(after, at, info) if hasattr(kernel, "tune") else kernel
 
-    while sweeps < (pace.moves or pace.sweeps) and (pace.moves or correlation > _MIXED):
+    # The last stage decides how alike the particles of an estimate are.
+    most = pace.moves or pace.sweeps * (3 if at.temperature == 1 else 1)
+    while sweeps < most and (pace.moves or correlation > _MIXED):
         for number, kernel in enumerate(kernels):
             kernels[number] = tuned(kernel, last[number])
             after, last[number] = kernels[number].step(rng, after, at)

@@ -13,9 +13,8 @@ import numpy as np
 from pymc_mismc._core.lattice import Index, Lattice
 from pymc_mismc._core.target import Evaluation, Target
 from pymc_mismc._smc import reference as references
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.particles import Particles, Population
-from pymc_mismc._smc.recentring import corner_shifts
+from pymc_mismc._smc.proposal import LowRankGaussian
 from pymc_mismc._smc.reference import Reference, columns_of
 
 # A gradient is counted as a solve and its adjoint.
@@ -23,6 +22,8 @@ GRADIENT_COST = 2.0
 # A fit's tails reach points that the prior all but rules out: so many nats, and one for each
 # dimension, below the batch's median. A failure there is no news, and no example.
 _ABSURD_NATS = 30.0
+# A longer Newton step, in posterior sds, is more likely to overshoot than to help.
+_LONGEST_STEP = 2.0
 
 
 def finite(table: np.ndarray) -> np.ndarray:
@@ -70,7 +71,7 @@ class Coupling:
         finer = [corner for corner in self.corners if corner != anchor]
         if self.reference.recentred and finer:
             assert isinstance(fitted, LowRankGaussian)
-            self._shifts.update(corner_shifts(self.target, anchor, fitted, finer))
+            self._shifts.update(_shifts(self.target, anchor, fitted, finer))
             for index in (anchor, *finer):
                 self.tally.add_gradients(self.target.lattice, index, 1)
 
@@ -184,3 +185,24 @@ def at_index(target: Target, index: Index, tally: Tally | None = None) -> Coupli
 def solved(target: Target, index: Index, points: np.ndarray, tally: Tally | None = None) -> Any:
     """A row for each point: the log-likelihood, and then the quantities."""
     return at_index(target, index, tally).table(points)[0]
+
+
+def _shifts(target: Target, anchor: Index, fitted: LowRankGaussian, corners: list[Index]) -> dict:
+    """Moves each corner's posterior onto the anchor's, so that their difference has little noise.
+
+    For standard normal coordinates z and any fixed shift d, L(z + d) * exp(-d . z - d . d / 2) has
+    the same integrals against the prior as the likelihood L(z), with the quantities taken at z + d.
+    One Newton step from the anchor's mean gives the d that cancels the linear part of the change in
+    the log-likelihood. It takes one gradient at each corner, and no particle has a say.
+    """
+    base = target.gradient(anchor, fitted.mean[None])[1]
+    shifts = {}
+    for corner in corners:
+        head, centre = columns_of(target, corner, anchor), np.zeros((1, target.dimension(corner)))
+        centre[:, head] = fitted.mean
+        (density,), step = target.gradient(corner, centre)
+        step[:, head] = fitted.pull_back(step[:, head] - base)
+        step *= np.isfinite(density) / max(np.linalg.norm(step) / _LONGEST_STEP, 1.0)
+        step[:, head] = fitted.transform(step[:, head]) - fitted.mean
+        shifts[corner] = step[0] * target.movable(corner)
+    return shifts

@@ -8,10 +8,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_mismc._smc.density import Moved, MoveInfo, TemperedDensity, coupling_of
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.mixture import Ellipsoid, Mixture, fit_ellipsoid, fit_mixture, merge_duplicates
 from pymc_mismc._smc.particles import Particles
-from pymc_mismc._smc.proposal import draw
+from pymc_mismc._smc.proposal import LowRankGaussian, draw
 
 # Steps are tuned to this acceptance. A higher one makes them shorter.
 _ACCEPTANCE = 0.3

@@ -135,13 +135,15 @@ def fit_mixture(points: np.ndarray, weights: Any = 1.0, earlier: Mixture | None 
     fit = _refit(points, counts, np.ones((1, len(points))))
     if earlier is not None:
         members = _memberships(points, earlier.shares, earlier.components)[0]
-        fit = _expectation_maximisation(points, counts, members, 1) or fit
+        fit = _em(points, counts, members, 1) or fit
     while points.shape[1] <= _FULL_COVARIANCE_UP_TO:
         members, owners = fit[1], fit[1].argmax(axis=0)
         parts = list(members[:, None])
         for n in np.argsort(-members @ counts)[: _MAX_COMPONENTS - len(members)]:
-            parts[n] = _split(points, counts, owners == n, members[n])
-        fit = _expectation_maximisation(points, counts, np.vstack(parts)) or fit
+            if (halves := _split(points[owners == n], counts[owners == n])) is not None:
+                parts[n] = np.zeros((2, len(points)))
+                parts[n][:, owners == n] = halves
+        fit = _em(points, counts, np.vstack(parts), _EM_STEPS) or fit
         if len(fit[0]) <= len(members) or earlier is not None:
             break
     return mixture_of(fit[0], (fit[1] @ weights + 1e-300) ** SHARE_POWER)
@@ -158,9 +160,7 @@ def merge_duplicates(points: np.ndarray, weights: Any = 1.0) -> tuple[np.ndarray
 _Fit = tuple[list[Ellipsoid], np.ndarray, float]
 
 
-def _memberships(
-    points: np.ndarray, shares: np.ndarray, components: Sequence[Ellipsoid]
-) -> tuple[np.ndarray, np.ndarray]:
+def _memberships(points: np.ndarray, shares: np.ndarray, components: Sequence[Ellipsoid]) -> tuple:
     """Each point's share in each Gaussian component, and its log density but for a constant."""
     terms = np.empty((len(components), len(points)))
     for term, share, part in zip(terms, shares, components, strict=True):
@@ -182,10 +182,8 @@ def _refit(points: np.ndarray, counts: np.ndarray, members: np.ndarray) -> _Fit:
     return components, members, float(counts @ densities)
 
 
-def _expectation_maximisation(
-    points: np.ndarray, counts: np.ndarray, members: np.ndarray, steps: int = _EM_STEPS
-) -> _Fit | None:
-    """Components with too few points for a covariance are left out. None if all are."""
+def _em(points: np.ndarray, counts: np.ndarray, members: np.ndarray, steps: int) -> _Fit | None:
+    """Expectation–maximisation. Components with too few points are left out. None if all are."""
     fit, fewest = None, _POINTS_PER_DIMENSION * (points.shape[1] + 1)
     for _ in range(steps):
         enough = (members @ counts) ** 2 >= fewest * (members**2 @ counts**2) + 1e-30
@@ -196,22 +194,15 @@ def _expectation_maximisation(
     return fit
 
 
-def _split(
-    points: np.ndarray, counts: np.ndarray, owned: np.ndarray, member: np.ndarray
-) -> np.ndarray:
-    """The rows that replace one component's `member`: two if halves fit its own points better."""
-    own, worth, dimension = points[owned], counts[owned], points.shape[1]
-    if effective_size(worth) < 2 * _POINTS_PER_DIMENSION * (dimension + 1):
-        return member[None]
-    (whole,), _, before = _refit(own, worth, np.ones((1, len(own))))
-    side = _cut(whole.standardise(own), worth / worth.sum())
-    fit = _expectation_maximisation(own, worth, np.array([side, ~side], float))
-    penalty = (dimension + 1) * (dimension + 2) / 2 * _PARAMETER_PENALTY + _LEAST_GAIN * worth.sum()
-    if fit is None or len(fit[0]) < 2 or fit[2] - before < penalty:
-        return member[None]
-    halves = np.zeros((2, len(points)))
-    halves[:, owned] = fit[1]
-    return halves
+def _split(points: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
+    """Each point's share in two halves, if those fit a component's points better than it does."""
+    if effective_size(counts) < 2 * _POINTS_PER_DIMENSION * ((size := points.shape[1]) + 1):
+        return None
+    (whole,), _, before = _refit(points, counts, np.ones((1, len(points))))
+    side = _cut(whole.standardise(points), counts / counts.sum())
+    fit = _em(points, counts, np.array([side, ~side], float), _EM_STEPS)
+    penalty = (size + 1) * (size + 2) / 2 * _PARAMETER_PENALTY + _LEAST_GAIN * counts.sum()
+    return fit[1] if fit and len(fit[0]) == 2 and fit[2] - before > penalty else None
 
 
 def _cut(standard: np.ndarray, weights: np.ndarray) -> np.ndarray:

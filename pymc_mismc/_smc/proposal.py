@@ -1,4 +1,4 @@
-"""What a fitted distribution has to offer, and a blend of several.
+"""What a fitted distribution has to offer, a blend of several, and a low-rank Gaussian.
 
 Each one is a map from standard normals, with a uniform to choose among its parts. The map
 takes Sobol points, and a kernel that works on the normals inherits the distribution's shape.
@@ -94,3 +94,51 @@ def blend(parts: Sequence[Proposal], shares: Any = None) -> Proposal:
     """By default the parts have equal shares."""
     shares = np.ones(len(parts)) if shares is None else shares
     return parts[0] if len(parts) == 1 else Blend(np.divide(shares, np.sum(shares)), tuple(parts))
+
+
+@dataclass(frozen=True)
+class LowRankGaussian:
+    """Has the sd `widths` along the orthonormal rows of `axes`, and 1 elsewhere, times `scale`."""
+
+    mean: np.ndarray
+    scale: np.ndarray
+    axes: np.ndarray
+    widths: np.ndarray
+
+    @property
+    def dimension(self) -> int:
+        return len(self.mean)
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(self.widths).sum() + np.log(self.scale).sum())
+
+    def transform(self, normals: np.ndarray, uniforms: np.ndarray | None = None) -> np.ndarray:
+        return self.mean + self.stretch(normals)
+
+    def standardise(self, points: np.ndarray) -> np.ndarray:
+        return self._along_axes((points - self.mean) / self.scale, 1 / self.widths)
+
+    def pull_back(self, gradients: np.ndarray) -> np.ndarray:
+        """Gradients with respect to the standard coordinates."""
+        return self._along_axes(gradients * self.scale, self.widths)
+
+    def invert(self, rng: np.random.Generator, points: np.ndarray) -> Latent:
+        return self.standardise(points), np.full(len(points), 0.5)
+
+    def latent_gradient(self, latent: Latent, gradients: np.ndarray) -> np.ndarray:
+        return self.pull_back(gradients)
+
+    def stretch(self, normals: np.ndarray) -> np.ndarray:
+        return self.scale * self._along_axes(normals, self.widths)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        centred = (points - self.mean) / self.scale
+        squares = np.einsum("ij,ij->i", centred, centred)
+        squares += (centred @ self.axes.T) ** 2 @ (self.widths**-2.0 - 1)
+        return -0.5 * (squares + self.dimension * np.log(2 * np.pi)) - self.log_volume
+
+    def _along_axes(self, vectors: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        if not len(factors):
+            return vectors
+        return vectors + (vectors @ self.axes.T * (factors - 1)) @ self.axes

@@ -10,7 +10,7 @@ import pytest
 import pymc_mismc as mi
 from pymc_mismc._search import posterior
 from pymc_mismc._search.temper import temper
-from pymc_mismc._smc.gaussian import LowRankGaussian
+from pymc_mismc._smc.proposal import LowRankGaussian
 from tests.support import assert_agrees, sample
 
 SIZE, NOISE = 8, 0.05

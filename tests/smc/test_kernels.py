@@ -8,10 +8,10 @@ from scipy import stats
 import pymc_mismc as mi
 from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._smc.coupling import Coupling
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.kernels import FineModeRefresh
 from pymc_mismc._smc.latent_kernels import Hamiltonian
 from pymc_mismc._smc.particles import resample
+from pymc_mismc._smc.proposal import LowRankGaussian
 from pymc_mismc._smc.reference import Reference
 from tests.support import Conjugate, sample
 

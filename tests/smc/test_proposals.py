@@ -12,9 +12,8 @@ from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.funnel import funnel_fit
 from pymc_mismc._smc.checks import weight_tail
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.mixture import fit_mixture
-from pymc_mismc._smc.proposal import blend, draw
+from pymc_mismc._smc.proposal import LowRankGaussian, blend, draw
 
 
 def bent_points(rng, count=1500):

@@ -6,8 +6,8 @@ import pytest
 from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._search.temper import Pace, paper_kernels, temper
 from pymc_mismc._smc.coupling import Coupling
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.increment import Task, run_task
+from pymc_mismc._smc.proposal import LowRankGaussian
 from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Path, Screen, Stage, run_screened
 from tests.emulation.problems import build, exact, op
