@@ -7,7 +7,7 @@ import numpy as np
 from pymc_mismc._core.lattice import step
 from pymc_mismc._emulation.fitting import most_knots
 from pymc_mismc._pilot.chains import accept, propose, with_search
-from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
+from pymc_mismc._pilot.fit import SURVEYED, raised, refitted, surveyed
 from pymc_mismc._pilot.freezing import emulated_findings, flaw_in, search_emulator
 from pymc_mismc._pilot.searched import searched_findings
 from pymc_mismc._pilot.state import Pilot, Training
@@ -90,6 +90,10 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
     deeper = bool(dearest in unfitted and roots[row] > 3 * roots[row - 1])
     earlier = [work for then, work in training.history if then < training.history[-1][0] / 2]
     stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
+    # A solver whose own level fits well is smooth, and only its steps are hard to learn.
+    smooth = roots[0] < roots.max() / 10 and not pilot.target.grows(start)
+    if stalled and smooth and not deeper and pilot.may_start_at(higher := lattice.refine(start)):
+        return raised(training, higher)
     with pilot.budget.optional(LEARNING_SHARE / 3):
         if stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start)):
             points = points[: SURVEYED * (1 + stalled)]

@@ -18,7 +18,7 @@ from pymc_mismc._core.limits import Limits, particles_that_fit
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.rounds import Quotas, planned_solves, planned_work, task_rows
-from pymc_mismc._planning.settings import SETTLED, Scheme
+from pymc_mismc._planning.settings import Scheme
 from pymc_mismc._smc.reference import SOBOL_UNIT
 
 # The base level's standard error rests on so many batches to four times as many.
@@ -43,13 +43,14 @@ class Demand:
     """A round grows until it has these `errors`, or these `particles`, or `fits` no longer.
 
     `errors` are by column, and say how much each one matters. They are a limit only if `aimed`,
-    and after so many `solves` it settles for larger ones. The base gets `plenty` of particles or
+    and after so many `solves` the `settled` ones do. The base gets `plenty` of particles or
     more. `smallest` is the paper's N_min. At the indices that are `done`, the forecast's variances
     were measured on so many particles.
     """
 
     errors: np.ndarray
     aimed: bool
+    settled: np.ndarray
     solves: float
     particles: float
     plenty: float
@@ -90,7 +91,7 @@ class Allocator:
 
         def enough(effort: float) -> bool:
             own = particles(effort)
-            allowed = demand.errors * (SETTLED if own @ solves > demand.solves else 1)
+            allowed = demand.settled if own @ solves > demand.solves else demand.errors
             met = demand.aimed and own[0] >= plenty - 1 and all(self.errors(own) <= allowed)
             return met or own.sum() >= min(demand.particles, 10 * self._scheme.limits.particles)
 

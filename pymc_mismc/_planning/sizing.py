@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -171,10 +172,11 @@ class Sizer:
             in_time = each.sum() * findings.seconds_per_work <= share * self.budget.seconds_left
             return in_time and self._share(findings, worst) <= share
 
-        errors, solves = self._aim(findings, past, whole), solves_to_settling(goal, self.budget)
+        errors, settled = (self._aim(findings, past, whole, slack) for slack in (1, SETTLED))
+        accuracy = errors, goal.has_accuracy, settled, solves_to_settling(goal, self.budget)
         particles = (goal.particles or math.inf) - (past.particles if past else 0)
-        plenty, smallest = 0.0 if done else self._plenty(findings), self.smallest(findings)
-        return Demand(errors, goal.has_accuracy, solves, particles, plenty, fits, smallest, done)
+        plenty = 0.0 if done else self._plenty(findings)
+        return Demand(*accuracy, particles, plenty, fits, self.smallest(findings), done)
 
     def _plenty(self, findings: Findings) -> float:
         """At the base. Where particles are cheap, a default run has enough for quantiles."""
@@ -193,14 +195,14 @@ class Sizer:
         )
         return most - sum(done) if self.goal == Goal() else math.inf
 
-    def _aim(self, findings: Findings, measured: Measured | None, whole: bool) -> np.ndarray:
+    def _aim(self, findings: Findings, past: Measured | None, whole: bool, slack: float) -> Any:
         """Precisions add, so a round needs what the earlier ones lack."""
-        aim = (wanted := self._wanted(findings, measured)) * _AIM ** (1 + self.scheme.grows_set)
+        aim = slack * (wanted := self._wanted(findings, past)) * _AIM ** (1 + self.scheme.grows_set)
         reached = 2 * wanted_errors(Goal(), findings.quantities, findings.scales)
-        reached = np.nan_to_num(measured.errors, nan=1e100) + 1e-100 if measured else reached
+        reached = np.nan_to_num(past.errors, nan=1e100) + 1e-100 if past else reached
         if not whole:
             aim = aim * max(np.max(np.nan_to_num(reached, posinf=0.0) / aim) / _LARGEST_STEP, 1)
-        lacking = np.maximum(1 - (aim / reached) ** 2, 1 / _LARGEST_STEP) if measured else 1.0
+        lacking = np.maximum(1 - (aim / reached) ** 2, 1 / _LARGEST_STEP) if past else 1.0
         return aim / np.sqrt(lacking) if self.goal.has_accuracy else wanted
 
     def _allocate(

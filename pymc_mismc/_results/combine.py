@@ -65,12 +65,17 @@ def measured(rounds: Sequence[Round], outcomes: Sequence[Outcome], pace: float) 
     """What sizes another round. The last one ran at this `pace`, in seconds for a unit of work."""
     whole, last = combine(rounds, outcomes), outcomes[-1]
     replicates, totals, ratio = last.replicates, last.ratio.totals, whole.ratio
-    rows = np.flatnonzero(is_reliable(replicates.batch_rows, replicates.batch_sizes))
-    variances = totals.scatter[rows] * replicates.expected[rows, None]
-    indices = [last.indices[row] for row in rows]
-    forecast = last.findings.forecast.updated(
-        indices, finite(totals.means[rows]), finite(variances)
+    reliable = is_reliable(replicates.batch_rows, replicates.batch_sizes)
+    own = finite(totals.scatter + totals.chance * ~reliable[:, None])
+    # A few particles may be small by luck. But if they are large, only more of them dilute that.
+    rows = np.flatnonzero(reliable | np.any(own > totals.variance / 2, axis=1))
+    pilot, indices = last.findings.forecast, [last.indices[row] for row in rows]
+    means = np.where(
+        reliable[rows, None], totals.means[rows], pilot.mean_matrix(indices) @ pilot.means
     )
+    floor = pilot.variance_matrix(indices) @ pilot.variances * ~reliable[rows, None]
+    variances = np.maximum(own[rows] * replicates.expected[rows, None], floor)
+    forecast = pilot.updated(indices, finite(means), variances)
     estimates, scales = np.append(ratio.log_z, ratio.mean), np.append(1.0, ratio.sd)
     findings = replace(last.findings, forecast=forecast, seconds_per_work=pace)
     return Measured(rounds, estimates, ratio.errors, whole.bias, scales, findings)

@@ -67,8 +67,8 @@ def given_starts(search: Search, initvals: Iterable[Mapping[str, np.ndarray]]) -
 def scattered_starts(search: Search) -> np.ndarray:
     """A third each: draws from the prior, shrunk draws, and the highest of a large cloud."""
     # With each dimension a climb costs more, and a cloud says less.
-    share = int(np.clip(_CLIMBED // search.dimension, 1, 6))
     draws = search.draw_prior(search.size(max(min(_CLOUD, 32 * _CLOUD / search.dimension), 3)))
+    share = int(np.clip(min(_CLIMBED / search.dimension, len(draws) / 24), 1, 6))
     heights = search.log_posteriors(cloud := shrunk_draws(search, draws))
     alive = cloud[np.isfinite(heights)]
     return np.vstack([cloud[np.argsort(-heights)[:share]], draws[:share], alive[-share:]])

@@ -141,6 +141,7 @@ def _bridge(
 ) -> Tempered | None:
     coupling, counts = search.coupling(proposal), (search.size(_DRAWS), search.size(_DRAWS / 4))
     kernels = [*kernels, *latent_kernels(coupling, gradients)]
+    pace = pace if search.costly else replace(pace, lengthening=3)
     return temper(search.rng, coupling, counts, kernels, pace)
 
 

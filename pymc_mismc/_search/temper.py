@@ -37,6 +37,7 @@ class Pace:
     kept: float = 0.5
     direct: float = 0.5
     sweeps: int = 20
+    lengthening: int = 1  # of the last stage, which decides how alike an estimate's particles are
     stages: int = 2000
     final_moves: bool = True
     top: float = 1.0  # the last temperature
@@ -168,8 +169,7 @@ def _mutate(
     def tuned(kernel: Kernel, info: MoveInfo | None) -> Kernel:
         return kernel.tune(after, at, info) if hasattr(kernel, "tune") else kernel
 
-    # The last stage decides how alike the particles of an estimate are.
-    most = pace.moves or pace.sweeps * (3 if at.temperature == 1 else 1)
+    most = pace.moves or pace.sweeps * (pace.lengthening if at.temperature == 1 else 1)
     while sweeps < most and (pace.moves or correlation > _MIXED):
         for number, kernel in enumerate(kernels):
             kernels[number] = tuned(kernel, last[number])
