@@ -32,10 +32,12 @@ _LEAST_INFLUENCE = 0.25
 _WAVES = 4
 # A wave has this many for each driver.
 _SLICES = 24
-# By this factor. More finds longer tails, and wastes more slices.
+# By this factor for one driver, and by less for more. A larger one finds longer tails.
 _WIDENING = 1.7
 # The slices' masses are flattened to this power, so that the fit knows the tails.
 _POWER = 0.6
+# Scales have long tails, which few slices reach. A heavier one for them wastes more draws.
+_DRIVERS_TAIL = 0.65
 # A single driver's range has so many pieces. More follow it closer, and slow every density.
 _BANDS = 12
 # A piece ignores the slices that belong to it so much less than to another, as across a neck.
@@ -65,7 +67,9 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: Sequence[np.ndarray]) 
     each = dimension ** (2 - search.has_gradient) * (1e4 if search.costly else dimension)
     if _WAVES * _SLICES * each > _MOST_NUMBERS or not (drivers := _drivers(search, points, sds)):
         return None
-    count = _SLICES * max(len(drivers), 4 * (dimension <= 3 * _SUSPECTS))
+    # Where slices are cheap, there are enough to tell the shape of the drivers' own density.
+    size = len(drivers)
+    count = int(_SLICES * (max(size**1.5, 4) if dimension <= 3 * _SUSPECTS else size))
     basis = np.delete(np.diag(sds), drivers, axis=0)
     bases, weights = np.broadcast_to(basis, (len(points), *basis.shape)), np.ones(len(points))
     known, heads, parts = _Slices(points, bases, 0 * weights), list[Proposal](), list[_Slices]()
@@ -73,17 +77,14 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: Sequence[np.ndarray]) 
         fitted = fit_ellipsoid(known.modes[:, drivers], weights)
         copies = [replace(fitted, mean=peak[drivers]) for peak in peaks]
         shares = [2 * len(copies) or 1, *np.ones(len(copies))]
-        heads.append(mixture_of([fitted, *copies], shares, _WIDENING))
+        heads.append(mixture_of([fitted, *copies], shares, _WIDENING ** (size**-0.25)))
         parts.append(_solve(search, drivers, draw(search.rng, heads[-1], count), known, sds))
         known = _Slices(*map(np.concatenate, zip(*parts, strict=True)))
         drawn = blend(heads).log_density(values := known.modes[:, drivers])
-        if not (weights := _flattened(known.log_masses, drawn, 6 * len(drivers))).any():
+        if not (weights := _flattened(known.log_masses, drawn, 6 * size)).any():
             return None
-    # A few drivers can afford the flattened fit's width, and more would waste too many draws.
-    true = scaled(known.log_masses - drawn)[0]
-    head = fit_mixture(values, weights if len(drivers) <= 3 else np.sqrt(weights * true))
-    if len(drivers) == 1:
-        head = _in_bands(values, weights, scaled(_POWER / 4 * known.log_masses - drawn)[0])
+    flatter = scaled(_POWER / 4 * known.log_masses - drawn)[0]
+    head = _in_bands(values, weights, flatter) if size == 1 else fit_mixture(values, weights)
     # Each piece of the drivers' own fit gets its own interpolation, so that branches stay apart.
     members = scaled(head.log_terms(values).T)[0].T
     members[members < _LEAST_MEMBER] = 0.0
@@ -175,9 +176,10 @@ def _interpolated(
 ) -> Conditional:
     """Each slice is a regression of every coordinate on those before it, fitted to terms."""
     rows = np.flatnonzero(weights >= 1e-6 * weights.max())
-    others, weights = np.delete(np.arange(slices.modes.shape[1]), drivers), weights[rows] + 1e-300
-    size, count, worth = len(others), len(drivers), effective_size(weights**0.5)
-    degree = max((n for n in range(2, 7) if 3 * len(term_degrees(count, n)) < worth), default=1)
+    # A hole in a tail costs more than a slight misfit in the bulk, so the weights are evened out.
+    others, weights = np.delete(np.arange(slices.modes.shape[1]), drivers), weights[rows] ** 0.5
+    size, count, worth = len(others), len(drivers), effective_size(weights)
+    degree = max((n for n in range(2, 7) if 5 * len(term_degrees(count, n)) < worth), default=1)
     series = Series(piece.mean, np.linalg.norm(np.atleast_2d(piece.factor), axis=0), degree)
     terms = series.terms(slices.modes[rows][:, drivers])
     # With R'R for the covariance and R upper triangular, the points are mode + noise @ R.
@@ -204,5 +206,6 @@ def _interpolated(
             offsets = offsets - np.sum(terms @ links[j] * white, axis=1, keepdims=True)
         means[:, [j]] = fit(offsets, precisions)
     fitted = means, links if linked else links[:, :0], fit(np.log(spreads), np.ones(len(rows)))
-    head, tail = mixture_of([piece]), tail_for(size + count)
+    # The errors of many conditionals add up, so their tails are heavier than a mixture's.
+    head, tail = replace(mixture_of([piece]), tail=_DRIVERS_TAIL), tail_for((size + count) / 4)
     return Conditional(np.array(drivers), others, head, series, whitening, *fitted, tail)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_mismc._search import cover
 from pymc_mismc._search.climb import Candidate, Start, climb, scattered_starts, swarm, weigh
-from pymc_mismc._search.context import MIXTURES_UP_TO, Search
+from pymc_mismc._search.context import LOW_DIMENSION, MIXTURES_UP_TO, Search
 from pymc_mismc._search.funnel import funnel_fit
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
 from pymc_mismc._smc.checks import BEYOND_CHANCE, drift, weight_tail
@@ -23,15 +23,15 @@ from pymc_mismc._smc.particles import log_mean, potential
 from pymc_mismc._smc.proposal import Proposal
 
 # Tempering from the prior only says where to look, and a first bridge where the mass is.
-_HASTY = Pace(direct=0.05, sweeps=3, stages=40)
+_HASTY = Pace(direct=0.03, sweeps=3, stages=40)
 # Long steps would leave a fit's missing tails to a few large weights, which most runs never meet.
-_CAREFUL = Pace(kept=0.7, direct=0.2, sweeps=10, stages=100)
+_CAREFUL = Pace(kept=0.7, direct=0.125, sweeps=10, stages=100)
 # A bridge's first draws. More show rarer large weights, and a quarter of them take any moves.
 _DRAWS = 1024
 # In evaluations for each effective particle: what a heavy-tailed fit costs on a Gaussian posterior.
 _GOOD_COST = 1.5
 # A dearer path is worth another attempt, of which there are at most so many.
-_FAIR_COST = 150.0
+_FAIR_COST = 60.0
 _ATTEMPTS = 3
 # Each step that improves the search may take this share of what is left of a budget.
 _STEP_SHARE = 0.15
@@ -70,18 +70,18 @@ def explore(
 
 
 def bridge(search: Search, proposal: Proposal) -> Tempered | None:
-    """A first, hasty run from a proposal."""
-    return _bridge(search, proposal, _HASTY, search.dimension > 2 * MIXTURES_UP_TO, [])
+    """A first, hasty run. In many dimensions, only gradients get far in few moves."""
+    leaps = search.dimension > 2 * MIXTURES_UP_TO and search.target.differentiable()
+    return _bridge(search, proposal, _HASTY, [Hamiltonian()] * leaps)
 
 
 def checked_bridge(
     search: Search, found: Sequence[Candidate], proposal: Proposal, kernels: Sequence[Kernel] = ()
 ) -> Posterior | None:
     """A path that a run may take, with any further `kernels`."""
-    # A widened mixture has bounded weights, and wastes many of its draws on purpose.
-    few = search.dimension <= MIXTURES_UP_TO
-    pace = replace(_CAREFUL, direct=_HASTY.direct) if few else _CAREFUL
-    run, bound = _bridge(search, proposal, pace, True, kernels), max(own.bound for own in found)
+    # A fit with heavy tails wastes many of its draws on purpose, and moves do little for it.
+    pace = _CAREFUL if search.dimension > LOW_DIMENSION else replace(_CAREFUL, direct=_HASTY.direct)
+    run, bound = _bridge(search, proposal, pace, kernels), max(own.bound for own in found)
     return Posterior(run, bound, _flaw_of(search, run, bound)) if run else None
 
 
@@ -130,17 +130,15 @@ def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> 
         parts += [first, fit] if fit else [first]
         # Particles that have hardly moved flatter the proposal that they came from.
         shared = cover.shared_by(points, parts, [0.3 * (part is fit) for part in parts])
-        yield (proposal := cover.blend_of(found, shared))
-        run = bridge(search, proposal) or run
+        yield (first := cover.blend_of(found, shared))
     if search.dimension <= MIXTURES_UP_TO * (1 if fit or run.cost < 2 * _GOOD_COST else 8):
+        run = run if first is run.path.reference.fitted else bridge(search, first) or run
         yield from (cover.blend_of(found, wide) for wide in cover.widened_fits(search, run))
 
 
-def _bridge(
-    search: Search, proposal: Proposal, pace: Pace, gradients: bool, kernels: Sequence[Kernel]
-) -> Tempered | None:
+def _bridge(search: Search, proposal: Proposal, pace: Pace, kernels: Sequence) -> Tempered | None:
     coupling, counts = search.coupling(proposal), (search.size(_DRAWS), search.size(_DRAWS / 4))
-    kernels = [*kernels, *latent_kernels(coupling, gradients)]
+    kernels = [*kernels, *latent_kernels(coupling, gradients=pace is not _HASTY)]
     pace = pace if search.costly else replace(pace, lengthening=3)
     return temper(search.rng, coupling, counts, kernels, pace)
 

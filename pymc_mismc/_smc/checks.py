@@ -31,15 +31,14 @@ BEYOND_CHANCE = 4.0
 _NEGLIGIBLE_SHIFT = 0.02
 # A walk takes its shape from the chains, and with fewer for each dimension would favour them.
 _CHAINS_PER_DIMENSION = 2
-# Fewer chains than this cannot tell a drift from luck.
-_FEWEST_CHAINS = 24
+# Fewer chains or weights than this cannot tell a flaw from luck.
+_FEWEST = 24
 # Above this shape, no practical number of draws gives a reliable mean.
 _UNRELIABLE_SHAPE = 0.7
 # The shape ignores the tail's size, and tiny bumps on even weights can have any shape. So the
 # largest weight must also hold this share of the sum of squares, and so of the variance.
 _DOMINANT_SHARE = 0.1
 _OUTSTANDING = 12.0  # and be this many times the weight of a typical effective draw
-_FEWEST_WEIGHTS = 25
 # The shape is shrunk towards 0.5 as by this many points.
 _PRIOR_POINTS = 10
 
@@ -64,7 +63,7 @@ def check_points(
             share = increment.size * len(increment.sums) / len(increment.check_points)
             points.append(increment.check_points)
             log_weights.append(np.full(len(increment.check_points), log_mass + np.log(share)))
-    if not points or chains < _FEWEST_CHAINS:
+    if not points or chains < _FEWEST:
         return None
     weights = scaled(np.concatenate(log_weights))[0]
     rows = resample(rng, weights[None], min(chains, len(weights)))
@@ -109,7 +108,7 @@ class Tail:
 
 def weight_tail(weights: np.ndarray) -> Tail:
     weights = np.sort(weights[weights > 0])
-    if len(weights) < _FEWEST_WEIGHTS:
+    if len(weights) < _FEWEST:
         return Tail(math.nan, False)
     weights = weights / weights[-1]
     count = math.ceil(min(len(weights) / 5, 3 * math.sqrt(len(weights))))

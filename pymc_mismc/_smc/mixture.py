@@ -115,7 +115,7 @@ def tail_log_density(standard: np.ndarray, tail: float) -> np.ndarray:
     return -0.5 * (np.einsum("ij->i", squares) + standard.shape[1] * np.log(2 * np.pi))
 
 
-def tail_for(dimension: int) -> float:
+def tail_for(dimension: float) -> float:
     """As heavy as costs a Gaussian target the same fifth or so of its draws in any dimension."""
     return min(_HEAVIEST_TAIL, _TAIL_AT_ONE * dimension**-0.25)
 
