@@ -9,7 +9,7 @@ from pandas import factorize
 from pymc_mismc._core.lattice import Index, Rates, corners, crossings, step
 from pymc_mismc._emulation.basis import in_logs
 from pymc_mismc._emulation.boundary import fit_boundary
-from pymc_mismc._emulation.corrections import Site
+from pymc_mismc._emulation.emulator import Site
 from pymc_mismc._emulation.focus import Focus
 from pymc_mismc._emulation.informed import plane_slopes
 from pymc_mismc._emulation.kriging import FULL_METRIC_UP_TO, Data, Settings, basis_for, krige, tune

@@ -19,9 +19,8 @@ from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import Quantity
 from pymc_mismc._emulation.basis import Basis, Features
 from pymc_mismc._emulation.boundary import Boundary
-from pymc_mismc._emulation.corrections import Site
 from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
-from pymc_mismc._emulation.emulator import Emulator
+from pymc_mismc._emulation.emulator import Emulator, Site
 from pymc_mismc._emulation.focus import Focus
 from pymc_mismc._emulation.kriging import Settings
 from pymc_mismc._emulation.sites import Ops

@@ -34,12 +34,11 @@ class Proposals:
 
 
 def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
-    """Moves take their shape from the peaks, and from the chains or else from the last search."""
+    """Moves take their shape from the peaks, and from the chains if those are enough for a fit."""
     density, points = density_of(pilot, training, chains.power), chains.positions
     shape, before = blend([with_tails(p.mode) for p in training.peaks]), density.evaluate(points)
-    many = len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]
-    if fitted := fit_mixture(points) if many else training.proposal:
-        shape = blend([shape, fitted], [1, 4])
+    if len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]:
+        shape = blend([shape, fit_mixture(points)], [1, 4])
     return Proposals(chains, before, *chains.kernel.walk(pilot.rng, before, density, shape))
 
 

@@ -132,7 +132,7 @@ def _learning_pays(pilot: Pilot, state: State, added: Round) -> bool:
     if not training or not findings.path.emulator or state.rounds[-1].findings is not findings:
         return False
     work = planned_work(findings, added.quotas[0])[1:].sum()
-    dear = work > ROUND_SHARE * work_so_far(pilot, training)
+    dear = work > ROUND_SHARE * max(work_so_far(pilot, training), pilot.budget.work)
     room = len(state.rounds) < _MOST_EMULATORS and pilot.budget.used < LEARNING_SHARE
     return pilot.goal.has_accuracy and dear and room
 
@@ -142,6 +142,6 @@ def _thawed(pilot: Pilot, state: State, last: Measured) -> State:
     assert state.training is not None
     entry = state.rounds[-1]
     flawed = replace(entry, promised=last.errors).weight < entry.weight / _SURPRISE**2
-    training = refitted(pilot, replace(state.training, ready=False, proposal=None))
+    training = refitted(pilot, replace(state.training, ready=False))
     first = len(state.rounds) if flawed else state.first
     return replace(state, training=training, findings=None, first=first)

@@ -24,7 +24,7 @@ from pymc_mismc._smc.particles import Particles, effective_size, join, resample,
 from pymc_mismc._smc.proposal import Proposal, blend, draw
 
 # A peak matters down to this log share of the mass, as a far one can move a mean by much more.
-NEGLIGIBLE_LOG_SHARE = -11.5
+_NEGLIGIBLE_LOG_SHARE = -11.5
 # A part of a blend gets at least this share, or a small run would never draw it.
 _SMALLEST_SHARE = 0.02
 # A proposal is too thin where a draw would weigh this many means.
@@ -39,8 +39,8 @@ _DRAWS_PER_CHAIN = 8
 _MOST_LEGS = 16
 # In nats. A leg that gains less mass and spread is idle.
 _GAIN = 0.03
-# Power tails have so many widths, each this factor above the last. A larger one leaves gaps.
-_RUNGS, _RUNG = 14, 1.6
+# The widths of power tails. A larger factor between them leaves gaps.
+_RUNGS = 1.6 ** np.arange(1, 15)
 
 
 def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> Proposal:
@@ -52,7 +52,9 @@ def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> 
         if parts:
             least = blend(parts, shares).log_density(candidate.draws) + log_z + np.log(THIN)
             log_weights = np.where(candidate.log_posteriors > least, log_weights, -np.inf)
-        if (log_share := logsumexp(log_weights) - np.log(len(log_weights))) >= NEGLIGIBLE_LOG_SHARE:
+        if (
+            log_share := logsumexp(log_weights) - np.log(len(log_weights))
+        ) >= _NEGLIGIBLE_LOG_SHARE:
             shares.append(max(np.exp(SHARE_POWER * log_share), _SMALLEST_SHARE))
             parts.append(candidate.proposal)
     return blend(parts, shares)
@@ -60,8 +62,7 @@ def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> 
 
 def at_all_widths(peak: Mixture) -> Mixture:
     """Tails that fall as a power: each rung is wider than the last, and has less mass."""
-    widths = _RUNG ** np.arange(1, _RUNGS + 1)
-    return mixture_of([peak.components[0].widened(width) for width in widths], widths**-0.6)
+    return mixture_of([peak.components[0].widened(width) for width in _RUNGS], _RUNGS**-0.6)
 
 
 def shared_by(points: np.ndarray, parts: Sequence[Proposal], least: Sequence[float]) -> Proposal:

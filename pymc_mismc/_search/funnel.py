@@ -6,7 +6,6 @@ Martino and Chopin's nested Laplace approximations. A `Conditional` interpolates
 """
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -28,14 +27,14 @@ _SUSPECTS = 24
 _LARGEST_HYPERPARAMETER = 3
 # A driver changes the log curvatures by this much in all, over one of its sds.
 _LEAST_INFLUENCE = 0.25
-# Slices come in this many waves, each of which is drawn wider than the fit to those before.
-_WAVES = 4
-# A wave has this many for each driver.
-_SLICES = 24
-# By this factor for one driver, and by less for more. A larger one finds longer tails.
-_WIDENING = 1.7
+# Slices come in this many waves, each of which is drawn around those before.
+_WAVES = 8
+# A wave has this many for each driver, or a quarter of that in very many dimensions.
+_SLICES = 48
+# In nats below the highest. Slices down to here are followed outwards.
+_FRONTIER = 9.0
 # The slices' masses are flattened to this power, so that the fit knows the tails.
-_POWER = 0.6
+_POWER = 0.5
 # Scales have long tails, which few slices reach. A heavier one for them wastes more draws.
 _DRIVERS_TAIL = 0.65
 # A single driver's range has so many pieces. More follow it closer, and slow every density.
@@ -43,7 +42,7 @@ _BANDS = 12
 # A piece ignores the slices that belong to it so much less than to another, as across a neck.
 _LEAST_MEMBER = 0.1
 # With more evaluated numbers, or a ten-thousandth as many real solves, slices do not pay.
-_MOST_NUMBERS = 4e8
+_MOST_NUMBERS = 2e8
 # In nats. A slice is at its peak once a Newton step gains this nearly what it promised.
 _AS_PROMISED = 0.05
 # Or after so many steps.
@@ -58,39 +57,49 @@ class _Slices(NamedTuple):
     log_masses: np.ndarray
 
 
-def funnel_fit(search: Search, points: np.ndarray, peaks: Sequence[np.ndarray]) -> Proposal | None:
-    """None if no coordinates drive, or slices are dear.
-
-    `points` need only be near the posterior. Slices also go to any `peaks`, as of a small branch.
-    """
+def funnel_fit(search: Search, points: np.ndarray) -> Proposal | None:
+    """None if no coordinates drive, or slices are dear. `points` are about the posterior."""
     dimension, sds = search.dimension, points.std(axis=0) + 1e-150
     each = dimension ** (2 - search.has_gradient) * (1e4 if search.costly else dimension)
-    if _WAVES * _SLICES * each > _MOST_NUMBERS or not (drivers := _drivers(search, points, sds)):
+    if _SLICES * each > _MOST_NUMBERS or not (drivers := _drivers(search, points, sds)):
         return None
-    # Where slices are cheap, there are enough to tell the shape of the drivers' own density.
-    size = len(drivers)
-    count = int(_SLICES * (max(size**1.5, 4) if dimension <= 3 * _SUSPECTS else size))
+    count = _SLICES * max(len(drivers), 2) // (1 if dimension <= 2 * LOW_DIMENSION else 4)
     basis = np.delete(np.diag(sds), drivers, axis=0)
-    bases, weights = np.broadcast_to(basis, (len(points), *basis.shape)), np.ones(len(points))
-    known, heads, parts = _Slices(points, bases, 0 * weights), list[Proposal](), list[_Slices]()
+    bases, values = np.broadcast_to(basis, (len(points), *basis.shape)), points[:, drivers]
+    known, parts = _Slices(points, bases, np.zeros(len(points))), list[_Slices]()
+    first = fit_ellipsoid(values, np.ones(len(values))).widened(1.5)
+    heads: list[Proposal] = [mixture_of([first])]
     for _ in range(_WAVES):
-        fitted = fit_ellipsoid(known.modes[:, drivers], weights)
-        copies = [replace(fitted, mean=peak[drivers]) for peak in peaks]
-        shares = [2 * len(copies) or 1, *np.ones(len(copies))]
-        heads.append(mixture_of([fitted, *copies], shares, _WIDENING ** (size**-0.25)))
         parts.append(_solve(search, drivers, draw(search.rng, heads[-1], count), known, sds))
         known = _Slices(*map(np.concatenate, zip(*parts, strict=True)))
-        drawn = blend(heads).log_density(values := known.modes[:, drivers])
-        if not (weights := _flattened(known.log_masses, drawn, 6 * size)).any():
+        values, masses = known.modes[:, drivers], known.log_masses
+        drawn = blend(heads).log_density(values)
+        if not (flatter := _flattened(_POWER * 2 / 3 * masses - drawn, 6 * len(drivers))).any():
             return None
-    flatter = scaled(_POWER / 4 * known.log_masses - drawn)[0]
-    head = _in_bands(values, weights, flatter) if size == 1 else fit_mixture(values, weights)
+        ends = _frontier(values[masses > masses.max() - _FRONTIER], search.prior.scale[drivers])
+        heads.append(blend([fit_mixture(values, flatter), ends], [3, 2]))
+    weights = _flattened(_POWER * masses - drawn, 6 * len(drivers))
+    head = fit_mixture(values, weights) if drivers[1:] else _in_bands(values, weights, flatter)
     # Each piece of the drivers' own fit gets its own interpolation, so that branches stay apart.
     members = scaled(head.log_terms(values).T)[0].T
     members[members < _LEAST_MEMBER] = 0.0
     members *= weights / members.sum(axis=0)
     pieces = zip(head.components, members, strict=True)
     return blend([_interpolated(known, drivers, *piece) for piece in pieces], head.shares)
+
+
+def _frontier(values: np.ndarray, widths: np.ndarray) -> Proposal:
+    """From both ends of each driver's range, on along that driver as far as its prior is wide.
+
+    A thin arm, as where one of two noise terms vanishes, leaves the bulk in just this way.
+    """
+    ends = []
+    for driver, order in enumerate(np.argsort(values, axis=0).T):
+        for rows in (order[:5], order[-5:]):
+            sds = values[rows].std(axis=0) / 2 + values.std(axis=0) / 100 + 1e-100
+            sds[driver] = max(widths[driver] / 2, values[:, driver].std())
+            ends.append(Ellipsoid(values[rows].mean(axis=0), sds, 1 / sds, np.log(sds).sum()))
+    return mixture_of(ends, np.ones(len(ends)))
 
 
 def _in_bands(values: np.ndarray, weights: np.ndarray, flatter: np.ndarray) -> Any:
@@ -102,12 +111,11 @@ def _in_bands(values: np.ndarray, weights: np.ndarray, flatter: np.ndarray) -> A
     return mixture_of(pieces, [weights[rows].sum() for rows in bands], widening=1.3)
 
 
-def _flattened(log_masses: np.ndarray, drawn: np.ndarray, fewest: int) -> np.ndarray:
-    """The slices' weights at a power that leaves enough of them. Zero if too few have any mass."""
-    for power in 0.6 ** np.arange(30):
-        if effective_size(weights := scaled(power * (_POWER * log_masses - drawn))[0]) >= fewest:
-            return weights
-    return 0 * weights
+def _flattened(log_weights: np.ndarray, fewest: int) -> np.ndarray:
+    """Weights whose largest few are levelled. There are none if too few slices have any mass."""
+    ordered = np.sort(log_weights[np.isfinite(log_weights)])
+    cap = ordered[-max(int(len(ordered) ** 0.5), fewest) :][:1]
+    return np.exp(np.minimum(log_weights - cap, 0)) if len(ordered) > fewest else 0 * cap
 
 
 def _drivers(search: Search, points: np.ndarray, sds: np.ndarray) -> list[int]:
@@ -192,20 +200,20 @@ def _interpolated(
     inverses = np.linalg.inv(roots @ whitening.inverse)
     spreads = 1 / np.diagonal(inverses, axis1=1, axis2=2)
 
-    def fit(values: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+    def fit(values: np.ndarray, precisions: np.ndarray, most: int | None = None) -> np.ndarray:
         rooted = np.sqrt(weights * precisions)[:, None]
-        return np.linalg.lstsq(terms * rooted, values * rooted, rcond=1e-7)[0]
+        return np.linalg.lstsq(terms[:, :most] * rooted, values * rooted, rcond=1e-7)[0]
 
-    # A term for each pair is slow, so the correlations of many coordinates are held fixed.
-    linked = size if size <= LOW_DIMENSION else 0
-    means, links = np.zeros((terms.shape[1], size)), np.zeros((linked, terms.shape[1], linked))
+    # Each term of the correlations is slow, so they have few. Those of many coordinates have none.
+    few = min(terms.shape[1], 1 + 2 * _MOST_DRIVERS) * (size <= LOW_DIMENSION)
+    means, links = np.zeros((terms.shape[1], size)), np.zeros((size * bool(few), few, size))
     for j in range(size):
         offsets, precisions = white[:, [j]], spreads[:, j] ** -2.0
-        if linked:
-            links[j, :, :j] = fit(-inverses[:, :j, j] * spreads[:, [j]], precisions)
-            offsets = offsets - np.sum(terms @ links[j] * white, axis=1, keepdims=True)
+        if few:
+            links[j, :, :j] = fit(-inverses[:, :j, j] * spreads[:, [j]], precisions, few)
+            offsets = offsets - np.sum(terms[:, :few] @ links[j] * white, axis=1, keepdims=True)
         means[:, [j]] = fit(offsets, precisions)
-    fitted = means, links if linked else links[:, :0], fit(np.log(spreads), np.ones(len(rows)))
+    fitted = means, links, fit(np.log(spreads), np.ones(len(rows)))
     # The errors of many conditionals add up, so their tails are heavier than a mixture's.
     head, tail = replace(mixture_of([piece]), tail=_DRIVERS_TAIL), tail_for((size + count) / 4)
     return Conditional(np.array(drivers), others, head, series, whitening, *fitted, tail)

@@ -23,7 +23,7 @@ from pymc_mismc._smc.particles import log_mean, potential
 from pymc_mismc._smc.proposal import Proposal
 
 # Tempering from the prior only says where to look, and a first bridge where the mass is.
-_HASTY = Pace(direct=0.03, sweeps=3, stages=40)
+_HASTY = Pace(direct=0.015, sweeps=3, stages=40)
 # Long steps would leave a fit's missing tails to a few large weights, which most runs never meet.
 _CAREFUL = Pace(kept=0.7, direct=0.125, sweeps=10, stages=100)
 # A bridge's first draws. More show rarer large weights, and a quarter of them take any moves.
@@ -122,12 +122,9 @@ def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> 
         return
     if run.cost > 2 * _GOOD_COST:
         points = run.subsample(search.rng, _DRAWS // 2).positions
-        least = max(own.log_mass for own in found) + cover.NEGLIGIBLE_LOG_SHARE
-        peaks = [own.mode.mean for own in found if own.mode and own.log_mass > least]
-        fit = funnel_fit(search, points, peaks[1:] and peaks)
         peak = max(found, key=lambda own: (bool(own.mode), own.log_mass)).proposal
-        parts: list[Proposal] = [cover.at_all_widths(peak)] if isinstance(peak, Mixture) else []
-        parts += [first, fit] if fit else [first]
+        parts = [first, cover.at_all_widths(peak)] if isinstance(peak, Mixture) else [first]
+        parts += [fit] if (fit := funnel_fit(search, points)) else []
         # Particles that have hardly moved flatter the proposal that they came from.
         shared = cover.shared_by(points, parts, [0.3 * (part is fit) for part in parts])
         yield (first := cover.blend_of(found, shared))

@@ -139,6 +139,4 @@ class LowRankGaussian:
         return -0.5 * (squares + self.dimension * np.log(2 * np.pi)) - self.log_volume
 
     def _along_axes(self, vectors: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        if not len(factors):
-            return vectors
         return vectors + (vectors @ self.axes.T * (factors - 1)) @ self.axes

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_mismc as mi
 from pymc_mismc._core.lattice import box, corners
-from pymc_mismc._emulation.corrections import Site
+from pymc_mismc._emulation.emulator import Site
 from pymc_mismc._pilot import freezing, learning
 from tests.emulation.problems import Counted, curve, exact, is_emulated, normal_likelihood
 from tests.support import Series, assert_agrees, assert_same_numbers, estimate, sample
