@@ -28,10 +28,6 @@ class Proposals:
     after: Particles
     moved: MoveInfo
 
-    @property
-    def log_likelihoods(self) -> np.ndarray:
-        return np.maximum(self.after.log_likelihoods[0], -1e100)
-
 
 def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
     """Moves take their shape from the peaks, and from the chains if those are enough for a fit."""

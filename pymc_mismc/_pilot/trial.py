@@ -93,9 +93,10 @@ def _tried_indices(pilot: Pilot, training: Training) -> list[Index]:
 
 
 def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], count: int) -> Design:
-    size, typical = len(proposals[0].after.positions), np.median(proposals[0].log_likelihoods)
+    heights = np.maximum([own.after.log_likelihoods[0] for own in proposals], -1e100)
+    size, typical = len(heights[0]), np.median(heights[0])
     groups = [own.after.positions for own in proposals]
-    logs = [(1 - own.chains.power) * (own.log_likelihoods - typical) for own in proposals]
+    logs = [*(heights - typical) * [[1 - own.chains.power] for own in proposals]]
     if (tails := training.tails) is not None:
         # A tail counts by its part in the error of an sd, which is more than by its mass.
         groups, logs = [*groups, tails], [*logs, np.log(2 / (1 + distances(tails, groups[0]) ** 2))]

@@ -27,7 +27,8 @@ _SUSPECTS = 24
 _LARGEST_HYPERPARAMETER = 3
 # A driver changes the log curvatures by this much in all, over one of its sds.
 _LEAST_INFLUENCE = 0.25
-# Slices come in this many waves, each of which is drawn around those before.
+# Slices come in this many waves, each of which is drawn around those before. More follow, up to as
+# many again, while the later half has doubled the range of some driver.
 _WAVES = 8
 # A wave has this many for each driver, or a quarter of that in very many dimensions.
 _SLICES = 48
@@ -65,19 +66,22 @@ def funnel_fit(search: Search, points: np.ndarray) -> Proposal | None:
         return None
     count = _SLICES * max(len(drivers), 2) // (1 if dimension <= 2 * LOW_DIMENSION else 4)
     basis = np.delete(np.diag(sds), drivers, axis=0)
-    bases, values = np.broadcast_to(basis, (len(points), *basis.shape)), points[:, drivers]
-    known, parts = _Slices(points, bases, np.zeros(len(points))), list[_Slices]()
-    first = fit_ellipsoid(values, np.ones(len(values))).widened(1.5)
-    heads: list[Proposal] = [mixture_of([first])]
-    for _ in range(_WAVES):
+    bases, ones = np.broadcast_to(basis, (len(points), *basis.shape)), np.ones(len(points))
+    known, parts = _Slices(points, bases, ones), list[_Slices]()
+    heads: list[Proposal] = [mixture_of([fit_ellipsoid(points[:, drivers], ones)], widening=1.5)]
+    for wave in range(1, 2 * _WAVES):
         parts.append(_solve(search, drivers, draw(search.rng, heads[-1], count), known, sds))
         known = _Slices(*map(np.concatenate, zip(*parts, strict=True)))
         values, masses = known.modes[:, drivers], known.log_masses
         drawn = blend(heads).log_density(values)
         if not (flatter := _flattened(_POWER * 2 / 3 * masses - drawn, 6 * len(drivers))).any():
             return None
-        ends = _frontier(values[masses > masses.max() - _FRONTIER], search.prior.scale[drivers])
-        heads.append(blend([fit_mixture(values, flatter), ends], [3, 2]))
+        good = np.flatnonzero(masses > masses.max() - _FRONTIER)
+        older = values[good[: max(np.searchsorted(good, len(masses) / 2), 1)]]
+        if wave >= _WAVES and np.all(np.ptp(values[good], axis=0) < 2 * np.ptp(older, axis=0)):
+            break
+        ends = _frontier(values[good], search.prior.scale[drivers])
+        heads.append(blend([fit_mixture(values, flatter), ends]))
     weights = _flattened(_POWER * masses - drawn, 6 * len(drivers))
     head = fit_mixture(values, weights) if drivers[1:] else _in_bands(values, weights, flatter)
     # Each piece of the drivers' own fit gets its own interpolation, so that branches stay apart.
@@ -96,7 +100,7 @@ def _frontier(values: np.ndarray, widths: np.ndarray) -> Proposal:
     ends = []
     for driver, order in enumerate(np.argsort(values, axis=0).T):
         for rows in (order[:5], order[-5:]):
-            sds = values[rows].std(axis=0) / 2 + values.std(axis=0) / 100 + 1e-100
+            sds = values[rows].std(axis=0) + values.std(axis=0) / 100 + 1e-100
             sds[driver] = max(widths[driver] / 2, values[:, driver].std())
             ends.append(Ellipsoid(values[rows].mean(axis=0), sds, 1 / sds, np.log(sds).sum()))
     return mixture_of(ends, np.ones(len(ends)))

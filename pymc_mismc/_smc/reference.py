@@ -33,11 +33,6 @@ class Reference:
     recentred: bool = False
 
 
-def is_sobol_size(size: int) -> bool:
-    """A power of two of Sobol points, and an eighth as many prior draws."""
-    return size % SOBOL_UNIT == 0 and (size // SOBOL_UNIT).bit_count() == 1
-
-
 def draw_reference(
     rng: np.random.Generator, target: Target, reference: Reference, index: Index, shape: Shape
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -50,8 +45,9 @@ def draw_reference(
         defensive = np.ones(batches * draws, bool)
         positions = target.draw_prior(rng, index, batches * draws)
     else:
-        sobol = reference.sobol and not grown and is_sobol_size(size)
-        sample = _sobol if sobol else _random
+        # A net is a power of two of Sobol points, and an eighth as many prior draws.
+        net = size % SOBOL_UNIT == 0 and (size // SOBOL_UNIT).bit_count() == 1
+        sample = _sobol if reference.sobol and net and not grown else _random
         defensive, normals, uniforms = sample(rng, batches, draws, reference.fitted.dimension)
         positions = np.empty((batches * draws, reference.fitted.dimension))
         positions[~defensive] = reference.fitted.transform(normals, uniforms)
