@@ -50,13 +50,13 @@ def search_emulator(
     pilot.announce("searching the emulator's posterior")
     search = pilot.search(emulator.index, emulator.wrap(pilot.target))
     search, modes = replace(search, effort=_effort(emulator)), [peak.mode for peak in peaks]
-    known = [*map(with_tails, modes), *filter(None, [earlier])]
+    known, given = [*map(with_tails, modes)], [*modes, *starts]
     slow = search.effort < 1 or search.dimension > MIXTURES_UP_TO
-    if earlier and slow and (found := explore(search, [*modes, *starts], known, thorough=False)):
+    if earlier and slow and (found := explore(search, given, [earlier, *known], thorough=False)):
         kept = checked_bridge(search, found, blend_of(found, earlier))
         if kept and not kept.flaw:
             return kept
-    found = explore(search, [*modes, *starts, *given_starts(search, pilot.initvals)], known)
+    found = explore(search, [*given, *given_starts(search, pilot.initvals)], known)
     run = bridge(search, blend_of(found)) if found else None
     return settle(search, found, run) if run else None
 
@@ -118,9 +118,10 @@ def _bridged(pilot: Pilot, training: Training, emulator: Emulator) -> Findings |
     search = pilot.search(emulator.start)
     with pilot.budget.optional(0.4):
         found = [weigh(search, with_tails(peak.mode)) for peak in training.peaks]
-        # The emulator's own search lacks what it overlooks, so the warmer chains' spread is added.
-        parts = blend_of(found, training.proposal), fit_mixture(training.chains[1].positions)
-        if posterior := checked_bridge(search, found, blend(parts, [2, 1]), [DelayedAcceptance()]):
+        # The emulator's own search lacks what it overlooks, so the peaks and warmer chains join it.
+        warm = fit_mixture(training.chains[1].positions)
+        proposal = blend([blend_of(found), warm, *filter(None, [training.proposal])])
+        if posterior := checked_bridge(search, found, proposal, [DelayedAcceptance()]):
             posterior = settle(search, found, posterior.run) if posterior.flaw else posterior
             points = posterior.run.subsample(pilot.rng, FEWEST_PARTICLES).positions
             path = replace(posterior.run.path, corrections=emulator)
