@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_mismc._pilot.climbs import is_relevant
 from pymc_mismc._pilot.state import Chains, Pilot, Training
+from pymc_mismc._search.context import MIXTURES_UP_TO
 from pymc_mismc._search.curvature import with_tails
 from pymc_mismc._search.temper import Tempered
 from pymc_mismc._smc.density import MoveInfo, TemperedDensity
@@ -30,11 +31,12 @@ class Proposals:
 
 
 def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
-    """Moves take their shape from the peaks, and from the chains if those are enough for a fit."""
+    """Moves take their shape from the peaks, the chains, and in few dimensions the last search."""
     density, points = density_of(pilot, training, chains.power), chains.positions
-    shape, before = blend([with_tails(p.mode) for p in training.peaks]), density.evaluate(points)
-    if len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]:
-        shape = blend([shape, fit_mixture(points)], [1, 4])
+    shapes = [blend([with_tails(peak.mode) for peak in training.peaks])]
+    shapes += [training.proposal] if training.proposal and points.shape[1] < MIXTURES_UP_TO else []
+    shapes += [fit_mixture(points)] if len(np.unique(points.sum(1))) > 3 * points.shape[1] else []
+    shape, before = blend(shapes, np.arange(1.0, 1 + len(shapes)) ** 2), density.evaluate(points)
     return Proposals(chains, before, *chains.kernel.walk(pilot.rng, before, density, shape))
 
 
@@ -67,15 +69,10 @@ def with_search(pilot: Pilot, training: Training, run: Tempered) -> Training:
         kept = np.arange(len(points))[:, None] % 2 * (own.power < 1)
         chains.append(replace(own, positions=np.where(kept, own.positions, points)))
     drawn, weights = run.population.particles.positions, run.population.weights[None]
-    tails = drawn[resample(pilot.rng, weights * distances(drawn, points) ** 4, len(points))]
+    gaps = np.fmin(np.abs(drawn - points.mean(axis=0)) / (points.std(axis=0) + 1e-100), 1e6)
+    tails = drawn[resample(pilot.rng, weights * gaps.max(axis=1) ** 4, len(points))]
     proposal = run.path.reference.fitted
     return replace(training, chains=tuple(chains), tails=tails, proposal=proposal, ready=True)
-
-
-def distances(points: np.ndarray, posterior: np.ndarray) -> np.ndarray:
-    """In the sds of some posterior draws, along the coordinate that is furthest out."""
-    gaps = np.abs(points - posterior.mean(axis=0)) / (posterior.std(axis=0) + 1e-100)
-    return np.fmin(gaps.max(axis=1), 1e6)
 
 
 def density_of(pilot: Pilot, training: Training, power: float) -> TemperedDensity:

@@ -61,20 +61,19 @@ def surveyed(
     gap = levels.GAP if grows else _ROUGH_GAP if rough else _CORRECTED_GAP
     survey = levels.Survey(pilot, search, points, gap, steps=depth + 1)
     higher = levels.better_start(survey, corrected=not (rough or grows))
+    # A solver whose own level fits well is smooth, and only its steps are hard to learn.
+    if rough and (squares := training.tried.worst_squares(pilot))[0] < squares.max() / 100:
+        higher = tuple(map(min, higher, pilot.target.lattice.refine(start)))
     if higher != start and pilot.may_start_at(higher) and not (training.trial and grows):
-        training = raised(training, higher)
+        # Any level at which the sum was to end may now lie below the start.
+        rates = replace(training.convergence, deepest=None)
+        training = replace(training, start=higher, convergence=rates, trial=None)
     else:
         training = replace(training, convergence=levels.convergence(survey))
     depths = tuple(_depth(pilot, training.start, own, depth) for own in range(len(start)))
     # Corners are solved side by side, and end in any order.
     table = (*training.table, *sorted(solves, key=lambda own: own.index))
     return replace(training, table=table, depths=depths, history=())
-
-
-def raised(training: Training, start: Index) -> Training:
-    """Any level at which the sum was to end may now lie below the start."""
-    rates = replace(training.convergence, deepest=None)
-    return replace(training, start=start, convergence=rates, trial=None, history=())
 
 
 def _depth(pilot: Pilot, start: Index, direction: int, most: int) -> int:

@@ -193,14 +193,11 @@ def frozen(
 
 def _doubts(pilot: Pilot, posterior: Posterior, trial: Trial) -> Iterator[Diagnostic]:
     if posterior.flaw:
-        remedy = (
-            "Give `initvals` near the posterior, narrow vague priors, write a hierarchy in its "
-            "other form (centred or not), or give the solver a `vjp`"
-        )
         message = (
             "The pilot may not have found the whole posterior, so the estimates may be wrong by "
-            f"far more than their errors. In its last trial, {posterior.flaw}. "
-            f"{'Raise the budget' if pilot.budget.used > 0.4 else remedy}."
+            f"far more than their errors. In its last trial, {posterior.flaw}. Raise any budget, "
+            "give `initvals` near the posterior, narrow vague priors, write a hierarchy in its "
+            "other form (centred or not), or give the solver a `vjp`."
         )
         yield diagnostic(errors.SearchWarning, message)
     if pilot.scheme.index_set is None and trial.forecast.is_blind(pilot.target.lattice):

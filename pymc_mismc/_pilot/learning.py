@@ -7,12 +7,13 @@ import numpy as np
 from pymc_mismc._core.lattice import step
 from pymc_mismc._emulation.fitting import most_knots
 from pymc_mismc._pilot.chains import accept, propose, with_search
-from pymc_mismc._pilot.fit import SURVEYED, raised, refitted, surveyed
+from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
 from pymc_mismc._pilot.freezing import emulated_findings, flaw_in, search_emulator
 from pymc_mismc._pilot.searched import searched_findings
 from pymc_mismc._pilot.state import Pilot, Training
 from pymc_mismc._pilot.trial import run_trial
 from pymc_mismc._planning.findings import Findings
+from pymc_mismc._planning.rounds import CHAINS
 from pymc_mismc._planning.settings import SETTLED
 from pymc_mismc._planning.sizing import solves_to_settling
 
@@ -69,6 +70,8 @@ def _judged(pilot: Pilot, training: Training) -> Training:
     needed = min(needed, max(needed / SETTLED**2, unsettled))
     spent = work_so_far(pilot, training)
     ready = not flaw_in(training.tried) and bool(needed < ROUND_SHARE * spent * 2**training.ready)
+    # The warmer chains need some solves to find a tail that the first fits lack.
+    ready &= training.ready or training.taught(budget) > CHAINS / 2
     return replace(training, ready=ready, history=(*training.history, (spent, needed)))
 
 
@@ -89,13 +92,11 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
     unfitted = [step(start, d, depth + 1) for d, depth in enumerate(training.depths)]
     deeper = bool(dearest in unfitted and roots[row] > 3 * roots[row - 1])
     earlier = [work for then, work in training.history if then < training.history[-1][0] / 2]
-    stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
-    # A solver whose own level fits well is smooth, and only its steps are hard to learn.
-    smooth = roots[0] < roots.max() / 10 and not pilot.target.grows(start)
-    if stalled and smooth and not deeper and pilot.may_start_at(higher := lattice.refine(start)):
-        return raised(training, higher)
+    latest = min(work for _, work in training.history[-2:])
+    stalled = len(earlier) > 1 and bool(latest > np.median(earlier) / 2)
+    if not (stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start))):
+        return training
     with pilot.budget.optional(LEARNING_SHARE / 3):
-        if stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start)):
-            points = points[: SURVEYED * (1 + stalled)]
-            return surveyed(pilot, training, points, max(training.depths) + deeper, not deeper)
+        points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + deeper
+        training = surveyed(pilot, training, points, depth, rough=not deeper)
     return training

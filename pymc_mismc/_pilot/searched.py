@@ -50,11 +50,9 @@ def searched_findings(pilot: Pilot) -> Findings:
 def _lowest_level(pilot: Pilot) -> Index:
     """One that hides no region of the prior from finer ones."""
     search = pilot.search(coarsest := pilot.target.lattice.coarsest)
-    if pilot.target.grows():
-        return coarsest
     points = search.draw_prior(search.size(_SURVEYED))
     lifted = levels.lifting_level(pilot, search, points, search.log_posteriors(points))
-    return lifted if pilot.may_start_at(lifted) else coarsest
+    return lifted if pilot.may_start_at(lifted) and not pilot.target.grows() else coarsest
 
 
 def _first_bridge(

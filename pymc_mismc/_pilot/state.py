@@ -153,6 +153,10 @@ class Training:
     tails: np.ndarray | None = None
     history: tuple[tuple[float, float], ...] = ()
 
+    def taught(self, budget: Budget) -> float:
+        """The solver's calls since the first fit."""
+        return (budget.solves - self.climbed) * self.ops.calls
+
     def share_of(self, budget: Budget) -> float:
         """The part of all solves that has taught the fit. Most of the climbs' lie too far away."""
         return max(1 - self.climbed / budget.solves, 1 / 3)

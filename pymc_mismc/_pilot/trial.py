@@ -16,7 +16,7 @@ from pymc_mismc._emulation.focus import centre_and_scales
 from pymc_mismc._emulation.kriging import Variance
 from pymc_mismc._emulation.sites import calls_by_point
 from pymc_mismc._emulation.table import Solves
-from pymc_mismc._pilot.chains import Proposals, density_of, distances, propose
+from pymc_mismc._pilot.chains import Proposals, density_of, propose
 from pymc_mismc._pilot.state import FEWEST_SOLVES, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Forecast, remainder_margin
 from pymc_mismc._smc.coupling import Tally, finite, solved
@@ -24,6 +24,8 @@ from pymc_mismc._smc.particles import scaled
 from pymc_mismc._smc.proposal import blend, draw
 from pymc_mismc._smc.sampler import Screen
 
+# A point in a tail counts as this share of a chain. More learns the tails better, for more solves.
+_TAIL_WEIGHT = 0.25
 # A round's real increments are noisier than a trial's, by their unscreened share.
 _ROUND_NOISE = 1.5
 
@@ -97,9 +99,9 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
     size, typical = len(heights[0]), np.median(heights[0])
     groups = [own.after.positions for own in proposals]
     logs = [*(heights - typical) * [[1 - own.chains.power] for own in proposals]]
-    if (tails := training.tails) is not None:
-        # A tail counts by its part in the error of an sd, which is more than by its mass.
-        groups, logs = [*groups, tails], [*logs, np.log(2 / (1 + distances(tails, groups[0]) ** 2))]
+    # Tails that some hundreds of solves have not taught are left to the rounds.
+    if training.tails is not None and training.taught(pilot.budget) < 4 * size:
+        groups, logs = [*groups, training.tails], [*logs, np.full(size, np.log(_TAIL_WEIGHT))]
     if len(beyond := _beyond_the_edge(pilot, training)):
         groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
     plain = min(math.ceil(count / 2), size // 2)

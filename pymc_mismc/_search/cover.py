@@ -24,7 +24,7 @@ from pymc_mismc._smc.particles import Particles, effective_size, join, resample,
 from pymc_mismc._smc.proposal import Proposal, blend, draw
 
 # A peak matters down to this log share of the mass, as a far one can move a mean by much more.
-_NEGLIGIBLE_LOG_SHARE = -11.5
+NEGLIGIBLE_LOG_SHARE = -11.5
 # A part of a blend gets at least this share, or a small run would never draw it.
 _SMALLEST_SHARE = 0.02
 # A proposal is too thin where a draw would weigh this many means.
@@ -52,9 +52,7 @@ def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> 
         if parts:
             least = blend(parts, shares).log_density(candidate.draws) + log_z + np.log(THIN)
             log_weights = np.where(candidate.log_posteriors > least, log_weights, -np.inf)
-        if (
-            log_share := logsumexp(log_weights) - np.log(len(log_weights))
-        ) >= _NEGLIGIBLE_LOG_SHARE:
+        if (log_share := logsumexp(log_weights) - np.log(len(log_weights))) >= NEGLIGIBLE_LOG_SHARE:
             shares.append(max(np.exp(SHARE_POWER * log_share), _SMALLEST_SHARE))
             parts.append(candidate.proposal)
     return blend(parts, shares)

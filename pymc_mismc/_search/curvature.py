@@ -79,9 +79,6 @@ def with_tails(mode: LowRankGaussian) -> Proposal:
 
 def stretched(gaussian: LowRankGaussian, axes: np.ndarray, widths: np.ndarray) -> LowRankGaussian:
     """With these sds along orthonormal axes of its standard coordinates."""
-    if not len(widths) or not len(gaussian.widths):
-        changes = {"axes": axes, "widths": np.minimum(widths, _WIDEST)} if len(widths) else {}
-        return replace(gaussian, **changes)
     basis = np.linalg.qr(np.vstack([gaussian.axes, axes]).T)[0].T
     factor = gaussian.stretch(basis + (basis @ axes.T * (widths - 1)) @ axes) / gaussian.scale
     _, lengths, directions = np.linalg.svd(factor @ basis.T)

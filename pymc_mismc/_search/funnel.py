@@ -39,7 +39,7 @@ _POWER = 0.5
 # Scales have long tails, which few slices reach. A heavier one for them wastes more draws.
 _DRIVERS_TAIL = 0.65
 # A single driver's range has so many pieces. More follow it closer, and slow every density.
-_BANDS = 12
+_BANDS = 24
 # A piece ignores the slices that belong to it so much less than to another, as across a neck.
 _LEAST_MEMBER = 0.1
 # With more evaluated numbers, or a ten-thousandth as many real solves, slices do not pay.
@@ -58,8 +58,11 @@ class _Slices(NamedTuple):
     log_masses: np.ndarray
 
 
-def funnel_fit(search: Search, points: np.ndarray) -> Proposal | None:
-    """None if no coordinates drive, or slices are dear. `points` are about the posterior."""
+def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> Proposal | None:
+    """None if no coordinates drive, or slices are dear.
+
+    `points` need only be near the posterior. Slices also go to any `peaks`, as of a small branch.
+    """
     dimension, sds = search.dimension, points.std(axis=0) + 1e-150
     each = dimension ** (2 - search.has_gradient) * (1e4 if search.costly else dimension)
     if _SLICES * each > _MOST_NUMBERS or not (drivers := _drivers(search, points, sds)):
@@ -68,7 +71,9 @@ def funnel_fit(search: Search, points: np.ndarray) -> Proposal | None:
     basis = np.delete(np.diag(sds), drivers, axis=0)
     bases, ones = np.broadcast_to(basis, (len(points), *basis.shape)), np.ones(len(points))
     known, parts = _Slices(points, bases, ones), list[_Slices]()
-    heads: list[Proposal] = [mixture_of([fit_ellipsoid(points[:, drivers], ones)], widening=1.5)]
+    first = fit_ellipsoid(points[:, drivers], ones).widened(1.5)
+    copies = [first, *(replace(first, mean=peak[drivers]) for peak in peaks)]
+    heads: list[Proposal] = [mixture_of(copies, [1 + len(peaks), *np.ones(len(peaks))])]
     for wave in range(1, 2 * _WAVES):
         parts.append(_solve(search, drivers, draw(search.rng, heads[-1], count), known, sds))
         known = _Slices(*map(np.concatenate, zip(*parts, strict=True)))
@@ -81,8 +86,9 @@ def funnel_fit(search: Search, points: np.ndarray) -> Proposal | None:
         if wave >= _WAVES and np.all(np.ptp(values[good], axis=0) < 2 * np.ptp(older, axis=0)):
             break
         ends = _frontier(values[good], search.prior.scale[drivers])
-        heads.append(blend([fit_mixture(values, flatter), ends]))
+        heads.append(blend([fit_mixture(values, flatter), ends, heads[0]], [2, 2, 1]))
     weights = _flattened(_POWER * masses - drawn, 6 * len(drivers))
+    flatter = _flattened(_POWER / 4 * masses - drawn, 6)
     head = fit_mixture(values, weights) if drivers[1:] else _in_bands(values, weights, flatter)
     # Each piece of the drivers' own fit gets its own interpolation, so that branches stay apart.
     members = scaled(head.log_terms(values).T)[0].T

@@ -124,7 +124,9 @@ def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> 
         points = run.subsample(search.rng, _DRAWS // 2).positions
         peak = max(found, key=lambda own: (bool(own.mode), own.log_mass)).proposal
         parts = [first, cover.at_all_widths(peak)] if isinstance(peak, Mixture) else [first]
-        parts += [fit] if (fit := funnel_fit(search, points)) else []
+        least = run.log_z + cover.NEGLIGIBLE_LOG_SHARE
+        peaks = [own.mode.mean for own in found if own.mode and own.log_mass > least]
+        parts += [fit] if (fit := funnel_fit(search, points, peaks)) else []
         # Particles that have hardly moved flatter the proposal that they came from.
         shared = cover.shared_by(points, parts, [0.3 * (part is fit) for part in parts])
         yield (first := cover.blend_of(found, shared))

@@ -18,9 +18,7 @@ from pymc_mismc._smc.proposal import Latent, Mixed, Proposal
 # More components follow a ridge more closely, and make each draw slower.
 _MAX_COMPONENTS = 48
 _FULL_COVARIANCE_UP_TO = 128
-# A heavier tail would reach absurd arguments.
-_HEAVIEST_TAIL = 0.5
-# The tail in one dimension, which gets lighter with more.
+# The tail falls from this with the dimension. A heavier one than in three reaches absurd arguments.
 _TAIL_AT_ONE = 0.65
 # A further component must gain this many nats for each parameter. Noise alone gains half a nat.
 _PARAMETER_PENALTY = 1.2
@@ -117,7 +115,7 @@ def tail_log_density(standard: np.ndarray, tail: float) -> np.ndarray:
 
 def tail_for(dimension: float) -> float:
     """As heavy as costs a Gaussian target the same fifth or so of its draws in any dimension."""
-    return min(_HEAVIEST_TAIL, _TAIL_AT_ONE * dimension**-0.25)
+    return _TAIL_AT_ONE * max(dimension, 3) ** -0.25
 
 
 def mixture_of(parts: Sequence[Ellipsoid], shares: Any = (1.0,), widening: float = 1.0) -> Mixture:

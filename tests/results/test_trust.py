@@ -51,9 +51,11 @@ def planned():
 def test_the_checks_fire_on_a_wrong_proposal(planned, shift, width, drifts):
     """Where the weights make up for a proposal, its particles do not drift, but are still few."""
     plan = with_proposal(planned[1], gaussian(shift, width))
-    found = [warnings_of(planned[0], plan=plan, random_seed=seed) for seed in range(10)]
-    assert sum("HeavyWeightWarning" in text for text in found) >= 9
-    assert sum("MissedMassWarning" in text for text in found) >= 9 or not drifts
+    found = [warnings_of(planned[0], plan=plan, random_seed=seed) for seed in range(30)]
+    assert sum("HeavyWeightWarning" in text for text in found) >= 27
+    # Where one or two particles hold all the weight, their drift cannot be told from luck.
+    assert sum("MissedMassWarning" in text for text in found) >= 24 or not drifts
+    assert "[]" not in found or not drifts
 
 
 @pytest.mark.slow

@@ -31,7 +31,7 @@ def fitted_funnel():
         bent = sum(pm.logp(pm.Normal.dist(*law), x[n]) for n, law in enumerate(laws))
         pm.Potential("bent", bent + x @ x / 2 + 0.5 ** mi.Resolution("alpha", 0))
     search = Search(np.random.default_rng(0), ModelTarget(model), (0,))
-    return funnel_fit(search, bent_points(search.rng))
+    return funnel_fit(search, bent_points(search.rng), [])
 
 
 def make(kind):
