@@ -92,8 +92,7 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
     unfitted = [step(start, d, depth + 1) for d, depth in enumerate(training.depths)]
     deeper = bool(dearest in unfitted and roots[row] > 3 * roots[row - 1])
     earlier = [work for then, work in training.history if then < training.history[-1][0] / 2]
-    latest = min(work for _, work in training.history[-2:])
-    stalled = len(earlier) > 1 and bool(latest > np.median(earlier) / 2)
+    stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
     if not (stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start))):
         return training
     with pilot.budget.optional(LEARNING_SHARE / 3):

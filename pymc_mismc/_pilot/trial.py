@@ -100,7 +100,7 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
     groups = [own.after.positions for own in proposals]
     logs = [*(heights - typical) * [[1 - own.chains.power] for own in proposals]]
     # Tails that some hundreds of solves have not taught are left to the rounds.
-    if training.tails is not None and training.taught(pilot.budget) < 4 * size:
+    if training.tails is not None and training.taught(pilot.budget) < 3 * size:
         groups, logs = [*groups, training.tails], [*logs, np.full(size, np.log(_TAIL_WEIGHT))]
     if len(beyond := _beyond_the_edge(pilot, training)):
         groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
