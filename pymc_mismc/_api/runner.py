@@ -74,7 +74,7 @@ class RoundRunner:
         absent = [task for task in entry.tasks if task not in self._increments]
         done = {task: self.store.load_task(task, findings.centre) for task in absent}
         if missing := [task for task in absent if done[task] is None]:
-            if findings.path.needs_gradients:
+            if findings.path.reference.recentred or findings.path.gradient_solves:
                 # Workers get programs, not graphs, so the gradient's has to be built here.
                 findings.path.wrap(self._pilot.target).differentiable()
             if findings.path.emulator is None:

@@ -69,10 +69,15 @@ def with_search(pilot: Pilot, training: Training, run: Tempered) -> Training:
         kept = np.arange(len(points))[:, None] % 2 * (own.power < 1)
         chains.append(replace(own, positions=np.where(kept, own.positions, points)))
     drawn, weights = run.population.particles.positions, run.population.weights[None]
-    gaps = np.fmin(np.abs(drawn - points.mean(axis=0)) / (points.std(axis=0) + 1e-100), 1e6)
-    tails = drawn[resample(pilot.rng, weights * gaps.max(axis=1) ** 4, len(points))]
+    tails = drawn[resample(pilot.rng, weights * distances(drawn, points) ** 4, len(points))]
     proposal = run.path.reference.fitted
     return replace(training, chains=tuple(chains), tails=tails, proposal=proposal, ready=True)
+
+
+def distances(points: np.ndarray, posterior: np.ndarray) -> np.ndarray:
+    """In the sds of some posterior draws, along the coordinate that is furthest out."""
+    gaps = np.abs(points - posterior.mean(axis=0)) / (posterior.std(axis=0) + 1e-100)
+    return np.fmin(gaps.max(axis=1), 1e6)
 
 
 def density_of(pilot: Pilot, training: Training, power: float) -> TemperedDensity:

@@ -105,7 +105,8 @@ class Convergence:
 class Trial:
     """How an emulator did on solves that it had not seen. It missed by about so many nats.
 
-    They showed the share `overlooked` of the posterior where the emulator has next to none.
+    `shown` has a row for each solve where it has next to no mass: the share of the posterior that
+    the solve stands for, its log-likelihood, and its position.
     `forecast` has the real indices, about the `centre`. `best` is the highest log-likelihood.
     """
 
@@ -114,7 +115,7 @@ class Trial:
     scales: np.ndarray
     miss: float = 0.0
     best: float = 0.0
-    overlooked: float = 0.0
+    shown: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
 
     def worst_squares(self, pilot: Pilot) -> np.ndarray:
         """Each index's mean square, in the tolerances of its worst column."""

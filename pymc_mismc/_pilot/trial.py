@@ -16,7 +16,7 @@ from pymc_mismc._emulation.focus import centre_and_scales
 from pymc_mismc._emulation.kriging import Variance
 from pymc_mismc._emulation.sites import calls_by_point
 from pymc_mismc._emulation.table import Solves
-from pymc_mismc._pilot.chains import Proposals, density_of, propose
+from pymc_mismc._pilot.chains import Proposals, density_of, distances, propose
 from pymc_mismc._pilot.state import FEWEST_SOLVES, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Forecast, remainder_margin
 from pymc_mismc._smc.coupling import Tally, finite, solved
@@ -99,9 +99,11 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
     size, typical = len(heights[0]), np.median(heights[0])
     groups = [own.after.positions for own in proposals]
     logs = [*(heights - typical) * [[1 - own.chains.power] for own in proposals]]
-    # Tails that some hundreds of solves have not taught are left to the rounds.
-    if training.tails is not None and training.taught(pilot.budget) < 3 * size:
-        groups, logs = [*groups, training.tails], [*logs, np.full(size, np.log(_TAIL_WEIGHT))]
+    if (tails := training.tails) is not None:
+        # A tail that some hundreds of solves have not taught counts only by its part in an sd.
+        late = np.log(2 / (1 + distances(tails, groups[0]) ** 2))
+        early = training.taught(pilot.budget) < 4 * size
+        groups, logs = [*groups, tails], [*logs, np.where(early, np.log(_TAIL_WEIGHT), late)]
     if len(beyond := _beyond_the_edge(pilot, training)):
         groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
     plain = min(math.ceil(count / 2), size // 2)
@@ -225,7 +227,7 @@ def _measured(
         weights /= np.where(plain, plain.sum(), 2 * len(posterior))
         means.append(weights * plain @ samples)
         squares.append(_ROUND_NOISE * weights @ samples**2)
-        overlooked.append(weights @ (envelope > _OVERLOOKING))
+        overlooked.append(np.column_stack([weights, own[:, 0], batch.points[rows]]))
         misses.append(float(np.quantile(np.abs(signs @ gains)[plain], 0.68)))
     # As much mass as lies on the doubtful side of an edge may lie beyond it, where few draws go.
     doubtful, rates = inputs_and_margins(pilot, training, posterior)[1] < 0, training.convergence
@@ -234,4 +236,8 @@ def _measured(
     moments = remainder_margin(rates.bias_rate) * finite(np.array(means)), finite(np.array(squares))
     forecast = Forecast(tuple(real), *moments, rates.variance_rate, rates.bias_rate, True, rare)
     best = float(real[training.start][:, 0].max())
-    return Trial(forecast, centre, scales, min(max(misses), 1e6), best, overlooked[0])
+    # Mass that an earlier trial showed must be there now, or a lucky batch would pass.
+    earlier = training.trial.shown if training.trial and training.trial.miss < 1 else ()
+    shown, low = np.array([*overlooked[0], *earlier]), batch.floor + _NOTHING - 4 * _OVERLOOKING
+    shown = shown[shown[:, 1] - _OVERLOOKING > solved(target, free, shown[:, 2:])[:, 0].clip(low)]
+    return Trial(forecast, centre, scales, min(max(misses), 1e6), best, shown)

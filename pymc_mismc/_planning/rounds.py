@@ -50,12 +50,6 @@ class Quotas:
     def particles(self) -> np.ndarray:
         return self.sizes * self.batches
 
-    @property
-    def count_variance(self) -> np.ndarray:
-        """The variance of the particles at each index; for iid draws, before their covariance."""
-        fraction = self.batches % 1
-        return self.sizes**2.0 * (self.batches if self.draws else fraction * (1 - fraction))
-
 
 @dataclass(frozen=True)
 class Round:
@@ -82,7 +76,9 @@ class Round:
         """By index: the expected particles, their variance, and the expected batches."""
         found: dict[Index, np.ndarray] = {}
         for own in self.quotas:
-            rows = np.column_stack([own.particles, own.count_variance, own.batches])
+            # For iid draws, that is before their covariance.
+            coins = own.batches if own.draws else own.batches % 1 * (1 - own.batches % 1)
+            rows = np.column_stack([own.particles, own.sizes**2.0 * coins, own.batches])
             found |= {i: found.get(i, 0) + row for i, row in zip(own.indices, rows, strict=True)}
         return found
 

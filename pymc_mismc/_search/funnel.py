@@ -67,7 +67,7 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     each = dimension ** (2 - search.has_gradient) * (1e4 if search.costly else dimension)
     if _SLICES * each > _MOST_NUMBERS or not (drivers := _drivers(search, points, sds)):
         return None
-    count = _SLICES * max(len(drivers), 2) // (1 if dimension <= 2 * LOW_DIMENSION else 4)
+    count = search.size(_SLICES * max(len(drivers), 2) / 4 ** (dimension > 2 * LOW_DIMENSION))
     basis = np.delete(np.diag(sds), drivers, axis=0)
     bases, ones = np.broadcast_to(basis, (len(points), *basis.shape)), np.ones(len(points))
     known, parts = _Slices(points, bases, ones), list[_Slices]()

@@ -76,11 +76,12 @@ def bridge(search: Search, proposal: Proposal) -> Tempered | None:
 
 
 def checked_bridge(
-    search: Search, found: Sequence[Candidate], proposal: Proposal, kernels: Sequence[Kernel] = ()
+    search: Search, found: list, proposal: Proposal, kernels: Sequence = (), wary: bool = False
 ) -> Posterior | None:
-    """A path that a run may take, with any further `kernels`."""
+    """A path that a run may take, with any further `kernels`. A `wary` one is seldom direct."""
     # A fit with heavy tails wastes many of its draws on purpose, and moves do little for it.
-    pace = _CAREFUL if search.dimension > LOW_DIMENSION else replace(_CAREFUL, direct=_HASTY.direct)
+    direct = _CAREFUL.direct if search.dimension > LOW_DIMENSION else _HASTY.direct
+    pace = replace(_CAREFUL, direct=_CAREFUL.kept if wary else direct)
     run, bound = _bridge(search, proposal, pace, kernels), max(own.bound for own in found)
     return Posterior(run, bound, _flaw_of(search, run, bound)) if run else None
 
@@ -93,14 +94,14 @@ def settle(search: Search, found: list[Candidate], run: Tempered) -> Posterior:
     best = Posterior(run, -np.inf, "the budget ended before it was checked")
     # In many dimensions, particles are too few to improve a fit, and one attempt must do.
     many = search.dimension > 8 * MIXTURES_UP_TO
-    for _ in range(_ATTEMPTS):
+    for left in range(_ATTEMPTS)[::-1]:
         proposals, last = [*filter(None, [run.path.reference.fitted])], None
         with search.budget.optional(_STEP_SHARE):
             proposals.extend(_better_proposals(search, found, run))
         # There, too, gradients may mix where turns have not.
-        stuck = many and run.correlation > STUCK / 2 and search.target.differentiable()
+        stuck = many and bool(run.correlation > STUCK / 2) and search.target.differentiable()
         with search.budget.optional(2 * _STEP_SHARE):
-            last = checked_bridge(search, found, proposals[-1], [Hamiltonian()] * bool(stuck))
+            last = checked_bridge(search, found, proposals[-1], [Hamiltonian()] * stuck, not left)
         if not last:
             break
         run = last.run

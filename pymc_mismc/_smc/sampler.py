@@ -111,10 +111,6 @@ class Path:
     def moves(self) -> int:
         return sum(len(stage.kernels) for stage in self.stages)
 
-    @property
-    def needs_gradients(self) -> bool:
-        return self.reference.recentred or self.gradient_solves > 0
-
 
 def run_path(
     rng: np.random.Generator, coupling: Coupling, path: Path, batches: int, size: int
