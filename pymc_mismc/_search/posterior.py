@@ -16,7 +16,6 @@ from pymc_mismc._search.context import LOW_DIMENSION, MIXTURES_UP_TO, Search
 from pymc_mismc._search.funnel import funnel_fit
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
 from pymc_mismc._smc.checks import BEYOND_CHANCE, drift, weight_tail
-from pymc_mismc._smc.density import Kernel
 from pymc_mismc._smc.latent_kernels import Hamiltonian
 from pymc_mismc._smc.mixture import Mixture, fit_mixture
 from pymc_mismc._smc.particles import log_mean, potential
