@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.particles import Particles, choose, potential
@@ -21,9 +20,6 @@ class MoveInfo:
     """
 
     acceptance: float
-
-
-Moved = tuple[Particles, MoveInfo]
 
 
 @dataclass(frozen=True)
@@ -58,11 +54,11 @@ class TemperedDensity:
 
     def metropolis(
         self,
-        rng: Generator,
+        rng: np.random.Generator,
         particles: Particles,
         proposed: np.ndarray,
         log_correction: np.ndarray | float = 0.0,
-    ) -> Moved:
+    ) -> tuple[Particles, MoveInfo]:
         """Accept or reject one proposed position for each particle.
 
         Parameters
@@ -96,7 +92,9 @@ class Kernel(Protocol):
     since that biases the evidence.
     """
 
-    def step(self, rng: Generator, particles: Particles, density: TemperedDensity) -> Moved:
+    def step(
+        self, rng: np.random.Generator, particles: Particles, density: TemperedDensity
+    ) -> tuple[Particles, MoveInfo]:
         """Move the particles once, leaving `density` invariant."""
 
 

@@ -73,7 +73,7 @@ def test_a_second_run_is_right_and_takes_few_solves(archive, change):
     (model, counter, truth), before = build(archive.path, **CHANGES[change]), len(archive)
     idata = sample(model)
     tank.assert_right(idata, truth)
-    assert counter.solves <= 400 and len(archive) == before + counter.solves
+    assert counter.solves <= 300 and len(archive) == before + counter.solves
     assert idata["estimates"].attrs["archived_solves"] > before / 2
 
 
@@ -168,8 +168,7 @@ def test_a_solver_that_jitters_has_not_changed(tmp_path):
     for seed in (1, 2):
         model, _, truth = build(tmp_path / "solves.db", noisy)
         idata = sample(model, random_seed=seed)
-    # No fit removes jitter, so the run may settle for a twentieth of an sd.
-    tank.assert_right(idata, truth, largest_error=0.05)
+    tank.assert_right(idata, truth)
 
 
 @pytest.mark.slow

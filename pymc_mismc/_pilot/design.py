@@ -1,0 +1,177 @@
+"""Where a batch of solves goes, and how much of it each finer level solves too.
+
+Half of it are plain draws from the emulator's posterior, which test the fit. The others lie where
+the fit knows least, among the proposals at each power, a search's tails, and the points just
+beyond where the solver is thought to fail.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_mismc._core.lattice import Index, at_most, crossings, step
+from pymc_mismc._emulation.kriging import Variance
+from pymc_mismc._emulation.sites import calls_by_point
+from pymc_mismc._pilot.chains import Proposals, density_of, propose
+from pymc_mismc._pilot.state import Pilot, Training
+from pymc_mismc._smc.particles import scaled
+from pymc_mismc._smc.proposal import blend, draw
+
+# A batch is this share of the solves that have taught the fit, so that fits grow as their log.
+_GROWTH = 0.3
+# It takes at most this share of what is left of a budget.
+_BUDGET_SHARE = 0.2
+# With fewer points at the start it would test nothing.
+_FEWEST = 8
+# In nats. A log-likelihood that is further below the typical one counts as this far.
+_NOTHING = 1000.0
+# In nats. An emulator that lies so far below a solve, or half as far below Laplace, has no mass.
+OVERLOOKING = math.log(20.0)
+# A point in a tail counts as this share of a chain. More learns the tails better, for more solves.
+_TAIL_WEIGHT = 0.25
+# Tails that so many solves have not taught are left to the rounds.
+_TAIL_SOLVES = 700
+
+
+@dataclass(frozen=True)
+class Design:
+    """Each point that is not `plain` stands for its weight's share of half a chain's mass.
+
+    Emulated log-likelihoods below the `floor` count as that.
+    """
+
+    points: np.ndarray
+    log_weights: np.ndarray
+    plain: np.ndarray
+    floor: float
+
+
+def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
+    """How many of the points each index solves, the start first. Their sum fills the workers."""
+    lattice, start, ready = pilot.target.lattice, training.start, training.ready
+    indices = _tried_indices(pilot, training)
+    costs = np.array([lattice.solve_cost(index) for index in indices]) / lattice.solve_cost(start)
+    squares = 4.0 ** (sum(start) - np.sum(indices, axis=1))
+    if trial := training.trial:
+        squares = trial.forecast.variance_matrix(indices) @ trial.worst_squares(pilot) + 1e-300
+    shares = np.append(1.0, np.minimum(np.sqrt(squares / costs / squares[0]), 0.5)[1:])
+    # An emulator that is about to be frozen learns nothing from its batch.
+    grown = _GROWTH * pilot.budget.solves * training.share_of(pilot.budget) / (1 + ready)
+    unit = math.ceil(pilot.tuning.batch_size / training.ops.calls)
+    size = unit * max(round(max(grown, training.ops.inputs, 1.5 * _FEWEST) / unit), 1)
+    affordable = _BUDGET_SHARE * pilot.affordable(start)
+    count = min(size / shares.sum(), affordable / (shares @ costs))
+    # Every level is tried before a round, and the cheap ones in every batch.
+    least = (2 + ready) * (ready | (costs <= count))
+    least = np.minimum(least, np.ceil(affordable / 4 / costs.sum()))
+    wanted = np.maximum(np.round(count * shares), least).astype(int).tolist()
+    counts = dict(zip(indices, wanted, strict=True))
+    for index in sorted(indices, key=sum, reverse=True):
+        counts |= {c: max(counts[c], counts[index]) for c in lattice.corners(index, start)[0]}
+    finer = list(counts.values())[1:]
+    filled = max(size, unit * math.ceil((sum(finer) + max(counts[start] / 2, _FEWEST)) / unit))
+    counts[start] = max(int(min(filled - sum(finer), affordable)), *finer, _FEWEST // 2)
+    return {index: count for index, count in counts.items() if count}
+
+
+def _tried_indices(pilot: Pilot, training: Training) -> list[Index]:
+    """The start, the fitted steps and one more along each axis, and the first mixed steps."""
+    start, depths, last = training.start, training.depths, training.fitted.last_index
+    finer = [step(start, d, n) for d, depth in enumerate(depths) for n in range(1, depth + 2)]
+    for corner in crossings(start):
+        onward = [step(corner, d) for d, n in enumerate(depths) if n and corner[d] > start[d]]
+        finer += [corner, *onward]
+    kept = [start, *(i for i in finer if pilot.can_solve(i, start) and at_most(i, last or i))]
+    return [i for i in kept if set(pilot.target.lattice.corners(i, start)[0]) <= set(kept)]
+
+
+def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], count: int) -> Design:
+    size, typical = len(proposals[0].after.positions), np.median(proposals[0].log_likelihoods)
+    groups = [own.after.positions for own in proposals]
+    logs = [(1 - own.chains.power) * (own.log_likelihoods - typical) for own in proposals]
+    taught = (pilot.budget.solves - training.climbed) * training.ops.calls
+    if training.tails is not None and taught < _TAIL_SOLVES:
+        groups, logs = [*groups, training.tails], [*logs, np.full(size, np.log(_TAIL_WEIGHT))]
+    if len(beyond := _beyond_the_edge(pilot, training)):
+        groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
+    plain = min(math.ceil(count / 2), size // 2)
+    chosen = _chosen(pilot, training, groups, plain, count)
+    # Finer levels solve the first points. While they are learnt, they need both kinds.
+    turns = np.arange(len(chosen)) if training.ready else np.r_[:plain, : len(chosen) - plain]
+    rows = chosen[order := np.argsort(turns, kind="stable")]
+    log_weights = np.nan_to_num(np.clip(np.concatenate(logs)[rows], -_NOTHING, 0))
+    found = Design(np.concatenate(groups)[rows], log_weights, order < plain, typical - _NOTHING)
+    return _against_the_climbs(pilot, training, found) if training.ready else found
+
+
+def _chosen(
+    pilot: Pilot, training: Training, groups: Sequence[np.ndarray], plain: int, count: int
+) -> np.ndarray:
+    """Rows of all groups. After the plain ones, each group in turn gives its least known."""
+    candidates, size = np.concatenate(groups), len(groups[0])
+    inputs, margins = inputs_and_margins(pilot, training, candidates)
+    variance = None if inputs is None else Variance(training.fitted.sites[0].features, inputs)
+    luck, owners = pilot.rng.random(len(candidates)), np.arange(len(candidates)) // size
+    chosen, left = pilot.rng.permutation(size)[:plain].tolist(), np.ones(len(candidates), bool)
+    for number in range(min(count, len(candidates) - size)):
+        if number >= plain:
+            scores = 2 + (margins < 0) + (variance.left if variance else luck)
+            chosen.append(np.where(left & (owners == -number % len(groups)), scores, left).argmax())
+        left[chosen[number]] = False
+        if variance:
+            variance.choose(chosen[number])
+    return np.array(chosen)
+
+
+def _beyond_the_edge(pilot: Pilot, training: Training) -> np.ndarray:
+    """Where chains would go if the solver never failed, and it is only just thought to."""
+    emulator, chains = training.fitted, training.chains[0]
+    if not any(site.boundary for site in emulator.sites):
+        return chains.positions[:0]
+    sites = tuple(replace(site, boundary=None) for site in emulator.sites)
+    unbounded = replace(training, emulator=replace(emulator, sites=sites))
+    points = propose(pilot, unbounded, chains).after.positions
+    failing = np.isinf(density_of(pilot, training, 1.0).evaluate(points).log_likelihoods[0])
+    margins = inputs_and_margins(pilot, training, points)[1]
+    rows = np.flatnonzero(failing)[np.argsort(-margins[failing])][: len(points) // _FEWEST]
+    return points[np.resize(rows, len(points))] if len(rows) else points[:0]
+
+
+def _against_the_climbs(pilot: Pilot, training: Training, found: Design) -> Design:
+    """Up to an eighth goes where the real climbs' Gaussians have far more than the emulator."""
+    peaks, chains = training.peaks, training.chains[0].positions
+    masses = scaled(np.array([peak.height + peak.mode.log_volume for peak in peaks]))[0]
+    # Corrections have moved the posterior from the start's own peaks, so each follows its chains.
+    owners, modes = np.argmax([peak.mode.log_density(chains) for peak in peaks], axis=0), []
+    for number, peak in enumerate(peaks):
+        mean = np.mean([peak.mode.mean, *chains[owners == number]], axis=0)
+        modes.append(replace(peak.mode, mean=mean))
+    laplace = blend(masses + 1e-9, list(modes))
+    drawn = density_of(pilot, training, 1.0).evaluate(draw(pilot.rng, laplace, 2 * len(chains)))
+    heights = np.maximum(drawn.log_likelihoods[0], found.floor)
+    ratios = heights + drawn.log_prior - laplace.log_density(drawn.positions)
+    ratios[np.isinf(drawn.log_prior)] = np.nan
+    usual = np.nanquantile(np.append(ratios, -np.inf), 0.75, method="higher")
+    low = np.flatnonzero(ratios < usual - 2 * OVERLOOKING)
+    if len(rows := low[: len(found.points) // 8]):
+        last, deficits = slice(-len(rows), None), heights[rows] - found.floor - _NOTHING
+        found.points[last], found.plain[last] = drawn.positions[rows], False
+        found.log_weights[last] = np.minimum(deficits, 0) + np.log(len(low) / len(rows))
+    return found
+
+
+def inputs_and_margins(
+    pilot: Pilot, training: Training, points: np.ndarray
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """The first site's inputs, if a point calls it once. And each point's margin from any edge."""
+    emulator, least = training.fitted, np.full(len(points), np.inf)
+    view = pilot.target.through(pilot.target.dispatcher, emulator.start)
+    calls = calls_by_point(view, emulator.start, points, emulator.predicting())
+    for site in emulator.sites:
+        if site.boundary and site.name in calls:
+            margins = site.boundary.margins(np.concatenate(calls[site.name]))
+            least = np.fmin(least, margins.reshape(len(points), -1).min(1) - site.boundary.sure)
+    first = calls.get(emulator.sites[0].name) if emulator.sites else None
+    return first[:, 0] if first is not None and first.shape[1] == 1 else None, least
