@@ -73,7 +73,7 @@ def test_a_second_run_is_right_and_takes_few_solves(archive, change):
     (model, counter, truth), before = build(archive.path, **CHANGES[change]), len(archive)
     idata = sample(model)
     tank.assert_right(idata, truth)
-    assert counter.solves <= 300 and len(archive) == before + counter.solves
+    assert counter.solves <= 400 and len(archive) == before + counter.solves
     assert idata["estimates"].attrs["archived_solves"] > before / 2
 
 

@@ -11,7 +11,7 @@ from pymc.distributions.transforms import ordered
 from scipy import stats
 
 import pymc_mismc as mi
-from tests.support import Conjugate, assert_agrees, discretisation_error, sample, shifted
+from tests.support import Conjugate, assert_agrees, discretisation_error, estimate, sample, shifted
 
 CHAIN = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 
@@ -72,10 +72,14 @@ def test_many_ordered_entries_with_unequal_priors(logarithmic):
     for mean in means[::-1]:
         density = stats.norm.pdf(grid, mean) * mass * 1e-3
         mass = np.cumsum(density[::-1])[::-1] - density / 2
-    idata = sample(beside_the_conjugate_model(make), particles=60_000)
-    assert_agrees(idata, "first", np.average(grid, weights=density), largest_error=0.02)
+    model = beside_the_conjugate_model(make)
+    runs = [sample(model, particles=60_000, random_seed=seed) for seed in (1, 2, 3)]
     log_z = Conjugate().exact()["log_z"] + np.log(density.sum())
-    assert_agrees(idata, "log_z", log_z, largest_error=0.05)
+    truths = {"first": (np.average(grid, weights=density), 0.02), "log_z": (log_z, 0.05)}
+    for name, (truth, largest_error) in truths.items():
+        means, errors = np.transpose([estimate(idata, name) for idata in runs])
+        assert errors.max() < largest_error
+        assert abs(np.sum(means - truth)) < 4 * np.linalg.norm(errors)
 
 
 def test_a_prior_drawn_by_rejection():
