@@ -49,8 +49,7 @@ from pymc_mismc._results.plots import plot_complexity, plot_increments, plot_rat
 from pymc_mismc._results.rates import Rates
 from pymc_mismc._results.reading import expectation, quantile, summary, unnormalized_integral
 from pymc_mismc._smc.density import Kernel, MoveInfo, TemperedDensity
-from pymc_mismc._smc.gaussian_kernels import CrankNicolson
-from pymc_mismc._smc.kernels import Independence, RandomWalk
+from pymc_mismc._smc.kernels import CrankNicolson, Independence, RandomWalk
 from pymc_mismc._smc.particles import Particles
 
 __all__ = [

@@ -167,7 +167,7 @@ class FirstFit(Exception):
 
 def time_to_first_fit(path):
     def fit_and_stop(pilot, training):
-        raise FirstFit(len(fit(pilot, training).fitted.sites[0].features.knots))
+        raise FirstFit(len(fit(pilot, training).emulator.sites[0].features.knots))
 
     fit, began = begin.refitted, time.perf_counter()
     with pm.Model() as model:

@@ -56,9 +56,9 @@ def scores(seed):
     """Each estimate's error, in its own standard errors."""
     made, first_round = [], Sizer.next_round
 
-    def next_round(sizer, findings, rounds, measured, number, whole):
+    def next_round(sizer, findings, measured, number, whole):
         made.append(number)
-        return first_round(sizer, findings, (), None, number)
+        return first_round(sizer, findings, None, number)
 
     with (
         patch.object(learning, "is_exhausted", lambda *_: True),

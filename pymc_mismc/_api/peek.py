@@ -19,11 +19,10 @@ from pymc_mismc._execution.migration import Draft
 from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._model.extraction.labels import model_labels
 from pymc_mismc._model.families.members import ModelFamily
-from pymc_mismc._pilot.emulated import on_emulator, search_emulator
+from pymc_mismc._pilot.freezing import on_emulator, search_emulator
 from pymc_mismc._pilot.state import Convergence, Pilot, State, Trial
 from pymc_mismc._planning.allocation import BASE_BATCHES
-from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.forecast import Forecast
+from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.rounds import Quotas, Round, draw_tasks, finished_part
 from pymc_mismc._planning.settings import check_count
 from pymc_mismc._results.combine import combine
@@ -111,7 +110,7 @@ def _unfinished_round(stored: Finished, model: Any, increments: dict[Task, Incre
         return None
     target = ModelTarget(model, quantities=findings.quantities)
     size = max(int(_EMULATED_PASSES / BASE_BATCHES / findings.passes(findings.base)), 16)
-    quotas = Quotas((findings.base,), np.array([size]), np.array([float(BASE_BATCHES)]))
+    quotas = Quotas.at(findings.base, size, BASE_BATCHES)
     # Its seeds are not those of any of the run's tasks.
     tasks = draw_tasks(target, findings, quotas, entropy + 1, 0)
     increments |= {task: run_task(target, findings.path, findings.centre, task) for task in tasks}
@@ -122,7 +121,7 @@ def _unfinished_round(stored: Finished, model: Any, increments: dict[Task, Incre
 def _findings_of(draft: Draft, target: ModelTarget, entropy: int) -> Findings | None:
     """A miss of so many nats may move each mean by as many sds."""
     pilot = Pilot(target, Budget(began=time.perf_counter()), seeded((entropy, 5)))
-    if (posterior := search_emulator(pilot, draft.emulator, draft.starts)) is None:
+    if (posterior := search_emulator(pilot, draft.emulator, draft.starts, ())) is None:
         return None
     run, start = posterior.run, draft.emulator.start
     values = finite(run.coupling.quantities(run.subsample(pilot.rng, 256), 0)[1])
@@ -130,7 +129,7 @@ def _findings_of(draft: Draft, target: ModelTarget, entropy: int) -> Findings | 
     variances = (min(draft.miss, 3.0) * scales[None]) ** 2
     forecast = Forecast((start,), 0 * variances, variances, (2.0,) * len(start), ones, True)
     trial = Trial(forecast, values.mean(axis=0), scales, draft.miss, run.log_z)
-    rates = Convergence(forecast.variance_rate, ones, None, ())
+    rates = Convergence(forecast.variance_rate, ones)
     found = on_emulator(pilot, draft.emulator, posterior, trial, rates)
     text = f"is in training, and misses the log-likelihood by about {draft.miss:.1g}"
     return replace(found, emulation=text, diagnostics=())

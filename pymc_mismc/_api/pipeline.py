@@ -41,9 +41,9 @@ from pymc_mismc._results.outcome import Outcome
 from pymc_mismc._results.trust import judge_run
 from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import is_costly
-from pymc_mismc._smc.coupling import Tally
+from pymc_mismc._smc.checks import RunCheck, check_points, drift
+from pymc_mismc._smc.coupling import Coupling, Tally
 from pymc_mismc._smc.increment import seeded
-from pymc_mismc._smc.run_check import RunCheck, check_run
 
 # A budget keeps this share for each kind of solve that no plan counts.
 _SPARE_SHARE = 0.01
@@ -120,7 +120,7 @@ def run(request: Request) -> Any:
                 stacklevel=3,
             )
             if request.dry_run:
-                if not (planned := sizer.next_round(findings, (), None, 0, whole=True)):
+                if not (planned := sizer.next_round(findings, None, 0, whole=True)):
                     raise too_small(goal)
                 arguments = Arguments(goal, request.tuning, request.scheme, request.var_names)
                 return Plan(
@@ -152,7 +152,7 @@ def _finish(
     outcomes = [runner.outcome(entry) for entry in rounds]
     outcome, findings = combine(rounds, outcomes), rounds[-1].findings
     diagnostics = [*findings.diagnostics, *rate_diagnostics(findings, request.scheme)]
-    diagnostics += sizer.diagnostics(rounds, runner.measure(rounds))
+    diagnostics += sizer.diagnostics(runner.measure(rounds))
     runner.progress.phase("Checking the run")
     check = runner.store.remembered(f"check-{count}", partial(_check, sizer, outcomes[-1]))
     runner.store.forget_solves()
@@ -185,8 +185,8 @@ def _finish(
 
 def _budget(goal: Goal, target: Target, began: float, work: float) -> Budget:
     if goal == Goal() and is_costly(target, target.lattice.coarsest):
-        return Budget(*DEFAULT_LIMITS, began=began)
-    return Budget(work, seconds=(1 - _SPARE_TIME) * (goal.max_seconds or math.inf), began=began)
+        return Budget((*DEFAULT_LIMITS, math.inf), began)
+    return Budget((work, math.inf, (1 - _SPARE_TIME) * (goal.max_seconds or math.inf)), began)
 
 
 def _compiled(request: Request) -> tuple[Target, list[Call]]:
@@ -235,6 +235,8 @@ def _check(sizer: Sizer, outcome: Outcome) -> RunCheck:
     solves = CHECK_SHARE * outcome.tally().work / cost if cost else math.inf
     chains = int(min(CHAINS, solves / (1 + _CHECK_MOVES[0])))
     moves = int(np.clip(solves / CHAINS - 1, *_CHECK_MOVES))
-    return check_run(
-        seeded((sizer.entropy, 4)), sizer.target, path, outcome.increments, chains, moves
-    )
+    rng = seeded((sizer.entropy, 4))
+    coupling = Coupling(path.wrap(sizer.target), path.base, (path.base,), path.reference)
+    before = check_points(rng, coupling, outcome.increments, chains)
+    found = drift(rng, coupling, path, before, moves)[0] if before else math.nan
+    return RunCheck(found, coupling.tally)

@@ -167,9 +167,9 @@ class Replay:
             return
         progress.phase("Completing the variables that grow")
         self._target.dispatcher, rng = self.dispatcher, np.random.default_rng(np.abs(index))
-        completed = complete_draws(rng, self._target, index, self._positions, progress.tick)
-        self._positions = index, completed.positions
-        if not completed.settled:
+        ends, settled = complete_draws(rng, self._target, index, self._positions, progress.tick)
+        self._positions = index, ends
+        if not settled:
             self._warn(
                 errors.CollapseWarning,
                 f"The draws hold only the coarsest block of {self._growing}, and the chains that "

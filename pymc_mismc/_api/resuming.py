@@ -5,7 +5,6 @@ from dataclasses import replace
 from pymc_mismc._api.request import Request
 from pymc_mismc._core.target import Target
 from pymc_mismc._emulation.emulator import Emulator
-from pymc_mismc._emulation.reuse import data_digest
 from pymc_mismc._execution.checkpoint import NoCheckpoint
 from pymc_mismc._execution.migration import Stored
 from pymc_mismc._pilot.loop import until_frozen
@@ -51,7 +50,7 @@ def _emulator_fits(findings: Findings, target: Target) -> bool:
     emulator = findings.path.emulator
     if not isinstance(emulator, Emulator):
         return True
-    return data_digest(emulator, target, findings.probes[0]) == emulator.data_digest
+    return emulator.digest(target, findings.probes[0]) == emulator.data_digest
 
 
 def _with_own_kernel(state: State, stored: Stored, pilot: Pilot, sizer: Sizer) -> State:

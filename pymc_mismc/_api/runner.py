@@ -16,7 +16,7 @@ from pymc_mismc._pilot.learning import ROUND_SHARE
 from pymc_mismc._pilot.state import Pilot, State
 from pymc_mismc._planning.rounds import Round, planned_passes, planned_solves, planned_work
 from pymc_mismc._planning.sizing import Measured
-from pymc_mismc._results.combine import combine, measured
+from pymc_mismc._results.combine import measured
 from pymc_mismc._results.outcome import Outcome, gather
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment, Task
@@ -61,7 +61,7 @@ class RoundRunner:
     def measure(self, rounds: Sequence[Round]) -> Measured:
         outcomes = [self.outcome(entry) for entry in rounds]
         pace = self._seconds_per_work or rounds[-1].findings.seconds_per_work
-        found = measured(combine(rounds, outcomes), outcomes[-1], pace)
+        found = measured(rounds, outcomes, pace)
         with np.errstate(all="ignore"):
             self._error = np.max(
                 np.nan_to_num(found.errors / found.scales, posinf=0.0)[1:], initial=0
@@ -74,7 +74,7 @@ class RoundRunner:
         absent = [task for task in entry.tasks if task not in self._increments]
         done = {task: self.store.load_task(task, findings.centre) for task in absent}
         if missing := [task for task in absent if done[task] is None]:
-            if findings.path.needs_gradients:
+            if findings.path.reference.recentred or findings.path.gradient_solves:
                 # Workers get programs, not graphs, so the gradient's has to be built here.
                 findings.path.wrap(self._pilot.target).differentiable()
             if findings.path.emulator is None:

@@ -7,7 +7,6 @@ from typing import Any
 from pymc_mismc._api.models import make_target
 from pymc_mismc._core.dispatch import Dispatcher
 from pymc_mismc._emulation.emulator import Emulator
-from pymc_mismc._emulation.reuse import stand_in
 from pymc_mismc._execution import records
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._results.added_groups import add_record, read_record
@@ -28,4 +27,4 @@ def stored_stand_in(idata: Any, source: Any) -> Callable[[Dispatcher], Dispatche
     """It is checked against real solves before it is used."""
     if (emulator := stored_emulator(idata)) is None:
         return None
-    return partial(stand_in, emulator, make_target(source, []).boxes)
+    return partial(emulator.stand_in, make_target(source, []).boxes)

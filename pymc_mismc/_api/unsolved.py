@@ -13,7 +13,6 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.layout import as_rows
 from pymc_mismc._core.target import Target
 from pymc_mismc._emulation.emulator import Emulator
-from pymc_mismc._emulation.reuse import stand_in
 from pymc_mismc._model.evaluation.pointwise import Pointwise, Question
 from pymc_mismc._model.families.members import Members, may_grow, model_at
 from pymc_mismc._results.added_groups import Draws
@@ -54,7 +53,7 @@ def predictions(
     origin = "posterior"
     dispatcher: Dispatcher = _Refusing()
     if program.boxes and emulator is not None:
-        origin, dispatcher = "emulator", stand_in(emulator, target.boxes, dispatcher)
+        origin, dispatcher = "emulator", emulator.stand_in(target.boxes, dispatcher)
     elif program.boxes or not program.reuses:
         return None
     if program.lacks or set(program.needs) & set(may_grow(source)):

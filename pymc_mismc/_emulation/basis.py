@@ -7,7 +7,6 @@ its edge, so a fit goes on as a plane, and cannot bend back to the observations.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -70,16 +69,20 @@ class Basis:
         gradient = slopes @ self.whitening.T
         return gradient / np.where(self.floors > 0, np.maximum(inputs, self.floors), 1.0)
 
-    @cached_property
-    def _right(self) -> np.ndarray:
-        return _right_factor(self.knots)
-
     def _bumps(self, placed: np.ndarray) -> np.ndarray:
-        return _bumps_from(placed, self._right)
+        return bumps(placed, self.knots)
 
     def _chunks(self, count: int) -> list[slice]:
         size = max(_CHUNK_NUMBERS // max(len(self.knots), 1), 128)
         return [slice(begin, begin + size) for begin in range(0, count, size)]
+
+
+@dataclass(frozen=True)
+class Features(Basis):
+    """The basis of the emulator in a result of 0.2.0, whose bumps are Gaussian."""
+
+    def _bumps(self, placed: np.ndarray) -> np.ndarray:
+        return np.exp((1 - 1 / super()._bumps(placed)) / 2)
 
 
 def in_logs(values: np.ndarray, floors: np.ndarray) -> np.ndarray:
@@ -91,15 +94,8 @@ def in_logs(values: np.ndarray, floors: np.ndarray) -> np.ndarray:
 
 
 def bumps(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    return _bumps_from(points, _right_factor(knots))
-
-
-def _right_factor(knots: np.ndarray) -> np.ndarray:
-    return np.vstack([-2 * knots.T, np.ones(len(knots)), 1 + np.einsum("ij,ij->i", knots, knots)])
-
-
-def _bumps_from(points: np.ndarray, right: np.ndarray) -> np.ndarray:
     """One product gives 1 + r**2."""
-    squares = np.einsum("ij,ij->i", points, points)
-    table = np.column_stack([points, squares, np.ones(len(points))]) @ right
+    left, right = (np.einsum("ij,ij->i", own, own) for own in (points, knots))
+    table = np.column_stack([points, left, np.ones(len(points))])
+    table = table @ np.vstack([-2 * knots.T, np.ones(len(knots)), 1 + right])
     return np.reciprocal(np.maximum(table, 1.0, out=table), out=table)

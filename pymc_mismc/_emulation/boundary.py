@@ -3,16 +3,15 @@
 Its margin is soft enough to ignore scattered failures if that predicts them better.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
-from scipy.spatial import KDTree
 
 from pymc_mismc._emulation.basis import Basis, bumps
 
-# At most so many solves are classified: those nearest to the other kind, and some of all.
+# So many solves are classified: the newest, which straddle any edge, and some of all.
 _MOST_POINTS = 600
 # Tried in turn, the plainest first: the bumps' height and width beside the plane, and the ridge.
 _SETTINGS = ((0, 1, 1e2), (0, 1, 1e-4), (0, 1, 1e-7), (0.1, 2, 1e-5), (1, 2, 1e-2), (1, 0.5, 1e-3))
@@ -38,45 +37,28 @@ class Boundary:
 
 def fit_boundary(basis: Basis, inputs: np.ndarray, failed: np.ndarray) -> Boundary | None:
     """`basis` gives the coordinates. None if a guess that all points work is as good."""
-    white, labels = basis.whiten(inputs), np.where(failed, -1.0, 1.0)
-    if len(white) > _MOST_POINTS and failed.any():
-        gaps, white = np.empty(len(white)), np.nan_to_num(white)
-        for side in (failed, ~failed):
-            gaps[side] = KDTree(white[~side]).query(white[side])[0]
-        spread = np.linspace(0, len(white) - 1, _MOST_POINTS // 2).astype(int)
-        rows = np.union1d(np.argsort(gaps)[: _MOST_POINTS // 2], spread)
-        white, labels = white[rows], labels[rows]
+    white, labels = np.nan_to_num(basis.whiten(inputs)), np.where(failed, -1.0, 1.0)
+    rows = np.linspace(0, len(white) - 1, _MOST_POINTS // 2).astype(int)
+    rows = np.union1d(rows, np.arange(len(white))[-_MOST_POINTS // 2 :])
+    white, labels = white[rows], labels[rows]
     # Far points are drawn in, which keeps their side and spares the arithmetic.
-    radius = 10 * float(np.sqrt(white.shape[1]))
-    best, fewest = None, float(np.sum(labels < 0))
+    radius, ones = 10 * float(np.sqrt(white.shape[1])), np.ones(len(white))
+    shrink = 1 / np.maximum(np.linalg.norm(white, axis=1) / radius, 1)
+    plane, best, fewest = np.column_stack([ones, white]), None, float(np.sum(labels < 0))
     for height, width, ridge in _SETTINGS if fewest else ():
-        metric = np.eye(white.shape[1]) / width
-        placed = white @ metric / np.maximum(np.linalg.norm(white, axis=1)[:, None] / radius, 1)
-        shrink = 1 / np.maximum(np.linalg.norm(white, axis=1) / radius, 1)
-        plane = np.column_stack([np.ones(len(white)), white])
-        kernel = plane @ plane.T + height * bumps(placed, placed)
-        kernel = kernel * np.outer(labels * shrink, labels * shrink) + ridge * np.eye(len(white))
-        factor = np.linalg.cholesky(kernel)
-        duals = nnls(
-            factor.T, solve_triangular(factor, np.ones(len(white)), lower=True), maxiter=10**5
-        )[0]
-        support = np.flatnonzero(duals)
-        # Each support vector's margin if it were left out, were the others to stay.
-        margins = 1 - duals[support] / np.diag(np.linalg.inv(kernel[np.ix_(support, support)]))
-        if (errors := np.clip(0.5 - margins / 2, 0, 1).sum()) < fewest or (
-            best is None and not height and (kernel @ duals > ridge * duals).all()
-        ):
-            signed = (duals * labels * shrink)[support]
-            own = Basis(
-                basis.floors, basis.centre, basis.whitening, radius, metric, placed[support]
-            )
+        placed, signs = white * shrink[:, None] / width, labels * shrink
+        kernel = (plane @ plane.T + height * bumps(placed, placed)) * np.outer(signs, signs)
+        factor = np.linalg.cholesky(ridged := kernel + np.diag(ridge * ones))
+        duals = nnls(factor.T, solve_triangular(factor, ones, lower=True), maxiter=10**5)[0]
+        margins, support = kernel @ duals, np.flatnonzero(duals)
+        # How far each support vector's margin would fall if it alone were left out.
+        falls = duals[support] / np.diag(np.linalg.inv(ridged[np.ix_(support, support)]))
+        separated = best is None and not height and (margins > 0).all()
+        if (errors := np.clip(falls / 2, 0, 1).sum()) < fewest or separated:
+            metric, signed = np.eye(white.shape[1]) / width, (duals * signs)[support]
+            own = replace(basis, radius=radius, metric=metric, knots=placed[support])
             coefficients = np.append(signed @ plane[support], height * signed)[:, None]
             # A soft margin is small everywhere, among solves that worked too.
-            worked = (kernel @ duals - ridge * duals)[labels > 0]
-            sure = (
-                float(np.clip(np.quantile(worked, _STRAYS), -_DOUBT, _DOUBT))
-                if len(worked)
-                else _DOUBT
-            )
-            best, fewest = Boundary(own, coefficients, sure=sure), min(errors, fewest)
+            sure = np.quantile(np.append(margins[labels > 0], 1), _STRAYS).clip(-_DOUBT, _DOUBT)
+            best, fewest = Boundary(own, coefficients, float(sure)), min(errors, fewest)
     return best

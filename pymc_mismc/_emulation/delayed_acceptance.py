@@ -7,20 +7,19 @@ draws, and a poor one short steps.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_mismc._smc.coupling import Coupling
-from pymc_mismc._smc.density import MoveInfo, TemperedDensity, coupling_of
+from pymc_mismc._smc.density import Moved, MoveInfo, TemperedDensity, coupling_of
 from pymc_mismc._smc.kernels import adapted_step
 from pymc_mismc._smc.latent_kernels import Rotation
 from pymc_mismc._smc.particles import Particles
-from pymc_mismc._smc.proposal import Proposal
 
 # The most moves for one solve. More reach further, and take the library's own time.
 _LONGEST = 24.0
-# Steps and stretches are tuned to this acceptance. A higher one makes both shorter.
-_ACCEPTANCE = 0.35
 
 
 @dataclass(frozen=True)
@@ -30,37 +29,28 @@ class DelayedAcceptance:
     length: float = 4.0
     step_size: float = 1.0
 
-    def walk(
-        self,
-        rng: np.random.Generator,
-        particles: Particles,
-        cheap: TemperedDensity,
-        shape: Proposal | None = None,
-    ) -> tuple[Particles, MoveInfo]:
+    def walk(self, rng: Generator, chains: Particles, cheap: TemperedDensity, shape: Any) -> Moved:
+        """A stretch, in the frame of the proposal `shape`, or else of the path's start."""
         kernel, rates = Rotation(self.step_size * min(self.length, 1), shape), []
         for _ in range(math.ceil(self.length)):
-            particles, info = kernel.step(rng, particles, cheap)
+            chains, info = kernel.step(rng, chains, cheap)
             rates.append(info.acceptance)
-        return particles, MoveInfo(float(np.mean(rates)))
+        return chains, MoveInfo(float(np.mean(rates)))
 
-    def adapted(self, real: MoveInfo | None, emulated: MoveInfo) -> "DelayedAcceptance":
+    def adapted(self, real: MoveInfo | None, emulated: MoveInfo) -> Self:
         # A random walk's reach grows as the root of its length.
-        length = self.length * adapted_step(1.0, real, _ACCEPTANCE) ** 2
-        size = adapted_step(self.step_size, emulated if self.length >= 1 else None, _ACCEPTANCE)
-        return DelayedAcceptance(float(np.clip(length, 1 / _LONGEST, _LONGEST)), min(size, 2.0))
+        length = self.length * adapted_step(1.0, real) ** 2
+        size = adapted_step(self.step_size, emulated if self.length >= 1 else None)
+        return type(self)(float(np.clip(length, 1 / _LONGEST, _LONGEST)), min(size, 2.0))
 
-    def tune(
-        self, particles: Particles, density: TemperedDensity, last: MoveInfo | None
-    ) -> "DelayedAcceptance":
-        cheap, once = _on_emulator(density), replace(self, length=1.0)
-        moved = once.walk(np.random.default_rng(0), cheap.evaluate(particles.positions), cheap)
+    def tune(self, particles: Particles, density: TemperedDensity, last: MoveInfo | None) -> Self:
+        cheap, rng = _on_emulator(density), np.random.default_rng(0)
+        moved = Rotation(self.step_size).step(rng, cheap.evaluate(particles.positions), cheap)
         return self.adapted(last, moved[1])
 
-    def step(
-        self, rng: np.random.Generator, particles: Particles, density: TemperedDensity
-    ) -> tuple[Particles, MoveInfo]:
+    def step(self, rng: Generator, particles: Particles, density: TemperedDensity) -> Moved:
         cheap = _on_emulator(density)
-        after = self.walk(rng, before := cheap.evaluate(particles.positions), cheap)[0]
+        after = self.walk(rng, before := cheap.evaluate(particles.positions), cheap, None)[0]
         with np.errstate(invalid="ignore"):
             correction = cheap.log_density(before) - cheap.log_density(after)
         return density.metropolis(rng, particles, after.positions, correction)

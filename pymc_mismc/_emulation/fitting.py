@@ -1,14 +1,15 @@
 """Fits a site to its solves: the start's outputs, their steps to finer levels, and failures."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from pandas import factorize
 
 from pymc_mismc._core.lattice import Index, Rates, corners, crossings, step
 from pymc_mismc._emulation.basis import in_logs
 from pymc_mismc._emulation.boundary import fit_boundary
-from pymc_mismc._emulation.corrections import Site
+from pymc_mismc._emulation.emulator import Site
 from pymc_mismc._emulation.focus import Focus
 from pymc_mismc._emulation.informed import plane_slopes
 from pymc_mismc._emulation.kriging import FULL_METRIC_UP_TO, Data, Settings, basis_for, krige, tune
@@ -28,11 +29,15 @@ StepFit = Callable[..., tuple[np.ndarray, float]]
 
 @dataclass(frozen=True)
 class Levels:
-    """`depths` steps are fitted along each direction from `start`, of any declared `orders`."""
+    """`depths` steps are fitted along each direction from `start`, of any declared `orders`.
+
+    Any `slopes`, inputs by outputs, are those at the start's best peak.
+    """
 
     start: Index
     depths: Sequence[int]
     orders: Rates | None
+    slopes: np.ndarray | None
 
 
 def most_knots(inputs: int) -> int:
@@ -40,20 +45,15 @@ def most_knots(inputs: int) -> int:
 
 
 def fit_site(
-    name: str,
-    table: Sequence[Solves],
-    levels: Levels,
-    focus: Focus,
-    earlier: Settings | None,
-    slopes: np.ndarray | None,
+    name: str, table: Sequence[Solves], levels: Levels, focus: Focus, earlier: Settings | None
 ) -> tuple[Site, Settings] | None:
     """The `table` has this site's solves, the oldest first. None if none of them worked.
 
-    Tuning goes on from `earlier` settings. Any `slopes`, inputs by outputs, are those at the peaks.
+    Tuning goes on from `earlier` settings.
     """
     if not (table := [s for s in table if s.outputs.shape[1] in (0, len(focus.centre))]):
         return None
-    inputs, outputs = _aligned([_relevant(solves, focus) for solves in table], focus, levels.start)
+    inputs, outputs = _aligned([_relevant(solves, focus) for solves in table], focus)
     data = _at_start(inputs, outputs, levels.start, focus)
     if (failed := np.isnan(data.remoteness)).all():
         return None
@@ -61,15 +61,13 @@ def fit_site(
     rows = np.flatnonzero(~failed)
     known = data.take(rows := rows[_spread(data.take(rows), finer[rows])])
     if inputs.shape[1] > FULL_METRIC_UP_TO:
-        if (
-            slopes is None
-            or slopes.shape[0] != inputs.shape[1]
-            or slopes.shape[1] % len(known.units)
-        ):
+        slopes = levels.slopes
+        if slopes is None or len(slopes) != inputs.shape[1] or slopes.shape[1] % len(known.units):
             slopes = plane_slopes(known.inputs, known.outputs, known.weights)
         known = replace(known, slopes=slopes * np.resize(known.units, slopes.shape[1]))
     settings = tune(known, earlier, may_log=not focus.floors.any())
-    (basis, logs), nuggets = basis_for(known, settings), settings.nuggets(known.remoteness)
+    basis, logs = basis_for(known, settings)
+    nuggets = np.exp(settings.log_nuggets) @ known.nugget_terms
     units = known.units * np.where(logs > 0, np.abs(focus.centre), 1.0)
     known = replace(known, outputs=in_logs(known.outputs, logs), units=units)
     base = krige(basis, np.arange(len(rows)), known, nuggets)
@@ -131,51 +129,42 @@ def _relevant(solves: Solves, focus: Focus) -> Solves:
     return solves.take(np.union1d(nearest, np.arange(0, count, count // most)))
 
 
-def _aligned(
-    table: Sequence[Solves], focus: Focus, start: Index
-) -> tuple[np.ndarray, dict[Index, np.ndarray]]:
+def _aligned(table: Sequence[Solves], focus: Focus) -> tuple[np.ndarray, dict[Index, np.ndarray]]:
     """The distinct inputs, and each index's outputs there in the focus's scale.
 
     A row is all NaN where it was not solved or failed. So it is where the outputs blew up, or are a
     placeholder such as -999.
     """
     table = [solves.take(np.isfinite(solves.inputs).all(axis=1)) for solves in table]
-    # Inputs that differ only by rounding are one point.
     every = np.concatenate([solves.inputs for solves in table])
+    # Inputs that differ only by rounding are one point.
     keys = [row.tobytes() for row in (np.ascontiguousarray(every).view(np.int64) + 2**9) >> 10]
-    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-    places = np.array([numbers[key] for key in keys], int)
-    owners = np.repeat([sorted({s.index for s in table}).index(s.index) for s in table],
-                       [len(s.failed) for s in table])  # fmt: skip
+    places = factorize(np.array(keys, object))[0]
+    owners = np.repeat([s.index for s in table], [len(s.failed) for s in table], axis=0)
     first = focus.remoteness(next((s.outputs for s in table if s.shapes), focus.centre[None]))
     usual = np.nanquantile(np.append(first, np.inf), 0.1, method="lower")
     inputs, outputs = every[np.unique(places, return_index=True)[1]], {}
-    for number, index in enumerate(sorted({solves.index for solves in table})):
+    for index in sorted({solves.index for solves in table}):
         outputs[index] = np.full((len(inputs), len(focus.centre)), np.nan)
         if (own := joined([solves for solves in table if solves.index == index])).shapes:
-            remoteness = focus.remoteness(own.outputs)
+            remoteness = focus.distances(values := in_logs(own.outputs, focus.floors))
             _, kinds, copies = np.unique(remoteness, return_inverse=True, return_counts=True)
             limit = np.where(copies[kinds] > 2, np.sqrt(_ABSURD), _ABSURD * max(usual, 1.0))
-            values, sound = in_logs(own.outputs, focus.floors), (remoteness < limit) & ~own.failed
+            rows, sound = places[(owners == index).all(axis=1)], (remoteness < limit) & ~own.failed
             values = np.where(np.abs(values) < 1e100, values, focus.centre)
-            outputs[index][places[owners == number][sound]] = values[sound]
-    outputs.setdefault(start, np.full((len(inputs), len(focus.centre)), np.nan))
+            outputs[index][rows[sound]] = values[sound]
     return inputs, outputs
 
 
-def _at_start(
-    inputs: np.ndarray, outputs: Mapping[Index, np.ndarray], start: Index, focus: Focus
-) -> Data:
+def _at_start(inputs: np.ndarray, outputs: dict, start: Index, focus: Focus) -> Data:
     """Another index stands in where the start has no solve, as if it were far more remote."""
-    values, scaled = outputs[start].copy(), replace(focus, floors=0 * focus.floors)
-    remoteness = scaled.remoteness(values) + 0 * values[:, 0]
-    for own in reversed(list(outputs.values())):
+    here = outputs.get(start, np.full((len(inputs), len(focus.centre)), np.nan))
+    values, remoteness = here.copy(), focus.distances(here) + 0 * here[:, 0]
+    for own in reversed(outputs.values()):
         rows = np.isnan(remoteness) & np.isfinite(own[:, 0])
-        steps = np.ma.masked_invalid(scaled.remoteness(focus.centre + own - outputs[start]))
+        size = np.ma.masked_invalid(focus.distances(focus.centre + own - here)).mean()
+        remoteness[rows] = focus.distances(own[rows]) + _ABSURD * (1 + np.ma.filled(size, 1))
         values[rows] = own[rows]
-        remoteness[rows] = scaled.remoteness(own[rows]) + _ABSURD * (
-            1 + np.ma.filled(steps.mean(), 1)
-        )
     return Data(inputs, values, focus.units + 1e-100 * (not focus.units.any()), remoteness)
 
 

@@ -4,7 +4,7 @@ All three come from the model itself, under any likelihood: an op's outputs are 
 posterior points, and the log-likelihood and the estimated quantities are seen to respond.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,9 +14,8 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.layout import as_arrays, as_rows, shapes_of
 from pymc_mismc._core.target import Target
 from pymc_mismc._emulation.basis import in_logs
-from pymc_mismc._emulation.sites import Answer, Call, answered, by_site
-from pymc_mismc._smc.coupling import Coupling, finite
-from pymc_mismc._smc.reference import Reference
+from pymc_mismc._emulation.sites import Answer, Call, Ops, answered, by_site
+from pymc_mismc._smc.coupling import finite, solved
 
 # Outputs are nudged in so many groups. More tell them apart better, and each takes a pass.
 _MOST_GROUPS = 48
@@ -40,16 +39,13 @@ class Focus:
 
     def remoteness(self, outputs: np.ndarray) -> np.ndarray:
         """The squared distance in radii, which is NaN if an output that matters is."""
-        used = self.units > 0
+        return self.distances(in_logs(outputs, self.floors))
+
+    def distances(self, values: np.ndarray) -> np.ndarray:
+        """The same, for outputs that are in the focus's scale."""
         with np.errstate(all="ignore"):
-            gaps = (in_logs(outputs, self.floors) - self.centre)[:, used] * self.units[used]
+            gaps = ((values - self.centre) * self.units)[:, self.units > 0]
             return np.sum(gaps**2, axis=1) / self.radius**2
-
-
-def log_likelihood_and_values(target: Target, index: Index, points: np.ndarray) -> np.ndarray:
-    """A row for each point. Nothing is counted, so the target should take no solves."""
-    coupling = Coupling(target, index, (index,), Reference(index))
-    return np.column_stack(coupling.quantities(coupling.evaluate(points), 0))
 
 
 def centre_and_scales(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,37 +54,24 @@ def centre_and_scales(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centre, np.append(1.0, np.maximum(sds, 1e-9 * np.abs(centre) + 1e-100))
 
 
-def needing_logs(
-    target: Target, answer: Answer, index: Index, points: np.ndarray, ops: Collection[str]
-) -> tuple[str, ...]:
-    """The ops whose outputs the likelihood needs to be positive, as for counts."""
-
-    def is_lost(op: str) -> bool:
-        flipped = _changed(answer, lambda call, _, outputs: -outputs if call.op == op else outputs)
-        try:
-            return bool(
-                np.isinf(answered(target, flipped).evaluate(index, points).log_likelihood).all()
-            )
-        except ValueError:  # the likelihood's own code refuses them
-            return True
-
-    return tuple(filter(is_lost, ops))
+def needs_logs(target: Target, answer: Answer, index: Index, points: np.ndarray, op: str) -> bool:
+    """Whether the likelihood needs this op's outputs to be positive, as for counts."""
+    view = answered(target, _changed(answer, lambda call, _, own: -own if call.op == op else own))
+    try:
+        return not np.isfinite(view.evaluate(index, points).log_likelihood).any()
+    except ValueError:  # the likelihood's own code refuses them
+        return True
 
 
 def focus_on(
-    target: Target,
-    answer: Answer,
-    index: Index,
-    points: np.ndarray,
-    conditions: Mapping[str, np.ndarray],
-    positive: Collection[str],
+    target: Target, answer: Answer, index: Index, points: np.ndarray, ops: Ops
 ) -> dict[str, Focus]:
-    """By site. `answer` takes no solves, and the ops in `positive` need logs."""
+    """By site. `answer` takes no solves."""
     seen: dict[str, list[np.ndarray]] = {}
 
     def respond(offsets: Mapping[str, np.ndarray]) -> np.ndarray:
         def nudge(call: Call, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-            for name, rows, _ in by_site(call.op, inputs, conditions.get(call.op)):
+            for name, rows, _ in by_site(call.op, inputs, ops.conditions.get(call.op)):
                 if not offsets:
                     seen.setdefault(name, []).append(outputs[rows])
                 elif name in offsets:
@@ -96,44 +79,34 @@ def focus_on(
                     outputs[rows] += sizes * offsets[name]
             return outputs
 
-        return log_likelihood_and_values(answered(target, _changed(answer, nudge)), index, points)
+        return solved(answered(target, _changed(answer, nudge)), index, points)
 
     before, foci, nudges = respond({}), dict[str, Focus](), dict[str, np.ndarray]()
     outputs = {name: np.concatenate(parts) for name, parts in seen.items()}
     for name, own in outputs.items():
-        floors = _FLOOR * np.fmax(own.min(axis=0), 0) * (name.partition("@")[0] in positive)
+        floors = _FLOOR * np.fmax(own.min(axis=0), 0) * (name.partition("@")[0] in ops.positive)
         outputs[name] = values = finite(in_logs(own, floors))
-        sds = np.maximum(values.std(axis=0), 1e-7 * np.abs(values).max()) + 1e-12 * (
-            not values.any()
-        )
+        sds = np.maximum(values.std(axis=0), 1e-7 * np.abs(values).max() or 1e-12)
         nudges[name] = _NUDGE * sds * (-1.0) ** np.arange(len(sds)) * np.isfinite(own).all(axis=0)
         foci[name] = Focus(floors, np.median(values, axis=0), np.zeros(len(sds)), 1.0)
-    quantities = target.quantities
-    columns = np.repeat(
-        [True, *(q.estimated for q in quantities)], [1, *(q.size for q in quantities)]
-    )
-    scales = centre_and_scales(before[:, 1:])[1]
+    estimated = [True, *(q.estimated for q in target.quantities for _ in range(q.size))]
+    scales = np.where(estimated, centre_and_scales(before[:, 1:])[1], np.inf)
     entries = [(name, column) for name in foci for column in np.flatnonzero(nudges[name])]
     for group in np.array_split(np.arange(len(entries)), min(len(entries), _MOST_GROUPS) or 1):
         offsets = {entries[n][0]: np.zeros(len(nudges[entries[n][0]])) for n in group}
         for name, column in (entries[n] for n in group):
             offsets[name][column] = nudges[name][column]
         with np.errstate(invalid="ignore"):
-            changes = (finite(respond(offsets) - before) / scales)[:, columns]
+            changes = finite(respond(offsets) - before) / scales
         response = np.sqrt(np.mean(changes**2, axis=0).max() / max(len(group), 1))
         for name, column in (entries[n] for n in group):
             foci[name].units[column] = response / abs(nudges[name][column])
-    return {name: _with_radius(focus, outputs[name]) for name, focus in foci.items()}
+    for name, focus in foci.items():
+        foci[name] = replace(focus, radius=max(focus.distances(outputs[name]).mean() ** 0.5, 1.0))
+    return foci
 
 
-def _with_radius(focus: Focus, values: np.ndarray) -> Focus:
-    squares = np.sum(((values - focus.centre) * focus.units) ** 2, axis=1)
-    return replace(focus, radius=max(float(np.sqrt(squares.mean())), 1.0))
-
-
-def _changed(
-    answer: Answer, change: Callable[[Call, np.ndarray, np.ndarray], np.ndarray]
-) -> Answer:
+def _changed(answer: Answer, change: Callable[..., np.ndarray]) -> Answer:
     """`change` takes the call, and the inputs and outputs of its rows that worked."""
 
     def changed(call: Call) -> Rows:

@@ -14,8 +14,9 @@ from scipy.optimize import minimize
 from pymc_mismc._emulation.basis import Basis, bumps, in_logs
 from pymc_mismc._emulation.informed import informed_first
 
-# Tuning sees the newest so many solves. Its time grows as their cube.
+# The solves that tuning sees. Its time grows as their cube.
 _TUNING_POINTS = 300
+_NEWEST = slice(-_TUNING_POINTS, None)
 # It takes so many steps in each fit, and the next fit goes on from there.
 _TUNING_STEPS = 12
 # With more inputs, a full metric would fit noise, and each input gets one width.
@@ -49,6 +50,10 @@ class Data:
     def weights(self) -> np.ndarray:
         return 1 / (1 + self.remoteness / _NEAR)
 
+    @property
+    def nugget_terms(self) -> np.ndarray:
+        return np.array([np.ones(len(self.inputs)), (self.remoteness / _NEAR) ** 1.5])
+
     def take(self, rows: np.ndarray | slice) -> "Data":
         names = ("inputs", "outputs", "remoteness")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
@@ -67,29 +72,23 @@ class Settings:
     log_nuggets: np.ndarray
     informed: bool = False
 
-    def nuggets(self, remoteness: np.ndarray) -> np.ndarray:
-        return np.exp(self.log_nuggets) @ _nugget_terms(remoteness)
-
 
 def tune(data: Data, earlier: Settings | None, may_log: bool = True) -> Settings:
     """The best settings near the earlier ones, or near a default if that is better."""
-    positive, newest = (data.inputs > 0).all(axis=0), slice(-_TUNING_POINTS, None)
+    positive = (data.inputs > 0).all(axis=0)
     can_log = may_log and bool((data.outputs > 0).all(axis=0).any())
     fresh = Settings(0 * positive > 0, False, np.empty((0, 0)), _FIRST_NUGGETS)
     best = earlier if earlier and len(earlier.log_inputs) == len(positive) else fresh
     best = replace(best, log_inputs=best.log_inputs & positive)
-    best = replace(best, log_outputs=best.log_outputs and can_log)
-    problem = _Tuning(data, best, newest)
-    toggles = [positive]
-    if positive.sum() <= FULL_METRIC_UP_TO:
-        toggles = list(np.diag(positive)[positive])
+    problem = _Tuning(data, replace(best, log_outputs=best.log_outputs and can_log))
+    toggles = [positive] if positive.sum() > FULL_METRIC_UP_TO else np.diag(positive)[positive]
     changes = [lambda s: replace(s, log_outputs=not s.log_outputs)] * can_log
-    changes += [lambda s, t=t: replace(s, log_inputs=s.log_inputs ^ t) for t in toggles if t.any()]
+    changes += [lambda s, t=t: replace(s, log_inputs=s.log_inputs ^ t) for t in toggles]
     if data.slopes is not None:
         plain = replace(fresh, informed=not best.informed)
         changes.append(lambda s: replace(plain, log_outputs=s.log_outputs))
     for change in changes:
-        other = _Tuning(data, change(problem.settings), newest)
+        other = _Tuning(data, change(problem.settings))
         better = other.error < problem.error - _CLEAR_GAIN
         if problem.is_exact and other.is_exact:
             # Rounding must not decide: informed directions learn the steps from fewer solves.
@@ -98,7 +97,7 @@ def tune(data: Data, earlier: Settings | None, may_log: bool = True) -> Settings
     # No slope leads back from bumps that have become a plane, so tuning also begins afresh.
     plain = replace(problem.settings, metric=fresh.metric, log_nuggets=fresh.log_nuggets)
     metric = _own_metric(basis_for(data, plain)[0])
-    rivals = [_Tuning(data, replace(plain, metric=f * metric), newest) for f in (1, 3)]
+    rivals = [_Tuning(data, replace(plain, metric=factor * metric)) for factor in (1, 3)]
     rival = min(rivals, key=lambda each: each.error)
     contenders = [problem, rival] if rival.error < problem.error + 0.5 else [problem]
     return min((each.solve() for each in contenders), key=lambda found: found[1])[0]
@@ -142,12 +141,11 @@ def krige(
         return coefficients
     plane, kernel = _plane(basis, data), bumps(basis.knots[rows], basis.knots[rows])
     if retune:
-        own = slice(-_TUNING_POINTS, None)
-        newest = data.take(own)
+        newest = data.take(_NEWEST)
         values, weights = _compressed(newest.outputs * newest.units), newest.weights
 
         def error(choice: tuple[np.ndarray, np.ndarray]) -> float:
-            inverse = _projected_inverse(kernel[own, own], choice[0][own], choice[1])
+            inverse = _projected_inverse(kernel[_NEWEST, _NEWEST], choice[0][_NEWEST], choice[1])
             return float(weights @ np.linalg.norm(_left_out(inverse, values), axis=1))
 
         scaled = [np.maximum(f * nuggets, _SMALLEST_NUGGET) for f in 10.0 ** np.arange(-4, 13, 2)]
@@ -162,9 +160,7 @@ def krige(
     slopes = np.linalg.lstsq(design, values, rcond=1e-14)[0]
     coefficients[: len(slopes)] = slopes
     residuals = data.outputs - plane @ slopes
-    coefficients[basis.plane_terms + rows] = cho_solve(
-        (factor, True), residuals, check_finite=False
-    )
+    coefficients[basis.plane_terms + rows] = cho_solve((factor, True), residuals)
     return coefficients
 
 
@@ -174,33 +170,29 @@ class Variance:
     def __init__(self, basis: Basis, candidates: np.ndarray) -> None:
         knots, self._points = basis.knots, basis.place(basis.whiten(candidates))
         factor = _cholesky(bumps(knots, knots), np.full(len(knots), 100 * _SMALLEST_NUGGET))
-        self._explained = solve_triangular(
-            factor, bumps(knots, self._points), lower=True, check_finite=False
-        )
-        self._chosen = np.empty((0, len(candidates)))
+        self._explained = solve_triangular(factor, bumps(knots, self._points), lower=True)
         self.left = 1 - np.einsum("ij,ij->j", self._explained, self._explained)
 
     def choose(self, row: int) -> None:
         """A step of the pivoted Cholesky factorisation."""
         column = bumps(self._points[[row]], self._points)[0]
-        for part in (self._explained, self._chosen):
-            column -= part[:, row] @ part
+        column -= self._explained[:, row] @ self._explained
         column /= np.sqrt(max(self.left[row], 100 * _SMALLEST_NUGGET))
-        self._chosen, self.left = np.vstack([self._chosen, column]), self.left - column**2
+        self._explained, self.left = np.vstack([self._explained, column]), self.left - column**2
 
 
 class _Tuning:
     """The log of the weighted mean miss at a point that is left out, by metric and nuggets."""
 
-    def __init__(self, data: Data, settings: Settings, rows: slice) -> None:
+    def __init__(self, data: Data, settings: Settings) -> None:
         basis, floors = basis_for(data, settings)
-        self.settings, data = replace(settings, metric=_own_metric(basis)), data.take(rows)
+        self.settings, data = replace(settings, metric=_own_metric(basis)), data.take(_NEWEST)
         bent = len(self.settings.metric)
         self._white, self._weights = basis.whiten(data.inputs)[:, :bent], data.weights
         # A miss in logs counts as what it would be at the posterior's outputs.
         typical = np.where(floors > 0, np.average(data.outputs, 0, data.weights**2), 1.0)
         self._values = _compressed(in_logs(data.outputs, floors) * data.units * typical)
-        self._terms, self._plane = _nugget_terms(data.remoteness), _plane(basis, data)
+        self._terms, self._plane = data.nugget_terms, _plane(basis, data)
         self._full = bent <= FULL_METRIC_UP_TO
         self._first = np.append(settings.log_nuggets, np.zeros(1 + bent ** (1 + self._full)))
         self.error = self._objective(self._first, slopes=False)[0]
@@ -217,21 +209,18 @@ class _Tuning:
             # The steps of a linear solver are linear too, and very wide bumps are planes.
             width = 100 * np.abs(self._white).max() + 1e-100
             return replace(self.settings, metric=np.eye(self._white.shape[1]) / width), self.error
-        bounds = [(np.log(_SMALLEST_NUGGET), 5.0), (-60.0, 5.0)]
-        bounds += [(-2.0, 2.0)] * (len(self._first) - 2)
-        options = {"maxfun": _TUNING_STEPS, "maxiter": _TUNING_STEPS, "ftol": 1e-2}
         # Nuggets change by factors of many, and so get longer steps.
         scale = np.append([4.0, 4.0], np.ones(len(self._first) - 2))
+        ranges = [(np.log(_SMALLEST_NUGGET), 5), (-60, 5), *[(-2, 2)] * (len(scale) - 2)]
+        options = {"maxfun": _TUNING_STEPS, "maxiter": _TUNING_STEPS, "ftol": 1e-2}
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self._objective(point * scale)
             # The optimiser's first step is the gradient, and it stops if that gains little.
             return 10 * (value - self.error), 10 * gradient * scale
 
-        bounds = np.divide(bounds, scale[:, None]).tolist()
-        found = minimize(
-            objective, self._first / scale, (), "L-BFGS-B", True, bounds=bounds, options=options
-        )
+        first, bounds = self._first / scale, ranges / scale[:, None]
+        found = minimize(objective, first, (), "L-BFGS-B", True, bounds=bounds, options=options)
         point, error = found.x * scale, self.error + found.fun / 10
         return replace(self.settings, metric=self._metric(point), log_nuggets=point[:2]), error
 
@@ -258,21 +247,15 @@ class _Tuning:
         by_squares = -(by_kernel + by_kernel.T) * kernel**2
         by_placed = 2 * (by_squares.sum(axis=1)[:, None] * placed - by_squares @ placed)
         by_shape = np.einsum("ij,ij->j", placed, by_placed)
-        common = by_shape.sum()
+        first = [*nuggets @ np.diag(by_kernel), by_shape.sum()]
         if self._full:
             by_shape = (self._white @ self.settings.metric).T @ by_placed * np.exp(point[2]) / 2
-        return float(np.log(total)), np.hstack(
-            [nuggets @ np.diag(by_kernel), common, by_shape.ravel()]
-        )
+        return float(np.log(total)), np.append(first, by_shape)
 
 
 def _left_out(inverse: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each row's miss if it is left out. `inverse` takes the values to the bumps' weights."""
     return inverse @ values / (np.diag(inverse)[:, None] + 1e-300)
-
-
-def _nugget_terms(remoteness: np.ndarray) -> np.ndarray:
-    return np.array([np.ones(len(remoteness)), (remoteness / _NEAR) ** 1.5])
 
 
 def _floors(values: np.ndarray) -> np.ndarray:
@@ -282,7 +265,7 @@ def _floors(values: np.ndarray) -> np.ndarray:
 
 def _spanned(whitening: np.ndarray, rooted: np.ndarray) -> np.ndarray:
     """A field that is built from a few parameters varies in few directions, and keeps those."""
-    lengths = np.linalg.svd(newest := rooted[-_TUNING_POINTS:] @ whitening, compute_uv=False)
+    lengths = np.linalg.svd(newest := rooted[_NEWEST] @ whitening, compute_uv=False)
     # Few solves, or a climb's, span few directions whatever the inputs are.
     if lengths[: max(len(newest) // 2, 1)][-1] > _ROUNDING * lengths[0]:
         return whitening

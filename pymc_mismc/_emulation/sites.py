@@ -55,14 +55,28 @@ class Call:
         whole = [a if flag else np.broadcast_to(a, (count, *np.shape(a))) for a, flag in pairs[1:]]
         shapes = [a.shape[1:] for a, flag in pairs[1 : self.arrays] if flag]
         parts = iter(as_arrays(function(as_rows(whole[self.arrays - 1 :])), shapes))
-        gradients = [
-            next(parts) if flag else np.zeros((count, *np.shape(a)))
-            for a, flag in pairs[1 : self.arrays]
-        ]
+        zeros = (np.zeros((count, *np.shape(a))) for a, flag in pairs[1:] if not flag)
+        gradients = [next(parts if flag else zeros) for _, flag in pairs[1 : self.arrays]]
         return Rows(gradients, np.zeros(count, bool), 0.0)
 
 
 Answer = Callable[[Call], Rows]
+
+
+@dataclass(frozen=True)
+class Ops:
+    """What the model does with its emulated ops.
+
+    By op, `conditions` mask the inputs that are constants of each subject. `positive` ops need
+    logs. `idle` masks the coordinates that reach no op. A particle makes `calls` calls of the
+    busiest one, and at most so many `inputs` of any vary freely.
+    """
+
+    conditions: dict[str, np.ndarray]
+    positive: tuple[str, ...]
+    idle: np.ndarray
+    calls: int
+    inputs: int
 
 
 class Seam(Dispatcher):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -10,8 +9,7 @@ from scipy.spatial.distance import cdist
 from pymc_mismc._core.dispatch import Rows
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.layout import Shape, as_arrays, shapes_of, width, with_failures
-from pymc_mismc._core.target import Evaluation, Target
-from pymc_mismc._emulation.sites import Answer, Call, answered
+from pymc_mismc._emulation.sites import Answer, Call
 
 
 @dataclass(frozen=True)
@@ -41,13 +39,14 @@ def solves_of(op: str, index: Index, inputs: np.ndarray, rows: Rows) -> Solves:
 def joined(parts: Sequence[Solves]) -> Solves:
     """Of one op and index. Those with other shapes than the newest are left out."""
     last = next((part for part in reversed(parts) if part.shapes), parts[-1])
-    parts = [
-        part if part.shapes else replace(part, outputs=_absent(len(part.failed), last.shapes))
-        for part in parts
-        if part.shapes in ((), last.shapes) and part.inputs.shape[1] == last.inputs.shape[1]
+    alike = [part for part in parts if part.inputs.shape[1] == last.inputs.shape[1]]
+    absent = np.full(width(last.shapes), np.nan)
+    columns = [
+        (part.inputs, part.outputs if part.shapes else absent + part.failed[:, None], part.failed)
+        for part in alike
+        if part.shapes in ((), last.shapes)
     ]
-    columns = zip(*((part.inputs, part.outputs, part.failed) for part in parts), strict=True)
-    inputs, outputs, failed = map(np.concatenate, columns)
+    inputs, outputs, failed = map(np.concatenate, zip(*columns, strict=True))
     return Solves(last.op, last.index, inputs, outputs, failed, last.shapes)
 
 
@@ -61,25 +60,6 @@ def recording(table: list[Solves], index: Index) -> Answer:
         return rows
 
     return answer
-
-
-class Recorded:
-    """A `Target` whose solves join a table, at whatever index."""
-
-    def __init__(self, inner: Target, table: list[Solves], start: Index) -> None:
-        self._inner, self._table, self._start = inner, table, start
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._inner, name)
-
-    def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
-        return self._at(index).evaluate(index, positions)
-
-    def complete(self, index: Index, positions: np.ndarray, carried: np.ndarray) -> Any:
-        return self._at(index).complete(index, positions, carried)
-
-    def _at(self, index: Index) -> Target:
-        return answered(self._inner, recording(self._table, index), self._start)
 
 
 def replaying(table: Sequence[Solves], index: Index) -> Answer:
@@ -105,7 +85,3 @@ def nearest(known: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         distances = cdist(inputs / scale, known / scale, "cityblock")
     return np.nan_to_num(distances, nan=np.inf).argmin(axis=1)
-
-
-def _absent(count: int, shapes: tuple[Shape, ...]) -> np.ndarray:
-    return np.full((count, width(shapes)), np.nan)

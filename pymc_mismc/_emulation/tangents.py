@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import qr
@@ -9,11 +10,12 @@ from scipy.linalg import qr
 from pymc_mismc._core.dispatch import BlackBox, Rows, take_rows
 from pymc_mismc._core.errors import ModelError
 from pymc_mismc._core.lattice import Index
-from pymc_mismc._core.layout import Shape, as_arrays, as_rows, with_failures
+from pymc_mismc._core.layout import Shape, as_arrays, as_rows, shapes_of, with_failures
 from pymc_mismc._core.target import Target
 from pymc_mismc._emulation.basis import LARGEST_LOG
 from pymc_mismc._emulation.sites import Call, answered
 from pymc_mismc._emulation.table import Solves, nearest, replaying, solves_of
+from pymc_mismc._smc.coupling import finite
 
 # A change of the inputs that the others span to within this share needs no solve of its own.
 _RANK_TOLERANCE = 1e-4
@@ -43,21 +45,15 @@ class Tangents:
     `solves` are the new ones, and `calls` counts them and any derivatives, for each subject.
     """
 
-    def __init__(
-        self,
-        target: Target,
-        index: Index,
-        point: np.ndarray,
-        steps: np.ndarray,
-        known: Sequence[Solves],
-        positive: Collection[str],
-    ) -> None:
+    def __init__(self, index: Index, known: Sequence[Solves], positive: Collection[str]) -> None:
         self.solves, self.calls = list[Solves](), 0.0
-        self._index, self._count, self._positive = index, 1 + len(steps), positive
+        self._index, self._positive = index, positive
         self._recall, self._planes = replaying(known, index), dict[tuple, list[_Planes]]()
-        view = answered(target, self._learn, index)
-        view.dispatcher.undivided = self._count
-        view.evaluate(index, point + np.vstack([0 * point, steps]))
+
+    def measure(self, target: Target, point: np.ndarray, steps: np.ndarray) -> None:
+        view = answered(target, partial(self._learn, 1 + len(steps)), self._index)
+        view.dispatcher.undivided = 1 + len(steps)
+        view.evaluate(self._index, point + np.vstack([0 * point, steps]))
 
     def __call__(self, call: Call) -> Rows:
         inputs, found = call.own_inputs, self._planes.get((call.box.solver_id, call.data), [])
@@ -81,33 +77,28 @@ class Tangents:
         found = list(self._planes.values())
         return found[0][0].slopes[0] if len(found) == 1 else None
 
-    def _learn(self, call: Call) -> Rows:
-        subjects, odd = divmod(len(call.inputs), self._count)
+    def _learn(self, count: int, call: Call) -> Rows:
+        subjects, odd = divmod(len(call.inputs), count)
         base = None if odd else self._recall(replace(call, inputs=call.inputs[:subjects]))
         if base is None or base.outputs is None or base.failed.any():
             return self(call)
-        inputs, outputs = call.own_inputs, as_rows(base.outputs)
-        shapes = tuple(output.shape[1:] for output in base.outputs)
-        slopes = np.nan_to_num(self._slopes(call, inputs, outputs, shapes), posinf=0.0, neginf=0.0)
+        outputs, shapes = as_rows(base.outputs), shapes_of(base.outputs)
+        slopes = finite(self._slopes(call, outputs, shapes))
         logs = (outputs > 1e-200) & (call.op in self._positive)
         slopes /= np.where(logs, outputs, 1.0)[:, None]
-        planes = _Planes(inputs[:subjects], outputs, logs, slopes, shapes)
+        planes = _Planes(call.own_inputs[:subjects], outputs, logs, slopes, shapes)
         self._planes.setdefault((call.box.solver_id, call.data), []).append(planes)
         return self(call)
 
-    def _slopes(
-        self, call: Call, inputs: np.ndarray, outputs: np.ndarray, shapes: tuple[Shape, ...]
-    ) -> np.ndarray:
-        box, (subjects, width) = call.box, outputs.shape
-        changes = inputs[subjects:].reshape(-1, subjects, inputs.shape[1]) - inputs[:subjects]
-        changes = np.nan_to_num(changes, posinf=0.0, neginf=0.0)
+    def _slopes(self, call: Call, outputs: np.ndarray, shapes: tuple[Shape, ...]) -> np.ndarray:
+        """By the op's Jacobian, its vjp or differences, whichever takes the fewest calls."""
+        box, inputs, (subjects, width) = call.box, call.own_inputs, outputs.shape
+        changes = finite(inputs.reshape(-1, subjects, inputs.shape[1])[1:] - inputs[:subjects])
         units = np.abs(changes).max(axis=(0, 1)) + 1e-300
         needed = [_independent(changes[:, subject] / units) for subject in range(subjects)]
         rows = np.concatenate([(1 + own) * subjects + s for s, own in enumerate(needed)])
         bases = take_rows(box.batched, call.arguments, slice(subjects))
-        sizes = [np.size(a[0] if flag else a) for a, flag in zip(bases, box.batched, strict=True)][
-            1:
-        ]
+        _, *sizes = (np.size(a[0] if own else a) for a, own in zip(bases, box.batched, strict=True))
         varying, each = np.repeat(box.batched[1:], sizes), len(rows) / subjects
         by_jacobian, by_vjp = sum(sizes) if box.by_columns else 1, width if box.vjp else np.inf
         if box.jacobian and by_jacobian <= max(min(each, by_vjp), 1):
@@ -127,10 +118,9 @@ class Tangents:
             self.solves.append(solves_of(call.op, self._index, call.inputs[rows], found))
             # A step into a failure says nothing of the slope.
             rises = with_failures(found.outputs, found.failed, width) - outputs[rows % subjects]
-            rises = np.nan_to_num(rises, posinf=0.0, neginf=0.0)
             for subject, own in enumerate(needed):
                 inverse = np.linalg.pinv(changes[own, subject] / units) / units[:, None]
-                slopes[subject] = inverse @ rises[rows % subjects == subject]
+                slopes[subject] = inverse @ finite(rises[rows % subjects == subject])
         return slopes
 
 

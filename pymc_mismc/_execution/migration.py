@@ -37,7 +37,7 @@ class Draft:
         if (training := state.training) is None:
             return None
         miss = training.trial.miss if training.trial else np.inf
-        return Draft(training.fitted, training.quantities, miss, training.chains[0].positions[:8])
+        return Draft(training.emulator, training.quantities, miss, training.chains[0].positions[:8])
 
 
 @dataclass(frozen=True)

@@ -17,30 +17,26 @@ from pymc_mismc._core.errors import CheckpointError
 from pymc_mismc._core.lattice import Lattice
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import Quantity
-from pymc_mismc._emulation.basis import Basis
+from pymc_mismc._emulation.basis import Basis, Features
 from pymc_mismc._emulation.boundary import Boundary
-from pymc_mismc._emulation.corrections import Site
 from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
-from pymc_mismc._emulation.emulator import Emulator
+from pymc_mismc._emulation.emulator import Emulator, Site
 from pymc_mismc._emulation.focus import Focus
 from pymc_mismc._emulation.kriging import Settings
-from pymc_mismc._emulation.released import Features
+from pymc_mismc._emulation.sites import Ops
 from pymc_mismc._emulation.table import Solves
-from pymc_mismc._pilot.state import Chains, Convergence, Ops, Peak, State, Training, Trial
-from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.forecast import Forecast
+from pymc_mismc._pilot.state import Chains, Convergence, Peak, State, Training, Trial
+from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.rounds import Quotas, Round
+from pymc_mismc._smc.checks import RunCheck
 from pymc_mismc._smc.conditional import Conditional, Series
 from pymc_mismc._smc.coupling import Tally
-from pymc_mismc._smc.gaussian import LowRankGaussian
-from pymc_mismc._smc.gaussian_kernels import CrankNicolson
 from pymc_mismc._smc.increment import Increment, Task
-from pymc_mismc._smc.kernels import FineModeRefresh, Independence, RandomWalk
+from pymc_mismc._smc.kernels import CrankNicolson, FineModeRefresh, Independence, RandomWalk
 from pymc_mismc._smc.latent_kernels import Hamiltonian, Rotation
 from pymc_mismc._smc.mixture import Ellipsoid, Mixture
-from pymc_mismc._smc.proposal import Blend
+from pymc_mismc._smc.proposal import Blend, LowRankGaussian
 from pymc_mismc._smc.reference import Reference
-from pymc_mismc._smc.run_check import RunCheck
 from pymc_mismc._smc.sampler import Path, Screen, Stage
 
 FORMAT_VERSION = 4
@@ -130,6 +126,9 @@ def _decode(tree: Any, arrays: dict[str, np.ndarray], version: int) -> Any:
     raised = tree.get("class") == "Screen" and fields.get("start") is not None
     if "class" not in tree or raised or (version < 4 and tree["class"] in _MIGRATED):
         return fields
+    if tree["class"] == "Hamiltonian" and fields.get("shape"):
+        # It had a frame of its own. Any kernel leaves a round's estimate as it is, in expectation.
+        return Rotation(fields["step_size"], fields["shape"], may_use_gradients=False)
     return from_fields(_CLASSES[tree["class"]], fields)
 
 

@@ -1,28 +1,30 @@
-"""The loop's first solves: a batch from the prior, climbs from its best points, and a survey."""
+"""The loop's first solves: an archive's, a batch from the prior, climbs, and a survey."""
 
 import math
+from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
+from pymc_mismc._core.diagnostic import diagnostic
+from pymc_mismc._core.dispatch import Rows
 from pymc_mismc._core.errors import LimitError, SearchWarning
-from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.lattice import Index, ranked_indices
 from pymc_mismc._core.studies import IN_STUDY
 from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
 from pymc_mismc._emulation.fitting import MOST_KNOTS
-from pymc_mismc._emulation.focus import focus_on, needing_logs
-from pymc_mismc._emulation.sites import Answer, Call, calls_by_point, is_emulated
-from pymc_mismc._emulation.table import Recorded, Solves, Table, replaying
-from pymc_mismc._pilot import levels
-from pymc_mismc._pilot.archived import archived_solves
+from pymc_mismc._emulation.focus import focus_on, needs_logs
+from pymc_mismc._emulation.sites import Answer, Call, Ops, answered, calls_by_point, is_emulated
+from pymc_mismc._emulation.table import Solves, Table, replaying
 from pymc_mismc._pilot.climbs import Climbs, is_relevant
-from pymc_mismc._pilot.corrected_levels import SURVEYED, surveyed
-from pymc_mismc._pilot.fit import refitted
-from pymc_mismc._pilot.state import Chains, Convergence, Ops, Peak, Pilot, Training
+from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
+from pymc_mismc._pilot.levels import lifting_level
+from pymc_mismc._pilot.state import DEAREST_LOOK, Chains, Convergence, Peak, Pilot, Training
+from pymc_mismc._planning.rounds import CHAINS
+from pymc_mismc._search.climb import given_starts, shrunk_draws
 from pymc_mismc._search.posterior import explore
-from pymc_mismc._search.starts import given_starts, shrunk_draws
-from pymc_mismc._search.surface import Surface
+from pymc_mismc._smc.coupling import solved
 
 # The first batch. More points start the climbs in more basins.
 _FIRST_BATCH = 64
@@ -34,14 +36,16 @@ _AGREEMENT = 0.8
 _MANY_CLIMBS = 16
 # of which so many have reached it, give or take as many nats.
 _CONFIRMATIONS = 3
-# The chains at each power. More give a better shape to their moves, and take the library's time.
-_CHAINS = 128
-# Their powers are 1 / (1 + this / sqrt(dimension)): the posterior, its tails, and what lies around.
+# So many of the highest peaks are kept.
+_PEAKS = 8
+# Chains have the powers 1 / (1 + this / sqrt(dimension)): for the posterior, its tails, and beyond.
 _REACHES = (0.0, 4.0, 22.0)
 # So many steps are fitted along each direction at first. One more is left as a test.
 _DEPTH = 2
 # With a first batch of archived solves, and so many for each input, a fit replaces the climbs.
 _STOCK_PER_INPUT = 6
+# Runs made elsewhere raise the start up to this cost. Above it, beginning afresh is less work.
+_DEAREST_ADDED = 4.0
 
 
 def can_emulate(pilot: Pilot) -> bool:
@@ -55,7 +59,7 @@ def can_emulate(pilot: Pilot) -> bool:
 
 def first_training(pilot: Pilot, inherited: Table) -> Training | None:
     """None if nothing can be fitted, as where no point works."""
-    start, table = archived_solves(pilot, pilot.tuning.start or pilot.target.lattice.coarsest)
+    start, table = _archived_solves(pilot, pilot.tuning.start or pilot.target.lattice.coarsest)
     archived, peaks = sum(len(solves.failed) for solves in table), tuple[Peak, ...]()
     table += inherited
     while True:
@@ -68,29 +72,25 @@ def first_training(pilot: Pilot, inherited: Table) -> Training | None:
                 f"The budget is too small for any answer: this model needs {1.25 * least:,.0f} "
                 "solves or more. Raise `max_work` or `max_seconds`, or fix some variables."
             )
-        higher, training = _at_start(pilot, start, ops, table, peaks)
+        higher, training = _at_start(Climbs(pilot, start, ops, table), peaks)
         if higher == start:
-            training = training and replace(
-                training, archived=archived, climbed=pilot.budget.solves
-            )
-            return training and refitted(pilot, training)
+            spent = pilot.budget.solves
+            return training and refitted(pilot, replace(training, archived=archived, climbed=spent))
+        table = list(training.table) if training else table
         if pilot.target.grows(start, higher):
             table, training = [], None
         start, peaks = higher, training.peaks if training else ()
 
 
-def _at_start(
-    pilot: Pilot, start: Index, ops: Ops, table: list[Solves], earlier: tuple[Peak, ...]
-) -> tuple[Index, Training | None]:
+def _at_start(climbs: Climbs, earlier: tuple[Peak, ...]) -> tuple[Index, Training | None]:
     """With a higher start, if this one is too coarse. `earlier` peaks are those of a lower one."""
-    target, held = pilot.target, sum(len(s.failed) for s in table if s.index == start) / ops.calls
+    pilot, target, start, ops = climbs.pilot, climbs.pilot.target, climbs.start, climbs.ops
+    held = sum(len(solves.failed) for solves in climbs.table if solves.index == start) / ops.calls
     stock = held >= _FIRST_BATCH + _STOCK_PER_INPUT * ops.inputs
-    points, solves, heights = _first_batch(pilot, start, ops, table, earlier, stock)
+    points, solves, heights = _first_batch(climbs, earlier, stock)
     alive = np.isfinite(heights)
     if not earlier and not (stock and alive.all()):
-        search = pilot.search(Recorded(target, table, start))
-        coarse = heights - target.log_prior(start, points)
-        lifted = levels.lifting_level(pilot, search, start, points, coarse)
+        lifted = lifting_level(pilot, climbs.search, points, heights)
         lifted = lifted if alive.any() or lifted != start else target.lattice.refine(start)
         if lifted != start and not target.grows(start):
             # An emulator of a start that has to stay would hide what finer levels show.
@@ -101,35 +101,34 @@ def _at_start(
     replay = replaying(solves, start)
     best = points[np.argsort(-heights)[: min(alive.sum(), _MANY_CLIMBS)]]
     ops = _ops(pilot, start, replay, np.vstack([best[:1], points])) or ops
-    ops = replace(ops, positive=needing_logs(target, replay, start, best, {s.op for s in solves}))
-    climbs, ones = Climbs(pilot, start, ops, table), (1.0,) * len(start)
-    foci = focus_on(target, replay, start, best, ops.conditions, ops.positive)
-    rates, depths = Convergence(ones, ones, None, ()), (0,) * len(start)
-    training = Training(start, depths, tuple(table), ops, (), (), foci, rates, target.quantities)
+    logs = filter(partial(needs_logs, target, replay, start, best), sorted({s.op for s in solves}))
+    climbs.ops = ops = replace(ops, positive=tuple(logs))
+    foci, ones = focus_on(target, replay, start, best, ops), (1.0,) * len(start)
+    rates, depths = Convergence(ones, ones), (0,) * len(start)
+    training = Training(start, depths, tuple(climbs.table), ops, foci, rates, target.quantities)
     if not (peaks := _emulated_peaks(pilot, training, best) if stock and not earlier else []):
-        doubts = _climb(pilot, climbs, ops, points, solves, len(earlier))
+        doubts = _climb(climbs, points, solves, len(earlier))
         training, peaks = replace(training, doubts=doubts, slopes=climbs.slopes), climbs.peaks
-    peaks.sort(key=lambda peak: -peak.height)
+    peaks = sorted(peaks, key=lambda peak: -peak.height)[:_PEAKS]
     kept = tuple(peak for peak in peaks if is_relevant(peak.height, peaks[0].height, len(ops.idle)))
-    training = _around_peaks(pilot, replace(training, table=tuple(table), peaks=kept, ready=stock))
-    table[:] = training.table
-    return training.start, training
+    training = replace(training, table=tuple(climbs.table), peaks=kept, ready=stock)
+    return (training := _around_peaks(pilot, training)).start, training
 
 
-def _first_batch(
-    pilot: Pilot, start: Index, ops: Ops, table: list[Solves], peaks: tuple[Peak, ...], stock: bool
-) -> tuple[np.ndarray, list[Solves], np.ndarray]:
-    """Earlier peaks or `initvals` first, then draws from the prior. More while hardly any work."""
+def _first_batch(climbs: Climbs, peaks: tuple[Peak, ...], stock: bool) -> tuple:
+    """Earlier peaks or `initvals` first, then draws from the prior. More while hardly any work.
+
+    Returns the points, their solves, and their log posteriors.
+    """
+    pilot, start, search, solves = climbs.pilot, climbs.start, climbs.search, list[Solves]()
     pilot.announce("solving at draws from the prior")
-    climbs, solves = Climbs(pilot, start, ops, table), list[Solves]()
-    surface = Surface(pilot.search(pilot.target), start)
-    size = _FIRST_BATCH / math.sqrt(ops.calls) / (2 if stock or peaks or pilot.initvals else 1)
+    size = _FIRST_BATCH / climbs.ops.calls**0.5 / (2 if stock or peaks or pilot.initvals else 1)
     size = math.ceil(min(size, pilot.affordable(start) / 8))
-    new = np.array([p.mode.mean for p in peaks]) if peaks else np.roll(given_starts(surface), -1, 0)
+    new = np.array([p.mode.mean for p in peaks]) if peaks else given_starts(search, pilot.initvals)
     points = new[:0]
     for _ in range(_MOST_FIRST_BATCHES):
-        drawn = pilot.target.draw_prior(pilot.rng, start, max(size - len(new), 4))
-        drawn[::4] = shrunk_draws(surface, drawn[::4])
+        drawn = search.draw_prior(max(size - len(new), 4))
+        drawn[::4] = shrunk_draws(search, drawn[::4])
         new = np.vstack([new, drawn])
         new = new[np.isfinite(pilot.target.log_prior(start, new))]
         points, solves, new = np.vstack([points, new]), solves + climbs.solve(new), new[:0]
@@ -160,10 +159,12 @@ def _ops(pilot: Pilot, start: Index, answer: Answer, points: np.ndarray) -> Ops 
     return Ops(conditions, (), idle, calls, min(inputs or size, int(np.sum(~idle))))
 
 
-def _climb(
-    pilot: Pilot, climbs: Climbs, ops: Ops, points: np.ndarray, solves: list[Solves], earlier: int
-) -> tuple[Diagnostic, ...]:
-    """In waves, until the best peak is confirmed. One is enough from `initvals` or from peaks."""
+def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: int) -> tuple:
+    """In waves, until the best peak is confirmed. One is enough from `initvals` or from peaks.
+
+    Returns any doubt about that.
+    """
+    pilot, ops = climbs.pilot, climbs.ops
     pilot.announce("climbing to the posterior")
     given, (points, heights) = earlier or len(pilot.initvals), climbs.profile(points, solves, 8)
     order = np.argsort(-np.where(np.arange(len(points)) < given, np.inf, heights), kind="stable")
@@ -192,24 +193,53 @@ def _climb(
 
 def _emulated_peaks(pilot: Pilot, training: Training, starts: np.ndarray) -> list[Peak]:
     """A fit to archived solves takes the solver's place."""
-    emulator = refitted(pilot, training).fitted
-    found = explore(pilot.search(emulator.wrap(pilot.target), starts), emulator.index)
-    candidates = found.candidates if found else ()
-    return [Peak(own.mode, float(own.log_posteriors.max())) for own in candidates if own.mode]
+    emulator = refitted(pilot, training).emulator
+    found = explore(pilot.search(emulator.index, emulator.wrap(pilot.target)), starts)
+    return [Peak(own.mode, float(own.log_posteriors.max())) for own in found if own.mode]
 
 
 def _around_peaks(pilot: Pilot, training: Training) -> Training:
     """Start the chains, and solve near the best peak for the levels and the first focus."""
-    target, start, ops, mode = pilot.target, training.start, training.ops, training.peaks[0].mode
+    target, start, mode = pilot.target, training.start, training.peaks[0].mode
     count = int(np.clip(pilot.affordable(start) / 100, 3, SURVEYED * (1 + target.grows(start))))
     # Laplace's Gaussian leaves a curved ridge, and so is drawn in.
     normals = 0.5 * pilot.rng.standard_normal((count - 1, mode.dimension))
     points = np.vstack([mode.mean, mode.transform(normals)])
     if (training := surveyed(pilot, training, points, _DEPTH, rough=False)).start != start:
         return training
-    replay = replaying(training.table, start)
-    foci = focus_on(target, replay, start, points, ops.conditions, ops.positive)
-    means = np.resize([peak.mode.mean for peak in training.peaks], (_CHAINS, mode.dimension))
+    foci = focus_on(target, replaying(training.table, start), start, points, training.ops)
+    means = np.resize([peak.mode.mean for peak in training.peaks], (CHAINS, mode.dimension))
     powers = 1 / (1 + np.divide(_REACHES, math.sqrt(mode.dimension)))
     chains = tuple(Chains(float(power), means, DelayedAcceptance()) for power in powers)
     return replace(training, foci=foci, chains=chains)
+
+
+def _archived_solves(pilot: Pilot, start: Index) -> tuple[Index, list[Solves]]:
+    """With the start at which the archive has most.
+
+    An op may get any function of the index. So the model is run without solves at each of its
+    indices, to see what it would pass to each op.
+    """
+    target, table, counts = pilot.target, list[Solves](), Counter({start: 0})
+    unseen = {series.kind.index for own in pilot.holdings.series.values() for series in own}
+    lattice = target.lattice
+
+    def look_up(call: Call) -> Rows:
+        # Chained ops are fitted to the particles' positions, which an archive does not know.
+        for series in [] if call.box.link else pilot.holdings.matching(call.box, call.arguments):
+            arrays = series.inputs, series.outputs, series.failed
+            table.append(Solves(call.op, index, *arrays, series.kind.output_shapes))
+            unseen.discard(series.kind.index)
+            if not series.kind.added or lattice.solve_cost(index) <= _DEAREST_ADDED:
+                counts[index] += len(series.failed) * (index == start or pilot.may_start_at(index))
+        # Any outputs will do, for the model to go on to its other ops.
+        worked = [own.take(own.failed.argmin()[None]) for own in table if not own.failed.all()]
+        return replaying(worked, index)(call)
+
+    def allowed(index: Index) -> bool:
+        return lattice.allows(index) and lattice.solve_cost(index) <= 4 * DEAREST_LOOK
+
+    for index in ranked_indices(lattice.coarsest, lattice.cost_rate, allowed):
+        if unseen:
+            solved(answered(target, look_up), index, target.draw_prior(pilot.rng, index, 8))
+    return counts.most_common(1)[0][0], table

@@ -11,13 +11,13 @@ import numpy as np
 
 from pymc_mismc._pilot.climbs import is_relevant
 from pymc_mismc._pilot.state import Chains, Pilot, Training
+from pymc_mismc._search.context import MIXTURES_UP_TO
 from pymc_mismc._search.curvature import with_tails
 from pymc_mismc._search.temper import Tempered
 from pymc_mismc._smc.density import MoveInfo, TemperedDensity
 from pymc_mismc._smc.mixture import fit_mixture
-from pymc_mismc._smc.particles import Particles, choose, systematic_resample
+from pymc_mismc._smc.particles import Particles, choose, resample
 from pymc_mismc._smc.proposal import blend
-from pymc_mismc._smc.reference import Reference
 
 
 @dataclass(frozen=True)
@@ -29,21 +29,14 @@ class Proposals:
     after: Particles
     moved: MoveInfo
 
-    @property
-    def log_likelihoods(self) -> np.ndarray:
-        return np.maximum(self.after.log_likelihoods[0], -1e100)
-
 
 def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
-    """Moves take their shape from the chains, the peaks and the last search."""
+    """Moves take their shape from the peaks, the chains, and in few dimensions the last search."""
     density, points = density_of(pilot, training, chains.power), chains.positions
-    shapes = [
-        blend([1.0] * len(training.peaks), [with_tails(None, p.mode) for p in training.peaks])
-    ]
-    shapes += [training.proposal] if training.proposal else []
-    if len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]:
-        shapes += [fit_mixture(points, np.ones(len(points)))]
-    shape, before = blend(np.arange(1.0, 1 + len(shapes)) ** 2, shapes), density.evaluate(points)
+    shapes = [blend([with_tails(peak.mode) for peak in training.peaks])]
+    shapes += [training.proposal] if training.proposal and points.shape[1] < MIXTURES_UP_TO else []
+    shapes += [fit_mixture(points)] if len(np.unique(points.sum(1))) > 3 * points.shape[1] else []
+    shape, before = blend(shapes, np.arange(1.0, 1 + len(shapes)) ** 2), density.evaluate(points)
     return Proposals(chains, before, *chains.kernel.walk(pilot.rng, before, density, shape))
 
 
@@ -58,11 +51,8 @@ def accept(pilot: Pilot, training: Training, proposals: Proposals) -> Chains:
     accepted = gains > -rng.standard_exponential(len(gains))
     particles = choose(accepted, after, before)
     heights, points = density.log_density(particles), particles.positions
-    if (
-        sound := is_relevant(
-            heights, np.quantile(heights, 0.9, method="higher"), 2 * points.shape[1]
-        )
-    ).any():
+    sound = is_relevant(heights, np.quantile(heights, 0.9, method="higher"), 2 * points.shape[1])
+    if sound.any():
         points[~sound] = rng.choice(points[sound], np.sum(~sound))
     kernel = chains.kernel.adapted(MoveInfo(float(accepted.mean())), proposals.moved)
     return replace(chains, positions=points, kernel=kernel)
@@ -78,19 +68,18 @@ def with_search(pilot: Pilot, training: Training, run: Tempered) -> Training:
     for own in training.chains:
         kept = np.arange(len(points))[:, None] % 2 * (own.power < 1)
         chains.append(replace(own, positions=np.where(kept, own.positions, points)))
-    drawn = run.population.particles.positions
-    distances = np.abs(drawn - points.mean(axis=0)) / (points.std(axis=0) + 1e-100)
-    parts = run.weights * np.fmin(distances.max(axis=1), 1e6) ** 4
-    tails = drawn[systematic_resample(pilot.rng, parts[None], len(points))]
-    return replace(
-        training,
-        chains=tuple(chains),
-        tails=tails,
-        proposal=run.coupling.reference.fitted,
-        ready=True,
-    )
+    drawn, weights = run.population.particles.positions, run.population.weights[None]
+    tails = drawn[resample(pilot.rng, weights * distances(drawn, points) ** 4, len(points))]
+    proposal = run.path.reference.fitted
+    return replace(training, chains=tuple(chains), tails=tails, proposal=proposal, ready=True)
+
+
+def distances(points: np.ndarray, posterior: np.ndarray) -> np.ndarray:
+    """In the sds of some posterior draws, along the coordinate that is furthest out."""
+    gaps = np.abs(points - posterior.mean(axis=0)) / (posterior.std(axis=0) + 1e-100)
+    return np.fmin(gaps.max(axis=1), 1e6)
 
 
 def density_of(pilot: Pilot, training: Training, power: float) -> TemperedDensity:
-    index, search = training.fitted.index, pilot.search(training.fitted.wrap(pilot.target))
-    return TemperedDensity(search.coupling(Reference(index), index), power)
+    search = pilot.search(training.emulator.index, training.emulator.wrap(pilot.target))
+    return TemperedDensity(search.coupling(), power)

@@ -6,24 +6,20 @@ likelihood. Coordinates that reach no op, such as noise scales, are climbed with
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_mismc._core.lattice import Index
-from pymc_mismc._emulation.sites import Answer, answered
-from pymc_mismc._emulation.table import Recorded, Solves, replaying
+from pymc_mismc._emulation.emulator import recorded
+from pymc_mismc._emulation.sites import Answer, Ops, answered
+from pymc_mismc._emulation.table import Solves, replaying
 from pymc_mismc._emulation.tangents import Tangents
-from pymc_mismc._pilot.state import Ops, Peak, Pilot
+from pymc_mismc._pilot.state import Peak, Pilot
 from pymc_mismc._search.ascent import ascend
-from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import Search
-from pymc_mismc._search.curvature import stretched
-from pymc_mismc._search.newton import Quadratics, damped, quadratics
-from pymc_mismc._search.secant import Secant
-from pymc_mismc._search.surface import Surface
-from pymc_mismc._smc.reference import Reference
+from pymc_mismc._search.curvature import quadratics, stretched, whitened
+from pymc_mismc._smc.coupling import Tally, solved
 
 # A climb that has not ended after so many steps is left where it is.
 _MOST_STEPS = 40
@@ -50,33 +46,11 @@ class _Climber:
     reach: float = 1.0
     gain: float = np.inf
     jacobian: np.ndarray | None = None
-    secant: tuple[np.ndarray, np.ndarray, np.ndarray] | None = (
-        None  # last point, gradient, curvature
-    )
+    secant: tuple[np.ndarray, ...] = ()  # the last point, its gradient, and the op's curvature
 
 
 def is_relevant(heights: np.ndarray | float, best: float, dimension: int) -> np.ndarray:
     return np.greater(heights, best - _RELEVANT - dimension)
-
-
-def _with_secant(climber: _Climber, found: Quadratics) -> Quadratics:
-    """Tangents lack the op's own curvature, which is all there is if it returns a log-likelihood.
-
-    BFGS updates learn that part from the slopes' changes, as in Dennis, Gay and Welsch's NL2SOL.
-    """
-    basis, inverse = climber.basis, np.linalg.inv(climber.basis)
-    gradient, own = inverse @ found.slopes[0], np.zeros(basis.shape)
-    if climber.secant:
-        moved, own = climber.point - climber.secant[0], climber.secant[2]
-        fall = climber.secant[1] - gradient - inverse @ found.curvatures[0] @ (moved @ inverse)
-        if moved @ fall > 0:
-            own = own * min(moved @ fall / (moved @ own @ moved + 1e-300), 1)
-            pulled = own @ moved
-            own += np.outer(fall, fall) / (moved @ fall) - np.outer(pulled, pulled) / (
-                moved @ pulled + 1e-300
-            )
-    climber.secant = climber.point, gradient, own
-    return Quadratics(found.slopes, found.curvatures + basis @ own @ basis.T)
 
 
 class Climbs:
@@ -86,8 +60,8 @@ class Climbs:
     """
 
     def __init__(self, pilot: Pilot, start: Index, ops: Ops, table: list[Solves]) -> None:
-        self._pilot, self._start, self._ops, self.table = pilot, start, ops, table
-        self._prior = Surface(pilot.search(pilot.target), start).prior
+        self.pilot, self.start, self.ops, self.table = pilot, start, ops, table
+        self.search = pilot.search(start, recorded(pilot.target, start, table))
         self.peaks, self.ends = list[Peak](), list[float]()
         self.slopes: np.ndarray | None = None
 
@@ -96,73 +70,63 @@ class Climbs:
         return max((peak.height for peak in self.peaks), default=-np.inf)
 
     def solve(self, points: np.ndarray) -> list[Solves]:
-        solves: list[Solves] = []
-        search = self._pilot.search(Recorded(self._pilot.target, solves, self._start))
-        coupling = search.coupling(Reference(self._start), self._start)
-        # Ops that only a Deterministic calls are emulated too.
-        coupling.quantities(coupling.evaluate(points), 0)
-        self.table += solves
-        return solves
+        """Ops that only a Deterministic calls are emulated too."""
+        known = len(self.table)
+        solved(self.search.target, self.start, points, self.pilot.tally)
+        return self.table[known:]
 
-    def profile(
-        self, points: np.ndarray, solves: Sequence[Solves], tries: int = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def profile(self, points: np.ndarray, solves: list[Solves], tries: int = 0) -> tuple:
         """Solved points with their idle coordinates climbed, and their log posteriors.
 
         Those coordinates first take the best of so many `tries` from the prior.
         """
-        surface, idle = self.free(replaying(solves, self._start)), self._ops.idle
-        points, heights = points.copy(), surface.log_posteriors(points)
+        search, idle = self.free(replaying(solves, self.start)), self.ops.idle
+        points, heights = points.copy(), search.log_posteriors(points)
         if not idle.any():
             return points, heights
-        for drawn in (
-            self._pilot.target.draw_prior(self._pilot.rng, self._start, tries) if tries else ()
-        ):
-            better = (other := surface.log_posteriors(np.where(idle, drawn, points))) > heights
+        for drawn in search.draw_prior(tries) if tries else ():
+            better = (other := search.log_posteriors(np.where(idle, drawn, points))) > heights
             points[np.ix_(better, idle)], heights[better] = drawn[idle], other[better]
-        metric = replace(self._prior, scale=self._prior.scale * idle)
-        return ascend(Secant(surface, [metric], len(points)), points, 12)
+        return ascend(search, points, [replace(search.prior, scale=search.prior.scale * idle)], 12)
 
     def climb(self, points: np.ndarray, heights: np.ndarray, solves: list[Solves]) -> None:
         """From solved and profiled points."""
-        basis = np.diag(self._prior.scale) / 10
-        going = [
-            _Climber(p, h, basis, solves)
-            for p, h in zip(points, heights, strict=True)
-            if h > -np.inf
-        ]
-        each = self._pilot.target.dispatcher.each
-        with self._pilot.budget.optional(0.4):
+        budget, target = self.pilot.budget, self.pilot.target
+        basis = np.diag(self.search.prior.scale) / 10
+        going = [_Climber(*own, basis, solves) for own in zip(points, heights, strict=True)]
+        with budget.optional(0.4):
             for _ in range(_MOST_STEPS):
-                if not going:
-                    break
                 moved = [climber for climber in going if climber.slope is None]
-                self._pilot.budget.check(
-                    self._start, self._pilot.target.lattice, len(moved) * self._ops.inputs
-                )
-                for tangents in each(self._measure, moved):
+                budget.check(self.start, target.lattice, len(moved) * self.ops.inputs)
+                for tangents in target.dispatcher.each(self._measure, moved):
                     self.table += tangents.solves
-                    self._pilot.count(self._start, math.ceil(tangents.calls))
-                best = max(self.best, *(climber.height for climber in going))
-                going = [
-                    c for c in sorted(going, key=lambda c: -c.height) if not self._ends(c, best)
-                ]
+                    calls = math.ceil(tangents.calls)
+                    budget.add(work := calls * target.lattice.solve_cost(self.start), calls)
+                    self.pilot.tally.add(Tally(calls, work=work))
+                going.sort(key=lambda climber: -climber.height)
+                best = max(self.best, going[0].height)
+                if not (going := [climber for climber in going if not self._ends(climber, best)]):
+                    break
                 self._step(going)
         for climber in going:
             self._ends(replace(climber, gain=0.0), self.best)
 
+    def free(self, answer: Answer) -> Search:
+        """A surface that takes no solves, and on which no budget lies."""
+        search = Search(self.pilot.rng, answered(self.pilot.target, answer, self.start), self.start)
+        vars(search)["prior"] = self.search.prior
+        return search
+
     def _measure(self, climber: _Climber) -> Tangents:
         """Give the climber its slope and curvature."""
-        scale, target = self._prior.scale, self._pilot.target
-        sizes = np.abs(climber.basis / scale).max(axis=1, keepdims=True)
-        steps = _DIFFERENCE * climber.basis / np.maximum(10 * sizes, 1)
-        tangents = Tangents(
-            target, self._start, climber.point, steps, climber.solves, self._ops.positive
-        )
-        found = quadratics(self.free(tangents), climber.point[None], climber.basis[None])
+        scale, point, basis = self.search.prior.scale, climber.point, climber.basis
+        sizes = np.abs(basis / scale).max(axis=1, keepdims=True)
+        tangents = Tangents(self.start, climber.solves, self.ops.positive)
+        tangents.measure(self.pilot.target, point, _DIFFERENCE * basis / np.maximum(10 * sizes, 1))
+        slopes, bends = quadratics(self.free(tangents), point[None], basis[None])
         if tangents.slopes is not None and tangents.slopes.shape[1] == 1:
-            found = _with_secant(climber, found)
-        (basis,), (slope,) = found.whitened(climber.basis[None])
+            bends += _own_curvature(climber, slopes[0], bends[0])
+        (basis,), (slope,) = whitened(slopes, bends, basis[None])
         # No direction is taken to be much wider than the prior.
         turn, widths, axes = np.linalg.svd(basis / scale)
         kept = np.clip(widths, 1e-13, 1.5)
@@ -171,64 +135,66 @@ class Climbs:
         return tangents
 
     def _step(self, going: list[_Climber]) -> None:
-        """Each climber tries two lengths of step, and takes the better if that gains."""
-        scale, tried, owners = self._prior.scale, list[np.ndarray](), list[int]()
-        for number, climber in enumerate(going):
-            assert climber.slope is not None
-            jump = damped(climber.basis / scale, climber.slope, climber.reach) @ climber.basis
-            limit = np.abs(jump / scale).max() / 3
-            shorter = damped(climber.basis / scale, climber.slope, limit) @ climber.basis
-            jumps = [jump, shorter][: 1 if self._ops.calls > 1 else 2]
-            tried, owners = (
-                tried + [climber.point + own for own in jumps],
-                owners + [number] * len(jumps),
-            )
-        if not tried:
-            return
-        solves = self.solve(np.array(tried))
-        points, heights = self.profile(np.array(tried), solves)
-        for number, climber in enumerate(going):
-            rows = np.flatnonzero(np.equal(owners, number))
-            lengths = [np.abs((tried[row] - climber.point) / scale).max() for row in rows]
-            if heights[row := rows[best := heights[rows].argmax()]] > climber.height:
-                climber.gain, climber.reach = heights[row] - climber.height, 2.5 * lengths[best]
+        """Each climber tries two lengths of step, or in a hierarchy one, and takes a gain."""
+        scale, tries, jumps = self.search.prior.scale, 1 + (self.ops.calls == 1), []
+        for climber in going:
+            jumps.append(_damped(climber, scale, climber.reach))
+            jumps += [_damped(climber, scale, np.abs(jumps[-1]).max() / 3)] * (tries - 1)
+        tried = np.repeat([climber.point for climber in going], tries, axis=0) + scale * jumps
+        solves, lengths = self.solve(tried), np.abs(jumps).max(axis=1)
+        points, heights = self.profile(tried, solves)
+        for climber, rows in zip(going, np.arange(len(tried)).reshape(-1, tries), strict=True):
+            if heights[row := rows[heights[rows].argmax()]] > climber.height:
+                climber.gain, climber.reach = heights[row] - climber.height, 2.5 * lengths[row]
                 climber.point, climber.height = points[row], heights[row]
                 climber.solves, climber.slope = solves, None
             else:
-                climber.reach, climber.gain = lengths[-1] / 3, min(climber.gain, 1e3) / 3
+                climber.reach, climber.gain = lengths[rows[-1]] / 3, min(climber.gain, 1e3) / 3
 
     def _ends(self, climber: _Climber, best: float) -> bool:
         """Whether it has reached a peak, aims at a known one, or has fallen hopelessly behind."""
-        slope, size = (
-            climber.slope if climber.slope is not None else 0 * climber.point,
-            len(climber.point),
-        )
-        aim, promised = climber.point + slope @ climber.basis, np.sum(slope**2) / 2
+        slope = 0 * climber.point if climber.slope is None else climber.slope
+        aim, promised, size = climber.point + slope @ climber.basis, slope @ slope / 2, len(slope)
         for peak in self.peaks:
-            if (
-                peak.height > climber.height + 0.9 * promised - _SETTLED
-                and np.sum(peak.mode.standardise(aim) ** 2) < 2 * size + 4
-            ):
+            near = np.sum(peak.mode.standardise(aim) ** 2) < 2 * size + 4
+            if near and peak.height > climber.height + 0.9 * promised - _SETTLED:
                 self.ends += [peak.height] * self._is_basin(peak)
                 return True
         hopeless = not is_relevant(climber.height + _MOST_STEPS / 4 * climber.gain, best, size)
         if min(promised, 3 * climber.gain) > _SETTLED and not hopeless:
             return False
-        _, widths, axes = np.linalg.svd(climber.basis / self._prior.scale)
+        _, widths, axes = np.linalg.svd(climber.basis / self.search.prior.scale)
         self.slopes = climber.jacobian if climber.height > self.best else self.slopes
-        self.peaks.append(
-            Peak(stretched(replace(self._prior, mean=climber.point), axes, widths), climber.height)
-        )
+        mode = stretched(replace(self.search.prior, mean=climber.point), axes, widths)
+        self.peaks.append(Peak(mode, climber.height))
         self.ends += [climber.height] * (self._is_basin(self.peaks[-1]) and not hopeless)
         return True
 
     def _is_basin(self, peak: Peak) -> bool:
         """On a plateau, only coordinates that reach no op are narrower than their prior."""
-        return bool(np.sum(peak.mode.widths < _NARROW) > self._ops.idle.sum())
+        return bool(np.sum(peak.mode.widths < _NARROW) > self.ops.idle.sum())
 
-    def free(self, answer: Answer) -> Surface:
-        """A surface that takes no solves, and on which no budget lies."""
-        target = answered(self._pilot.target, answer, self._start)
-        surface = Surface(Search(self._pilot.rng, target, Budget()), self._start)
-        vars(surface)["prior"] = self._prior
-        return surface
+
+def _damped(climber: _Climber, scale: np.ndarray, limit: float) -> np.ndarray:
+    """Newton's step in the prior's widths. As by Levenberg, its widest directions shrink first."""
+    turn, widths, axes = np.linalg.svd(climber.basis / scale)
+    step, damping = climber.slope @ turn * widths, 0.0
+    while np.abs(jump := step / (1 + damping * widths**2) @ axes).max() > limit:
+        damping = max(2 * damping, widths[0] ** -2.0)
+    return jump
+
+
+def _own_curvature(climber: _Climber, slope: np.ndarray, bend: np.ndarray) -> np.ndarray:
+    """Tangents lack the op's own curvature, which is all there is if it returns a log-likelihood.
+
+    BFGS updates learn that part from the slopes' changes, as in Dennis, Gay and Welsch's NL2SOL.
+    """
+    gradient = (inverse := np.linalg.inv(climber.basis)) @ slope
+    point, before, own = climber.secant or (climber.point, gradient, 0 * bend)
+    moved = climber.point - point
+    if moved @ (fall := before - gradient - inverse @ bend @ (moved @ inverse)) > 0:
+        own = own * min(moved @ fall / (moved @ own @ moved + 1e-300), 1)
+        own -= np.outer(own @ moved, own @ moved) / (moved @ own @ moved + 1e-300)
+        own += np.outer(fall, fall) / (moved @ fall)
+    climber.secant = climber.point, gradient, own
+    return climber.basis @ own @ climber.basis.T

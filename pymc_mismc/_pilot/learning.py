@@ -7,20 +7,21 @@ import numpy as np
 from pymc_mismc._core.lattice import step
 from pymc_mismc._emulation.fitting import most_knots
 from pymc_mismc._pilot.chains import accept, propose, with_search
-from pymc_mismc._pilot.corrected_levels import SURVEYED, raised, surveyed
-from pymc_mismc._pilot.emulated import emulated_findings, flaw_in, search_emulator
-from pymc_mismc._pilot.fit import refitted
+from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
+from pymc_mismc._pilot.freezing import emulated_findings, flaw_in, search_emulator
 from pymc_mismc._pilot.searched import searched_findings
 from pymc_mismc._pilot.state import Pilot, Training
 from pymc_mismc._pilot.trial import run_trial
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.settings import SETTLED, SETTLING_CALLS, Goal
+from pymc_mismc._planning.rounds import CHAINS
+from pymc_mismc._planning.settings import SETTLED
+from pymc_mismc._planning.sizing import solves_to_settling
 
 # Learning pays while a round would cost more than this share of what it has cost so far. That is
 # the best trade if the variance of the emulator's miss falls as the power 1 / 0.7 of its solves.
 ROUND_SHARE = 0.7
 # It ends at this share of a budget. The rest corrects the emulator, and gives the errors.
-_BUDGET_SHARE = 0.55
+LEARNING_SHARE = 0.55
 # In nats. With a larger miss, what looked like jitter may be a roughness that finer levels mend.
 _SLIGHT_MISS = 0.2
 
@@ -34,7 +35,7 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
     if training.ready or is_exhausted(pilot, training):
         starts = np.array([chains.positions[0] for chains in training.chains])
         earlier = training.peaks, training.proposal
-        if not (posterior := search_emulator(pilot, training.fitted, starts, *earlier)):
+        if not (posterior := search_emulator(pilot, training.emulator, starts, *earlier)):
             # It fails everywhere, as when each index has ops of its own.
             return training, searched_findings(pilot)
         training = with_search(pilot, training, posterior.run)
@@ -57,20 +58,20 @@ def work_so_far(pilot: Pilot, training: Training) -> float:
 def is_exhausted(pilot: Pilot, training: Training) -> bool:
     """Whether the budget, or the size of a fit, leaves no room to learn."""
     solves = sum(len(own.failed) for own in training.table if own.index == training.start)
-    room = 2 * most_knots(training.ops.inputs + 1) * len(training.fitted.sites)
-    return solves - training.archived > room or pilot.budget.used > _BUDGET_SHARE
+    room = 2 * most_knots(training.ops.inputs + 1) * len(training.emulator.sites)
+    return solves - training.archived > room or pilot.budget.used > LEARNING_SHARE
 
 
 def _judged(pilot: Pilot, training: Training) -> Training:
     """It is ready if a round would be cheap. A second trial in a row is allowed its noise."""
     # The best allocation, where the emulated level takes a third of the variance.
     budget, needed = pilot.budget, 1.5 * _root_work(pilot, training).sum() ** 2
-    if pilot.goal == Goal():
-        unsettled = (SETTLING_CALLS / budget.subjects - budget.solves) * budget.work / budget.solves
-        needed = min(needed, max(needed / SETTLED**2, unsettled))
+    unsettled = solves_to_settling(pilot.goal, budget) * budget.work / budget.solves
+    needed = min(needed, max(needed / SETTLED**2, unsettled))
     spent = work_so_far(pilot, training)
-    cheap = needed < ROUND_SHARE * spent * (1 + training.ready)
-    ready = bool(cheap) and not flaw_in(training.tried)
+    ready = not flaw_in(training.tried) and bool(needed < ROUND_SHARE * spent * 2**training.ready)
+    # The warmer chains need some solves to find a tail that the first fits lack.
+    ready &= training.ready or training.taught(budget) > CHAINS / 2
     return replace(training, ready=ready, history=(*training.history, (spent, needed)))
 
 
@@ -92,13 +93,9 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
     deeper = bool(dearest in unfitted and roots[row] > 3 * roots[row - 1])
     earlier = [work for then, work in training.history if then < training.history[-1][0] / 2]
     stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
-    rough, squares = stalled and not deeper, training.tried.worst_squares(pilot)
-    # A solver whose own level fits well is smooth, and only its steps are hard to learn.
-    smooth = squares[0] < squares.max() / 100 and not pilot.target.grows(start)
-    if rough and smooth and pilot.may_start_at(higher := lattice.refine(start)):
-        return raised(training, higher)
-    with pilot.budget.optional(_BUDGET_SHARE / 3):
-        if stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start)):
-            points = points[: SURVEYED * (1 + stalled)]
-            return surveyed(pilot, training, points, max(training.depths) + deeper, rough)
+    if not (stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start))):
+        return training
+    with pilot.budget.optional(LEARNING_SHARE / 3):
+        points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + deeper
+        training = surveyed(pilot, training, points, depth, rough=not deeper)
     return training

@@ -5,6 +5,7 @@ steps. Grids that all miss a narrow peak agree by accident, so steps of zero are
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from pymc_mismc._core.lattice import Index, Lattice, corners, step
 from pymc_mismc._emulation.focus import centre_and_scales
 from pymc_mismc._pilot.state import Convergence, Pilot
 from pymc_mismc._search.context import Search
-from pymc_mismc._smc.coupling import Coupling, finite
+from pymc_mismc._smc.coupling import Coupling, finite, solved
 from pymc_mismc._smc.reference import Reference, mirror_fine_modes
 
 # In nats. A larger step costs more to sample than a higher start does.
@@ -39,32 +40,40 @@ _FADING = (
     "estimated. Each step of the index must about halve the solver's step size: use `2**index` "
     "cells, and not `index`. Or set `finest`."
 )
+_SLOW = (
+    "The increments do not shrink as they should: their variance falls at the rate {rate:.2f}. "
+    "Check that a higher index refines the solver, and correct or omit `variance_rate`."
+)
+_UNSTABLE = (
+    "The posterior vanishes at index {index}, so the solver may be unstable when direction "
+    "{direction} alone is refined. Use an implicit scheme, or let one direction refine all steps."
+)
 
 
 class Survey:
-    """Solves of some posterior `points` near a start, which have the coordinates of `home`."""
+    """Solves of some `points` of a search's posterior, from its anchor up.
+
+    A step of `gap` nats is a large one. So many `steps` are taken above the search's index.
+    """
 
     def __init__(
         self,
         pilot: Pilot,
         search: Search,
-        reference: Reference,
-        home: Index,
         points: np.ndarray,
+        gap: float = np.inf,
+        reference: Reference | None = None,
         steps: int = _STEPS,
     ) -> None:
-        self._steps, self._jitter = steps, dict[Index, bool]()
-        self._pilot, self._search, self._reference, self._home = pilot, search, reference, home
-        self.start = reference.anchor
-        self.cancels = reference.antithetic or reference.recentred
-        self.seconds: dict[Index, float] = {}  # of one solve
-        # Where the start is below `home`, the points come from the envelope of both.
-        both = dict.fromkeys([home, home if search.target.grows(self.start, home) else self.start])
-        rows = self._solve(tuple(both), points)
+        self.pilot, self.search, self.target, self.gap = pilot, search, search.target, gap
+        self.reference, self._steps = reference or search.coupling().reference, steps
+        self.start, self.home = self.reference.anchor, search.index
+        self.seconds, self._jitter = dict[Index, float](), dict[Index, bool]()
+        # Where the start is below the search's index, the points come from the envelope of both.
+        both = search.coupling().corners[: 2 - self.target.grows(self.start, self.home)]
+        rows = self._solve(both, points)
         alive = np.isfinite(rows[..., 0].max(axis=0))
-        self._rows: dict[tuple[Index, ...], np.ndarray] = {
-            (index,): own[None, alive] for index, own in zip(both, rows, strict=True)
-        }
+        self._rows: dict = {index: own[alive] for index, own in zip(both, rows, strict=True)}
         best = rows[rows[..., 0].argmax(axis=0), np.arange(len(points))]
         self.points, self._base = points[alive], best[alive]
         self.centre, self.scales = centre_and_scales(self._base[:, 1:])
@@ -74,27 +83,22 @@ class Survey:
         self.rounding = max(8 * 2.0 ** (-24 if search.tally.single_precision else -53) * size, 1e-6)
 
     def terms(self, index: Index) -> np.ndarray:
-        """By corner and point: the log-likelihood less that at `home`, and then the quantities."""
-        found, target, base = corners(index, self.start)[0], self._search.target, self._base
-        if target.grows(self.start, index):
+        """By corner and point: the log-likelihood less the search's, and then the quantities."""
+        found, base = corners(index, self.start)[0], self._base[:, 0]
+        if self.target.grows(self.start, index):
             if found not in self._rows:
-                finest, given = tuple(map(max, index, self._home)), (self._home, self.points)
-                count = self._search.size(len(base), finest)
-                points = target.draw_prior(
-                    self._search.rng, finest, count, (given[0], given[1][:count])
-                )
-                if self._reference.antithetic:
-                    points = mirror_fine_modes(target, self.start, index, points)
-                self._rows[found] = self._solve(found, points, finest)
+                self._rows[found] = self._solve(found, *self._grown(index))
             rows = self._rows[found].copy()
-            base = base.repeat(1 + self._reference.antithetic, axis=0)[: rows.shape[1]]
+            base = base.repeat(1 + self.reference.antithetic)[: rows.shape[1]]
         else:
-            self._rows |= {
-                (c,): self._solve((c,), self.points) for c in found if (c,) not in self._rows
-            }
-            rows = np.concatenate([self._rows[corner,] for corner in found])
-        rows[..., 0] -= base[:, 0]
+            for corner in sorted(set(found) - set(self._rows)):
+                self._rows[corner] = self._solve((corner,), self.points)[0]
+            rows = np.array([self._rows[corner] for corner in found])
+        rows[..., 0] -= base
         return rows
+
+    def works_at(self, index: Index) -> bool:
+        return bool(np.isfinite(self.terms(index)[0, :, 0]).any())
 
     def increments(self, index: Index, power: float | None = None) -> np.ndarray:
         """A sample of the mixed difference for each point or pair, in the columns of a `Forecast`.
@@ -106,7 +110,7 @@ class Survey:
         weights *= np.isfinite(rows[..., :1]).all(axis=0) | (power is None)
         columns = np.concatenate([weights, weights * finite(rows[..., 1:] - self.centre)], axis=2)
         sample = np.tensordot(corners(index, self.start)[1], columns, 1)
-        paired = self._reference.antithetic and self._search.target.grows(self.start, index)
+        paired = self.reference.antithetic and self.target.grows(self.start, index)
         return (sample[::2] + sample[1::2]) / 2 if paired else sample
 
     def change(self, index: Index) -> np.ndarray:
@@ -114,203 +118,159 @@ class Survey:
         with np.errstate(invalid="ignore"):
             return finite(np.subtract(*self.terms(index)[..., 0]))
 
-    def size(self, index: Index, gap: float) -> float:
-        """A step's root mean square. A few wild points do not take it far beyond the `gap`.
+    def size(self, index: Index) -> float:
+        """A step's root mean square. A few wild points do not take it far beyond the gap.
 
         A point that fails at one level counts as a nat, beyond what scattered failures explain.
         """
-        sizes, failures = (
-            np.abs(self.change(index)),
-            np.isinf(self.terms(index)[..., 0]).sum(axis=1),
-        )
+        sizes, failures = np.abs(self.change(index)), np.isinf(self.terms(index)[..., 0]).sum(1)
         # A large survey can tell that a thin tail moves, which the start's fit would then miss.
-        cap = 20 if len(sizes) > 100 and not self._search.target.grows(self.start) else 4
-        squares = np.minimum(sizes, max(cap * gap, np.quantile(sizes, 0.75))) ** 2
-        return float(
-            np.sqrt(
-                squares.mean()
-                + max(np.ptp(failures) - 2 * np.sqrt(1 + failures.min()), 0) / len(sizes)
-            )
-        )
+        cap = 20 if len(sizes) > 100 and not self.target.grows(self.start) else 4
+        squares = np.minimum(sizes, max(cap * self.gap, np.quantile(sizes, 0.75))) ** 2
+        lost = max(np.ptp(failures) - 2 * np.sqrt(1 + failures.min()), 0)
+        return float(np.sqrt(squares.mean() + lost / len(sizes)))
 
-    def axis(self, direction: int, gap: float) -> list[Index]:
-        """Steps up to where the last is below `gap` nats and the last few shrink regularly."""
-        found: list[Index] = []
-        least = self._home[direction] - self.start[direction] + self._steps
-        while self._pilot.can_solve(
-            index := step(self.start, direction, len(found) + 1), self.start
-        ):
-            if len(found) >= least + 3 * _STEPS or self._pilot.affordable(index) < 4 * len(
-                self._base
-            ):
+    def axis(self, direction: int) -> list[Index]:
+        """Steps up to where the last is below the gap, and the last few shrink regularly."""
+        found, least = list[Index](), self.home[direction] - self.start[direction] + self._steps
+        for count in range(1, least + 3 * _STEPS + 1):
+            room = self.pilot.affordable(index := step(self.start, direction, count))
+            if not self.pilot.can_solve(index, self.start) or room < 4 * len(self.points):
                 break
             found.append(index)
-            squares = self.squares(found) if len(found) >= least else None
-            if squares is not None and squares.max() > self.rounding**2:
-                small = self.size(index, gap) < gap
-                if small and (self.decay(direction, squares)[1] or self.is_jitter(found, squares)):
-                    break
+            seen = count >= least and self.squares(found).max() > self.rounding**2
+            small = seen and self.size(index) < self.gap
+            if small and (self.decay(found, direction)[1] or self.is_jitter(found)):
+                break
         return found
 
     def squares(self, axis: list[Index]) -> np.ndarray:
         """The steps' mean squares, at so low a power that the exponential does not flatten them."""
-        largest = max(np.median(np.abs(self.change(index))) for index in axis[-_STEPS - 1 :])
-        samples = [finite(self.increments(i, 1 / max(4 * largest, 1)) / self.scales) for i in axis]
+        largest = max([0.25, *(np.median(np.abs(self.change(i))) for i in axis[-_STEPS - 1 :])])
+        samples = [finite(self.increments(i, 0.25 / largest) / self.scales) for i in axis]
         return np.array([np.mean(sample**2, axis=0).sum() for sample in samples])
 
-    def decay(self, direction: int, squares: np.ndarray) -> tuple[float, bool]:
+    def decay(self, axis: list[Index], direction: int) -> tuple[float, bool]:
         """The rate at which the last squares fall, and whether deeper levels need not be seen."""
-        lattice = self._search.target.lattice
-        declared, cost = lattice.variance_rate, lattice.cost_rate[direction]
-        if len(squares) and squares[-1] <= self.rounding**2:
+        squares, cost = self.squares(axis), self.target.lattice.cost_rate[direction]
+        declared = (self.target.lattice.variance_rate or [0.0] * len(self.start))[direction]
+        if axis and squares[-1] <= self.rounding**2:
             return _FASTEST_RATE, True
-        if len(squares) < 2:
-            return declared[direction] if declared else cost + 3 * _LEAST_LEAD, False
-        logs = np.log2(np.maximum(squares, self.rounding**2))
-        last = logs[-_STEPS - (len(logs) > _STEPS) :]
-        rate, local = -np.polyfit(np.arange(len(last)), last, 1)[0], -np.diff(logs)
+        if len(axis) < 2:
+            return declared or cost + 3 * _LEAST_LEAD, False
+        logs = np.log2(np.maximum(squares, self.rounding**2))[-_STEPS - 1 :]
+        rate, local = -np.polyfit(np.arange(len(logs)), logs, 1)[0], -np.diff(logs)
         # New modes are noise. Otherwise one large early step must not hide a later stall.
-        if not (noisy := self._search.target.grows(self.start)):
+        if not (noisy := self.target.grows(self.start)):
             rate = min(rate, max(local[-1] + 1, _LEAST_LEAD))
-        least = (
-            min(0.6 * declared[direction], declared[direction] - 1)
-            if declared
-            else cost + _LEAST_LEAD
-        )
+        least = min(0.6 * declared, declared - 1) if declared else cost + _LEAST_LEAD
         regular = rate >= max(least, _LEAST_LEAD) and (noisy or not _fades(local[-2:], 2.5))
         return float(min(rate, _FASTEST_RATE)), regular
 
-    def is_jitter(self, axis: list[Index], squares: np.ndarray) -> bool:
+    def is_jitter(self, axis: list[Index]) -> bool:
         """Whether the last steps are slight, do not shrink, and differ between nearby points."""
-        index, flat = axis[-1], len(axis) >= _STEPS and squares[-_STEPS:].max() < 5 * squares[-1]
-        if (
-            not flat
-            or squares[-1] <= self.rounding**2
-            or self.size(index, np.inf) > _HARMLESS_JITTER
-            or self._search.target.grows(self.start)
-        ):
+        if len(axis) < _STEPS or self.target.grows(self.start):
             return False
-        if index not in self._jitter:
-            here, nearby = (
-                self.change(index),
-                self.points + 0.03 * (np.roll(self.points, 1, axis=0) - self.points),
-            )
+        squares, here = self.squares(axis), self.change(index := axis[-1])
+        flat = self.rounding**2 < squares[-1] and squares[-_STEPS:].max() < 5 * squares[-1]
+        if flat and np.mean(here**2) < _HARMLESS_JITTER**2 and index not in self._jitter:
+            nearby = self.points + 0.03 * (np.roll(self.points, 1, axis=0) - self.points)
             fine, coarse = finite(self._solve(corners(index, self.start)[0], nearby)[..., 0])
-            self._jitter[index] = bool(
-                np.median(np.abs(fine - coarse - here)) > np.median(np.abs(here)) / 3
-            )
-        return self._jitter[index]
+            self._jitter[index] = 3 * np.median(abs(fine - coarse - here)) > np.median(abs(here))
+        return self._jitter.get(index, False)
 
-    def _solve(
-        self, found: tuple[Index, ...], points: np.ndarray, at: Index | None = None
-    ) -> np.ndarray:
-        search = self._search
-        coupling = Coupling(search.target, at or found[0], found, self._reference)
-        particles = coupling.evaluate(points)
-        rows = [np.column_stack(coupling.quantities(particles, n)) for n in range(len(found))]
-        self.seconds.setdefault(
-            found[0], coupling.tally.solver_seconds / max(coupling.tally.calls, 1)
-        )
-        search.tally.add(coupling.tally)
-        return np.array(rows)
+    def _grown(self, index: Index) -> tuple[np.ndarray, Index]:
+        """The points with the modes that an index adds, and the index whose columns they have."""
+        finest = tuple(map(max, index, self.home))
+        points = self.points[: replace(self.search, index=finest).size(len(self.points))]
+        points = self.target.draw_prior(self.pilot.rng, finest, len(points), (self.home, points))
+        if self.reference.antithetic:
+            points = mirror_fine_modes(self.target, self.start, index, points)
+        return points, finest
+
+    def _solve(self, found: tuple, points: np.ndarray, at: Index | None = None) -> np.ndarray:
+        coupling = Coupling(self.target, at or found[0], found, self.reference)
+        rows, tally = coupling.table(points), coupling.tally
+        self.seconds.setdefault(found[0], tally.solver_seconds / max(tally.calls, 1))
+        self.search.tally.add(tally)
+        return rows
 
 
-def better_start(
-    pilot: Pilot, survey: Survey, home: Index, gap: float, corrected: bool = False
-) -> Index:
-    """In each direction, the level after the last step that is over `gap` nats.
+def better_start(survey: Survey, corrected: bool = False) -> Index:
+    """In each direction, the level after the last step that is over the gap.
 
     Starting higher makes every solve dearer and every correction smaller. Steps that are
     `corrected` may be far larger, once they shrink.
     """
-    raised = list(home)
+    home, gap, index_set, raised = survey.home, survey.gap, survey.pilot.scheme.index_set, []
     for direction in range(len(home)):
-        axis = [i for i in survey.axis(direction, gap) if i[direction] > home[direction]]
-        sizes = np.array([survey.size(index, gap) for index in axis])
-        jitter = sizes[-1] if axis and survey.is_jitter(axis, survey.squares(axis)) else 0.0
-        large = np.flatnonzero(sizes > max(gap, 3 * jitter))
+        axis = [index for index in survey.axis(direction) if index[direction] > home[direction]]
+        sizes = np.array([survey.size(index) for index in axis])
+        large = np.flatnonzero(sizes > max(gap, 3 * sizes[-1] if survey.is_jitter(axis) else 0))
         stalled = len(large) > _STEPS and sizes[-1] > max(gap, sizes[-_STEPS - 1 : -1].max() / 2)
-        if stalled and pilot.target.lattice.finest is None and pilot.scheme.index_set is None:
-            raise _not_converging(pilot, survey.start, axis[-1])
+        if stalled and survey.target.lattice.finest is None and index_set is None:
+            raise _not_converging(survey, axis[-1])
         slow = np.append(sizes[1:], np.inf)[: len(sizes)] > _SHRINKING * sizes
-        if corrected:
-            large = large[(slow | (sizes > _SHRINKING_GAPS * gap))[large]]
-        works = [n for n in large if np.isfinite(survey.terms(axis[n])[0, :, 0]).any()]
-        raised[direction] = axis[works[-1]][direction] if works else home[direction]
-    if isinstance(index_set := pilot.scheme.index_set, TensorProduct):
-        return tuple(np.clip(raised, home, np.maximum(index_set.finest, home)).tolist())
-    return tuple(raised)
+        large = large[(slow | (sizes > _SHRINKING_GAPS * gap))[large]] if corrected else large
+        raised.append(max([home, *(axis[n] for n in large if survey.works_at(axis[n]))])[direction])
+    highest = np.maximum(index_set.finest, home) if isinstance(index_set, TensorProduct) else raised
+    return tuple(np.minimum(raised, highest).tolist())
 
 
-def convergence(pilot: Pilot, survey: Survey, gap: float) -> Convergence:
+def convergence(survey: Survey) -> Convergence:
     """The rates that a plan may use. A solver whose steps do not shrink is refused."""
-    lattice, rates, ends, doubts = pilot.target.lattice, [], [], list[str]()
+    lattice, scheme, rates, doubts = survey.target.lattice, survey.pilot.scheme, [], list[str]()
+    ends = list(unbounded := tuple(level + scheme.limits.levels for level in lattice.coarsest))
     for direction, declared in enumerate(lattice.variance_rate or [0.0] * lattice.directions):
-        axis = survey.axis(direction, gap)
-        squares = survey.squares(axis) if axis else np.empty(0)
-        rate, regular = survey.decay(direction, squares)
-        ends.append(lattice.coarsest[direction] + pilot.scheme.limits.levels)
-        if axis and not np.isfinite(survey.terms(axis[-1])[0, :, 0]).any():
-            doubts.append(
-                f"The posterior vanishes at index {lattice.label(axis[-1])}, so the solver may be "
-                f"unstable when direction {direction} alone is refined. Use an implicit scheme, or "
-                "let one direction refine all steps together."
-            )
-        elif axis and survey.is_jitter(axis, squares):
+        squares, cost = survey.squares(axis := survey.axis(direction)), lattice.cost_rate[direction]
+        rate, regular = survey.decay(axis, direction)
+        if axis and not survey.works_at(axis[-1]):
+            doubts.append(_UNSTABLE.format(index=lattice.label(axis[-1]), direction=direction))
+        elif survey.is_jitter(axis):
             # The sum ends where the steps have fallen to the jitter.
-            ends[-1] = axis[int(np.argmax(squares < 5 * squares[-1]))][direction]
-            rate = lattice.cost_rate[direction] + 3 * _LEAST_LEAD
+            ends[direction] = axis[int(np.argmax(squares < 5 * squares[-1]))][direction]
+            rate = cost + 3 * _LEAST_LEAD
         elif len(axis) > 1 and not regular and lattice.finest is None:
             local = -np.diff(np.log2(squares + 1e-300))[-_STEPS - 1 :]
             if len(local) > _STEPS and _fades(local, 1.5):
                 doubts.append(_FADING)
-            elif rate < _LEAST_LEAD / 2 and pilot.scheme.index_set is None:
-                raise _not_converging(pilot, survey.start, axis[-1])
+            elif rate < _LEAST_LEAD / 2 and scheme.index_set is None:
+                raise _not_converging(survey, axis[-1])
             elif rate < max(min(0.6 * declared, declared - 1), _LEAST_LEAD / 2):
-                doubts.append(
-                    "The increments do not shrink as they should: their variance falls at the "
-                    f"rate {rate:.2f}. Check that a higher index refines the solver, and correct "
-                    "or omit `variance_rate`."
-                )
-        rates.append(max(rate, declared * regular, _LEAST_LEAD / 2))
+                doubts.append(_SLOW.format(rate=rate))
         if declared and regular:
             # Pairs and recentring speed the decay up, perhaps only near the start. Shares made for
             # a rate below 2 * declared - cost keep a finite variance even if it falls back.
-            lead = max(declared - lattice.cost_rate[direction], 0) * 0.75 * survey.cancels
-            rates[-1] = min(
-                rates[-1], declared + lead * (pilot.scheme.index_probabilities == "pilot")
-            )
-    unbounded = tuple(level + pilot.scheme.limits.levels for level in lattice.coarsest)
-    bias = lattice.bias_rate or tuple(rate / 2 for rate in rates)
-    found = tuple(diagnostic(errors.ConvergenceWarning, message) for message in doubts[:1])
-    return Convergence(tuple(rates), bias, None if tuple(ends) == unbounded else tuple(ends), found)
+            cancels = survey.reference.antithetic or survey.reference.recentred
+            lead = 0.75 * max(declared - cost, 0) * (scheme.index_probabilities == "pilot")
+            rate = float(np.clip(rate, declared, declared + lead * cancels))
+        rates.append(max(rate, _LEAST_LEAD / 2))
+    found = [diagnostic(errors.ConvergenceWarning, message) for message in doubts[:1]]
+    found += check_cost_rate(lattice, survey.start, survey.seconds)
+    bias, deepest = lattice.bias_rate or tuple(rate / 2 for rate in rates), tuple(ends)
+    return Convergence(tuple(rates), bias, None if deepest == unbounded else deepest, tuple(found))
 
 
-def lifting_level(
-    pilot: Pilot, search: Search, start: Index, points: np.ndarray, coarse: np.ndarray
-) -> Index:
-    """The lowest level that lifts prior `points` of poor `coarse` log-likelihood, or the start.
+def lifting_level(pilot: Pilot, search: Search, points: np.ndarray, heights: np.ndarray) -> Index:
+    """The lowest level that lifts prior `points` of poor likelihood, or else the search's own.
 
     Following a posterior up the levels keeps only the modes that it has, so the rest is asked too.
+    `heights` are the points' log posteriors.
     """
-    lattice = pilot.target.lattice
+    lattice, start, target, count = pilot.target.lattice, search.index, search.target, len(points)
     finer = [i for i in dict.fromkeys(lattice.refine(start, n) for n in range(1, 5)) if i != start]
-    finer = finer[:1] + [
-        i for i in finer[1:] if lattice.solve_cost(i) <= _PROBE_COST * lattice.solve_cost(start)
-    ]
-    finer = [
-        i for i in finer if pilot.can_solve(i, start) and pilot.affordable(i) > 10 * len(points)
-    ]
-    failed, coarse = np.isinf(coarse), np.maximum(coarse, -1e300)
+    dearest = _PROBE_COST * lattice.solve_cost(start)
+    finer = [i for i in finer if i == finer[0] or lattice.solve_cost(i) <= dearest]
+    finer = [i for i in finer if pilot.can_solve(i, start) and pilot.affordable(i) > 10 * count]
+    failed, coarse = np.isinf(heights), np.fmax(heights - target.log_prior(start, points), -1e300)
     low, high = np.quantile(coarse, [0.3, 0.7], method="lower")
     bars = np.where(failed, low, np.maximum((coarse + high) / 2 + 3, high))
     rows = np.flatnonzero(coarse <= low)
-    rows = rows[np.argsort(~failed[rows], kind="stable")][: math.ceil(len(points) / 5)]
+    rows = rows[np.argsort(~failed[rows], kind="stable")][: math.ceil(count / 5)]
 
     def lifted(index: Index) -> np.ndarray:
-        given = search.target.draw_prior(pilot.rng, index, len(rows), (start, points[rows]))
-        fine = search.coupling(Reference(index), index).evaluate(given).log_likelihoods[0]
-        return rows[fine > bars[rows]]
+        given = target.draw_prior(pilot.rng, index, len(rows), (start, points[rows]))
+        return rows[solved(target, index, given, search.tally)[:, 0] > bars[rows]]
 
     if not finer or len(rows := lifted(finer[-1])) < 2:
         return start
@@ -325,8 +285,8 @@ def _fades(rates: np.ndarray, below: float) -> bool:
     return bool(len(rates) > 1 and np.all(rates[1:] < 0.95 * rates[:-1]) and 0 < rates[-1] < below)
 
 
-def _not_converging(pilot: Pilot, first: Index, last: Index) -> errors.ModelError:
-    lattice = pilot.target.lattice
+def _not_converging(survey: Survey, last: Index) -> errors.ModelError:
+    lattice, first = survey.target.lattice, survey.start
     return errors.ModelError(
         f"The model does not converge in {lattice.name!r}: the increments do not shrink from index "
         f"{lattice.label(first)} to {lattice.label(last)}. Check that a higher index refines the "
@@ -335,9 +295,7 @@ def _not_converging(pilot: Pilot, first: Index, last: Index) -> errors.ModelErro
     )
 
 
-def check_cost_rate(
-    lattice: Lattice, start: Index, seconds: dict[Index, float]
-) -> list[Diagnostic]:
+def check_cost_rate(lattice: Lattice, start: Index, seconds: dict) -> list[Diagnostic]:
     """`seconds` are those of one solve. Short ones are timed too poorly to judge a rate."""
     for direction, declared in enumerate(lattice.cost_rate):
         line = (step(start, direction, levels) for levels in range(len(seconds)))
@@ -346,9 +304,8 @@ def check_cost_rate(
             continue
         rate = math.log2(timed[-1] / timed[-3]) / 2
         # The cheapest solve may be all start-up, which hides the growth of those near it.
-        if rate > declared + 0.8 or (
-            rate < declared - 0.8 and timed[-3] > max(5e-3, 3 * min(timed))
-        ):
+        telling = rate > declared or timed[-3] > max(5e-3, 3 * min(timed))
+        if telling and abs(rate - declared) > 0.8:
             message = (
                 f"In direction {direction} the solver's time grows at the rate {rate:.1f}, but "
                 f"`cost_rate` is {declared:g}. The estimates stay right; correct it on the "

@@ -10,23 +10,21 @@ import numpy as np
 from pymc_mismc._emulation.table import Table
 from pymc_mismc._pilot.begin import can_emulate, first_training
 from pymc_mismc._pilot.fit import refitted
-from pymc_mismc._pilot.learning import ROUND_SHARE, is_exhausted, learn, work_so_far
+from pymc_mismc._pilot.learning import LEARNING_SHARE, ROUND_SHARE, learn, work_so_far
 from pymc_mismc._pilot.prior_check import check_prior
 from pymc_mismc._pilot.searched import searched_findings
 from pymc_mismc._pilot.state import Pilot, State
 from pymc_mismc._planning.rounds import Round, planned_work
 from pymc_mismc._planning.sizing import Measured, Sizer, too_small
-from pymc_mismc._planning.support import check_memory
 from pymc_mismc._search.budget import Spent
+from pymc_mismc._smc.checks import BEYOND_CHANCE
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import seeded
 
-# In standard errors. Earlier rounds that differ by more from the last were blind to something.
-_DISAGREEMENT = 4.0
 # A round whose error is so many times the promised one has met a flaw, which the next will lack.
 _SURPRISE = 2.0
-# A full fit is renewed until there are so many rounds. Each takes another search.
-_REFITS = 3
+# The most emulators that get a round. Each takes another search.
+_MOST_EMULATORS = 4
 
 
 class Runner(Protocol):
@@ -52,10 +50,10 @@ def calibrate(pilot: Pilot, state: State, sizer: Sizer, runner: Runner, one_roun
         assert state.findings is not None
         rounds = state.rounds[state.first :]
         measured = runner.measure(rounds) if rounds else None
-        if measured and (one_round or sizer.is_met(rounds, measured)):
+        if measured and (one_round or sizer.is_met(measured)):
             return state
         number = sum(len(entry.quotas) for entry in state.rounds)
-        if not (added := sizer.next_round(state.findings, rounds, measured, number, one_round)):
+        if not (added := sizer.next_round(state.findings, measured, number, one_round)):
             return _ended(pilot, state)
         if measured and _learning_pays(pilot, state, added):
             state = _thawed(pilot, state, runner.measure(rounds[-1:]))
@@ -93,7 +91,7 @@ def _step(pilot: Pilot, state: State) -> State:
         return replace(state, training=training, findings=findings)
     check_prior(pilot.target)
     start = pilot.tuning.start or pilot.target.lattice.coarsest
-    check_memory(pilot.target, start, pilot.scheme.limits)
+    pilot.allows(start, start, required=True)
     if can_emulate(pilot) and (first := first_training(pilot, state.inherited)):
         return replace(state, training=first, inherited=())
     return replace(state, findings=searched_findings(pilot))
@@ -119,12 +117,13 @@ def _after_round(pilot: Pilot, state: State, sampled: Tally, solves: Table) -> S
 
 
 def _without_blind_rounds(state: State, runner: Runner) -> State:
+    """Earlier rounds that differ from the last beyond chance were blind to something."""
     if not (earlier := state.rounds[state.first : -1]):
         return state
     before, last = runner.measure(earlier), runner.measure(state.rounds[-1:])
     with np.errstate(all="ignore"):
         gaps = np.abs(before.estimates - last.estimates) / np.hypot(before.errors, last.errors)
-    return replace(state, first=len(state.rounds) - 1) if np.any(gaps > _DISAGREEMENT) else state
+    return replace(state, first=len(state.rounds) - 1) if np.any(gaps > BEYOND_CHANCE) else state
 
 
 def _learning_pays(pilot: Pilot, state: State, added: Round) -> bool:
@@ -133,11 +132,8 @@ def _learning_pays(pilot: Pilot, state: State, added: Round) -> bool:
     if not training or not findings.path.emulator or state.rounds[-1].findings is not findings:
         return False
     work = planned_work(findings, added.quotas[0])[1:].sum()
-    dear = work > ROUND_SHARE * work_so_far(pilot, training)
-    # Even a fit that is full gains from the solves that showed its flaws, a few times.
-    room = not is_exhausted(pilot, training) or (
-        len(state.rounds) < _REFITS and pilot.budget.used < 0.5
-    )
+    dear = work > ROUND_SHARE * max(work_so_far(pilot, training), pilot.budget.work)
+    room = len(state.rounds) < _MOST_EMULATORS and pilot.budget.used < LEARNING_SHARE
     return pilot.goal.has_accuracy and dear and room
 
 
@@ -146,6 +142,6 @@ def _thawed(pilot: Pilot, state: State, last: Measured) -> State:
     assert state.training is not None
     entry = state.rounds[-1]
     flawed = replace(entry, promised=last.errors).weight < entry.weight / _SURPRISE**2
-    training = refitted(pilot, replace(state.training, ready=False, proposal=None))
+    training = refitted(pilot, replace(state.training, ready=False))
     first = len(state.rounds) if flawed else state.first
     return replace(state, training=training, findings=None, first=first)

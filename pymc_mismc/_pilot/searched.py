@@ -1,6 +1,5 @@
 """The findings of a model that is cheap enough to be searched itself, or has no emulator."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,31 +10,15 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._pilot import levels
 from pymc_mismc._pilot.freezing import on_mesh
 from pymc_mismc._pilot.levels import Survey
-from pymc_mismc._pilot.state import DEAREST_LOOK, Pilot
+from pymc_mismc._pilot.state import DEAREST_LOOK, FEWEST_SOLVES, Pilot
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._search.check import STUCK
-from pymc_mismc._search.context import FEWEST_PARTICLES, Search
+from pymc_mismc._search.climb import Candidate, given_starts
+from pymc_mismc._search.context import LOW_DIMENSION, Search
 from pymc_mismc._search.cover import blend_of
-from pymc_mismc._search.posterior import (
-    Exploration,
-    Posterior,
-    bridge,
-    explore,
-    fit_to,
-    settle,
-)
-from pymc_mismc._search.temper import (
-    LOW_DIMENSION,
-    Pace,
-    Tempered,
-    latent_kernels,
-    paper_kernels,
-    temper,
-)
-from pymc_mismc._smc.coupling import finite
-from pymc_mismc._smc.gaussian import LowRankGaussian
-from pymc_mismc._smc.proposal import Proposal, blend
-from pymc_mismc._smc.reference import Reference
+from pymc_mismc._search.posterior import STUCK, Posterior, bridge, explore, settle
+from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, paper_kernels, temper
+from pymc_mismc._smc.mixture import fit_mixture
+from pymc_mismc._smc.proposal import LowRankGaussian, blend
 from pymc_mismc._smc.sampler import Path
 
 # The points of a survey where they are cheap. More see a rarer tail that the next level changes.
@@ -45,105 +28,101 @@ _RAISING_SHARE = 0.3
 
 
 def searched_findings(pilot: Pilot) -> Findings:
-    """For a model without an emulator: raise the level until the next ones change it little."""
-    search, lattice, fixed = pilot.search(pilot.target), pilot.target.lattice, pilot.tuning.start
-    index, found, fits, final = fixed or lattice.coarsest, None, list[Tempered](), False
+    """For a model without an emulator: raise the level until the next ones change it little.
+
+    A start that the user has fixed stays, but the path must cover the limit's posterior too.
+    """
+    index = pilot.tuning.start or _lowest_level(pilot)
+    found, runs = list[Candidate](), list[Tempered]()
     while True:
-        if not final:
-            pilot.announce(f"finding the posterior at index {lattice.label(index)}")
-            index, found, run = _first_bridge(pilot, search, index, found, fits)
-            fits.append(run)
-        start, many = fixed or index, pilot.target.dimension(index) > LOW_DIMENSION
-        # Pairs cancel most of many new modes, whereas each mode of the start has to be searched.
-        gap = levels.GAP * (3 if many and pilot.target.grows(index) else 1)
-        if final:
-            assert found is not None
-            posterior = _final_path(pilot, search, found, fits if fixed else fits[-1:], start)
-            run = posterior.run
-            fits[-1] = run if run.coupling.reference.fitted and start == index else fits[-1]
-        count = min(pilot.affordable(index) / 200, search.size(_SURVEYED, run.coupling.index))
-        points = run.subsample(pilot.rng, int(max(count, FEWEST_PARTICLES / 2))).positions
-        survey = Survey(pilot, search, Reference(start), run.coupling.index, points)
-        higher = levels.better_start(pilot, survey, index, gap)
-        while higher != index and pilot.affordable(higher) <= 4 * _SURVEYED:
-            higher = tuple(max(own - 1, low) for own, low in zip(higher, index, strict=True))
-        # A start that the user has fixed stays, but the path must cover the limit's posterior too.
-        covering = fixed and not pilot.target.grows(index, higher)
-        room = pilot.budget.used < _RAISING_SHARE
-        if higher != index and (covering or pilot.may_start_at(higher)) and room and len(fits) < 8:
-            found = None if pilot.target.grows(index, higher) else found
-            index, final = higher, False
-        elif final:
-            return _mesh_findings(pilot, search, posterior, survey, gap)
-        else:
-            final = True
+        pilot.announce(f"finding the posterior at index {pilot.target.lattice.label(index)}")
+        search, found, run = _first_bridge(pilot, index, found, runs)
+        runs.append(run)
+        index, survey = _surveyed(pilot, search, runs)
+        if index == search.index:
+            posterior = _final_path(pilot, search, found, runs)
+            runs.append(posterior.run)
+            index, survey = _surveyed(pilot, search, runs)
+            if index == search.index:
+                return _mesh_findings(posterior, survey)
+
+
+def _lowest_level(pilot: Pilot) -> Index:
+    """One that hides no region of the prior from finer ones."""
+    search = pilot.search(coarsest := pilot.target.lattice.coarsest)
+    points = search.draw_prior(search.size(_SURVEYED))
+    lifted = levels.lifting_level(pilot, search, points, search.log_posteriors(points))
+    return lifted if pilot.may_start_at(lifted) and not pilot.target.grows() else coarsest
 
 
 def _first_bridge(
-    pilot: Pilot, search: Search, index: Index, earlier: Exploration | None, fits: list[Tempered]
-) -> tuple[Index, Exploration, Tempered]:
-    """At the first level from this one up that works, and that hides no region from finer ones."""
-    lattice, first = pilot.target.lattice, index
-    if earlier is None and pilot.tuning.start is None:
-        prior = search.coupling(Reference(index), index)
-        drawn = prior.draw(pilot.rng, 1, search.size(_SURVEYED, index))[0]
-        lifted = levels.lifting_level(pilot, search, index, drawn.positions, *drawn.log_likelihoods)
-        index = lifted if pilot.may_start_at(lifted) and not pilot.target.grows(index) else index
-    known = [fit_to(search, fits[-1]), *_proposals(fits[-1:])] if earlier else []
+    pilot: Pilot, first: Index, earlier: list[Candidate], runs: list[Tempered]
+) -> tuple[Search, list[Candidate], Tempered]:
+    """At the first level from this one up that works. A lower level's peaks are climbed again."""
+    lattice, search, found = pilot.target.lattice, pilot.search(first), []
+    if runs and not pilot.target.grows(runs[-1].coupling.index, first):
+        peaks = [own.mode for own in sorted(earlier, key=lambda own: -own.log_mass) if own.mode]
+        known = [fit_mixture(runs[-1].subsample(pilot.rng, 4 * _SURVEYED).positions)]
+        found = explore(search, peaks[:64], known + _proposals(runs[-1:]), thorough=False)
     while True:
-        found = explore(search, index, known, earlier) if earlier else None
-        found = found or explore(search, index)
-        if found and (run := bridge(search, blend_of(found.candidates), (index,))):
-            return index, found, run
-        finer = lattice.refine(index)
+        found = found or explore(search, given_starts(search, pilot.initvals))
+        if found and (run := bridge(search, blend_of(found))):
+            return search, found, run
+        index, finer = search.index, lattice.refine(search.index)
         dear = lattice.solve_cost(finer) > DEAREST_LOOK * lattice.solve_cost(first)
         if finer == index or dear or not pilot.can_solve(finer, first) or finer[0] > first[0] + 6:
-            point = pilot.target.describe(index, pilot.target.draw_prior(pilot.rng, index, 1)[0])
+            point = pilot.target.describe(index, search.draw_prior(1)[0])
             raise errors.failure_everywhere(lattice.label(first), lattice.label(index), point)
-        index = finer
+        search, found = pilot.search(finer), []
 
 
-def _proposals(runs: list[Tempered]) -> list[Proposal]:
-    return [fitted for run in runs if (fitted := run.coupling.reference.fitted)]
+def _proposals(runs: list[Tempered]) -> list:
+    return [run.path.reference.fitted for run in runs if run.path.reference.fitted]
 
 
-def _final_path(
-    pilot: Pilot, search: Search, found: Exploration, fits: list[Tempered], start: Index
-) -> Posterior:
-    """To the envelope of the start's posterior and the last fit's, by any settings given."""
+def _surveyed(pilot: Pilot, search: Search, runs: list[Tempered]) -> tuple[Index, Survey]:
+    """A survey of the last run's posterior, and the level to go on at."""
+    index, fixed, grows = search.index, pilot.tuning.start, pilot.target.grows
+    # Pairs cancel most of many new modes, whereas each mode of the start has to be searched.
+    gap = levels.GAP * (3 if search.dimension > LOW_DIMENSION and grows(index) else 1)
+    count = int(max(min(pilot.affordable(index) / 200, search.size(_SURVEYED)), FEWEST_SOLVES))
+    points = runs[-1].subsample(pilot.rng, count).positions
+    survey = Survey(pilot, replace(search, anchor=fixed), points, gap)
+    higher = levels.better_start(survey)
+    while higher != index and pilot.affordable(higher) <= 4 * _SURVEYED:
+        higher = tuple(max(own - 1, low) for own, low in zip(higher, index, strict=True))
+    may = not grows(index, higher) if fixed else pilot.may_start_at(higher)
+    room = pilot.budget.used < _RAISING_SHARE and len(runs) < 10
+    return higher if may and room else index, survey
+
+
+def _final_path(pilot: Pilot, search: Search, found: list, runs: list[Tempered]) -> Posterior:
+    """To the envelope of the start's posterior and the last run's, by any settings given."""
     pilot.announce("fitting the posterior")
-    tuning, run = pilot.tuning, fits[-1]
-    corners, reference = tuple(dict.fromkeys([run.coupling.index, start])), Reference(start)
-    proposals = _proposals(fits)
-    if not tuning.from_prior and not pilot.target.grows(start, corners[0]):
-        if len(corners) > 1:
-            run = bridge(search, blend([1.0] * len(proposals), proposals), corners) or run
+    tuning, run, fitted = pilot.tuning, runs[-1], None
+    search = replace(search, anchor=(start := tuning.start or search.index))
+    if not tuning.from_prior and not pilot.target.grows(start, search.index):
+        run = run if start == search.index else bridge(search, blend(_proposals(runs))) or run
         posterior = settle(search, found, run)
         if not tuning.by_hand:
-            return posterior if len(corners) == 1 else replace(posterior, bound=-math.inf)
-        reference = posterior.run.coupling.reference
-    coupling = search.coupling(reference, *corners)
+            return posterior
+        fitted = posterior.run.path.reference.fitted
     # The paper's kernels learn a covariance in few dimensions, and need few particles in many.
-    count = 64 * pilot.target.dimension(coupling.index)
-    count = search.size(count if _SURVEYED < count <= 12 * _SURVEYED else _SURVEYED, coupling.index)
-    own = latent_kernels(search.target, reference, False) if reference.fitted else None
-    kernels = tuning.kernels or own or paper_kernels(search.target, reference)
-    pace = Pace(direct=0.5 + bool(tuning.from_prior), final_moves=tuning.from_prior)
-    by_hand = tuning.temperatures, tuning.moves
-    run = temper(pilot.rng, coupling, (count, count), kernels, pace, *by_hand) or run
+    count, coupling = 64 * search.dimension, search.coupling(fitted)
+    count = search.size(count if _SURVEYED < count <= 12 * _SURVEYED else _SURVEYED)
+    kernels = list(tuning.kernels or (latent_kernels if fitted else paper_kernels)(coupling))
+    pace = Pace(direct=0.5 + tuning.from_prior, final_moves=tuning.from_prior)
+    pace = replace(pace, temperatures=tuning.temperatures, moves=tuning.moves)
+    run = temper(pilot.rng, coupling, (count, count), kernels, pace) or run
     flaw = "tempering did not reach the posterior" * run.gave_up
-    return Posterior(run, found.bound if len(corners) == 1 else -math.inf, flaw)
+    return Posterior(run, max(own.bound for own in found), flaw)
 
 
-def _mesh_findings(
-    pilot: Pilot, search: Search, posterior: Posterior, survey: Survey, gap: float
-) -> Findings:
-    pilot.announce("measuring the increments")
-    path, survey = _with_cancellation(pilot, search, posterior.run, survey)
-    rates = levels.convergence(pilot, survey, gap)
-    found = list(levels.check_cost_rate(pilot.target.lattice, survey.start, survey.seconds))
-    findings = on_mesh(pilot, posterior, path, survey, rates)
-    squares = findings.forecast.variances + findings.forecast.means**2
+def _mesh_findings(posterior: Posterior, survey: Survey) -> Findings:
+    (pilot := survey.pilot).announce("measuring the increments")
+    path, survey = _with_cancellation(posterior.run, survey)
+    findings = on_mesh(posterior, path, survey, levels.convergence(survey))
+    squares, found = findings.forecast.variances + findings.forecast.means**2, []
     sizes = np.sqrt(squares[1:] @ survey.scales**-2.0)
     if pilot.tally.single_precision and len(sizes) and sizes.max() < 3 * survey.rounding:
         message = (
@@ -161,23 +140,17 @@ def _mesh_findings(
     return replace(findings, diagnostics=(*findings.diagnostics, *found))
 
 
-def _with_cancellation(
-    pilot: Pilot, search: Search, run: Tempered, survey: Survey
-) -> tuple[Path, Survey]:
-    """Pairs cancel new Gaussian modes. Recentring costs a gradient a corner, and so is tried."""
-    target, reference = search.target, run.coupling.reference
-    start, finer = reference.anchor, target.lattice.refine(reference.anchor)
+def _with_cancellation(run: Tempered, survey: Survey) -> tuple[Path, Survey]:
+    """Pairs cancel new Gaussian modes, and recentring the linear part of what is left."""
+    pilot, target, start, reference = survey.pilot, survey.target, survey.start, run.path.reference
+    finer = target.lattice.refine(start)
     if run.coupling.index != start or not pilot.can_solve(finer, start):
         return run.path, survey
     paired = not run.path.moves and target.gaussian(finer).sum() > target.gaussian(start).sum()
     movable = isinstance(reference.fitted, LowRankGaussian) and target.movable(finer).any()
-    points, options = run.subsample(pilot.rng, 2 * FEWEST_PARTICLES).positions, []
-    for recentred in [False, True][: 1 + bool(movable and target.differentiable())]:
-        own = replace(reference, antithetic=bool(paired), recentred=recentred)
-        tried = Survey(pilot, search, own, start, points) if paired or recentred else survey
-        axes = [tried.axis(direction, math.inf)[:2] for direction in range(len(start))]
-        variance = sum(
-            np.var(finite(tried.increments(a[-1])) / tried.scales, 0).sum() for a in axes if a
-        )
-        options.append((variance * (1 + recentred), replace(run.path, reference=own), tried))
-    return min(options, key=lambda option: option[0])[1:]
+    recentred = bool(movable and target.differentiable())
+    own = replace(reference, antithetic=bool(paired), recentred=recentred)
+    if paired or recentred:
+        points = run.subsample(pilot.rng, 4 * FEWEST_SOLVES).positions
+        survey = Survey(pilot, survey.search, points, survey.gap, own)
+    return replace(run.path, reference=own), survey

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -15,20 +14,21 @@ from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._emulation.focus import Focus
 from pymc_mismc._emulation.kriging import Settings
+from pymc_mismc._emulation.sites import Ops
 from pymc_mismc._emulation.table import Table
-from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.forecast import Forecast
+from pymc_mismc._planning.allocation import broken_limit
+from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.rounds import Round
 from pymc_mismc._planning.settings import Goal, Scheme, Tuning, wanted_errors
-from pymc_mismc._planning.support import broken_limit
 from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import FEWEST_PARTICLES, Search
 from pymc_mismc._smc.coupling import Tally
-from pymc_mismc._smc.gaussian import LowRankGaussian
-from pymc_mismc._smc.proposal import Proposal
+from pymc_mismc._smc.proposal import LowRankGaussian, Proposal
 
 # The pilot solves at up to this many times the start's cost, and further only as its work grows.
 DEAREST_LOOK = 2.0**8
+# Fewer solves at one index would test nothing.
+FEWEST_SOLVES = FEWEST_PARTICLES // 2
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,9 @@ class Pilot:
     announce: Callable[[str], None] = field(default=lambda text: None)
     tally: Tally = field(default_factory=Tally)
 
-    def search(self, target: Any, starts: np.ndarray | None = None) -> Search:
-        gated, limits = self.budget.gate(target), self.scheme.limits
-        return Search(self.rng, gated, self.budget, limits, self.initvals, self.tally, starts)
-
-    def count(self, index: Index, solves: int) -> None:
-        """Solves that did not pass the gate, once the budget has been checked for them."""
-        self.budget.add(work := solves * self.target.lattice.solve_cost(index), solves)
-        self.tally.add(Tally(solves, work=work))
+    def search(self, index: Index, target: Target | None = None) -> Search:
+        gated = self.budget.gate(target or self.target)
+        return Search(self.rng, gated, index, self.budget, self.scheme.limits, self.tally)
 
     def affordable(self, index: Index) -> float:
         return self.budget.affordable(index, self.target.lattice)
@@ -63,27 +58,20 @@ class Pilot:
         """A fixed set of indices is the target itself, and corrections vanish only at a corner."""
         return self.scheme.index_set is None or isinstance(self.scheme.index_set, TensorProduct)
 
-    def allows(self, index: Index, start: Index) -> bool:
-        lattice, limits = self.target.lattice, self.scheme.limits
-        return lattice.allows(index) and not broken_limit(
-            self.target, start, FEWEST_PARTICLES, limits, index
-        )
+    def allows(self, index: Index, start: Index, required: bool = False) -> bool:
+        target, limits = self.target, self.scheme.limits
+        broken = broken_limit(target, start, FEWEST_PARTICLES, limits, index, required)
+        return target.lattice.allows(index) and not broken
 
     def can_solve(self, index: Index, start: Index) -> bool:
         """Whether some solves at this index are a small part of the run."""
         cost = self.target.lattice.solve_cost
         cheap = cost(index) <= max(DEAREST_LOOK * cost(start), self.budget.work / 3)
-        return (
-            cheap and self.allows(index, start) and self.affordable(index) >= FEWEST_PARTICLES / 2
-        )
+        return cheap and self.allows(index, start) and self.affordable(index) >= FEWEST_SOLVES
 
     def may_start_at(self, index: Index) -> bool:
-        index_set = self.scheme.index_set
-        return (
-            self.tuning.start is None
-            and (index_set is None or index_set.contains(index, index))
-            and self.affordable(index) >= 8 * FEWEST_PARTICLES
-        )
+        inside = self.scheme.index_set is None or self.scheme.index_set.contains(index, index)
+        return inside and not self.tuning.start and self.affordable(index) >= 8 * FEWEST_PARTICLES
 
 
 @dataclass(frozen=True)
@@ -109,40 +97,25 @@ class Convergence:
 
     variance_rate: Rates
     bias_rate: Rates
-    deepest: Index | None
-    diagnostics: tuple[Diagnostic, ...]
-
-
-@dataclass(frozen=True)
-class Ops:
-    """What the model does with its emulated ops.
-
-    By op, `conditions` mask the inputs that are constants of each subject. `positive` ops need
-    logs. `idle` masks the coordinates that reach no op. A particle makes `calls` calls of the
-    busiest one, and at most so many `inputs` of any vary freely.
-    """
-
-    conditions: dict[str, np.ndarray]
-    positive: tuple[str, ...]
-    idle: np.ndarray
-    calls: int
-    inputs: int
+    deepest: Index | None = None
+    diagnostics: tuple[Diagnostic, ...] = ()
 
 
 @dataclass(frozen=True)
 class Trial:
     """How an emulator did on solves that it had not seen. It missed by about so many nats.
 
-    They showed the share `overlooked` of the posterior where the emulator has next to none.
+    `shown` has a row for each solve where it has next to no mass: the share of the posterior that
+    the solve stands for, its log-likelihood, and its position.
     `forecast` has the real indices, about the `centre`. `best` is the highest log-likelihood.
     """
 
     forecast: Forecast
     centre: np.ndarray
     scales: np.ndarray
-    miss: float
-    best: float
-    overlooked: float = 0.0
+    miss: float = 0.0
+    best: float = 0.0
+    shown: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
 
     def worst_squares(self, pilot: Pilot) -> np.ndarray:
         """Each index's mean square, in the tolerances of its worst column."""
@@ -163,32 +136,31 @@ class Training:
     depths: tuple[int, ...]
     table: Table
     ops: Ops
-    peaks: tuple[Peak, ...]
-    chains: tuple[Chains, ...]
     foci: dict[str, Focus]
     convergence: Convergence
     quantities: tuple[Quantity, ...]
+    peaks: tuple[Peak, ...] = ()
+    chains: tuple[Chains, ...] = ()
     slopes: np.ndarray | None = None
     doubts: tuple[Diagnostic, ...] = ()
     archived: int = 0
     climbed: float = 0.0  # the solves before the first fit
     retries: bool = False
     settings: dict[str, Settings] = field(default_factory=dict)
-    emulator: Emulator | None = None
+    emulator: Emulator = field(default_factory=lambda: Emulator((), (), None))
     trial: Trial | None = None
     ready: bool = False
     proposal: Proposal | None = None
     tails: np.ndarray | None = None
     history: tuple[tuple[float, float], ...] = ()
 
+    def taught(self, budget: Budget) -> float:
+        """The solver's calls since the first fit."""
+        return (budget.solves - self.climbed) * self.ops.calls
+
     def share_of(self, budget: Budget) -> float:
         """The part of all solves that has taught the fit. Most of the climbs' lie too far away."""
         return max(1 - self.climbed / budget.solves, 1 / 3)
-
-    @property
-    def fitted(self) -> Emulator:
-        assert self.emulator is not None
-        return self.emulator
 
     @property
     def tried(self) -> Trial:

@@ -1,81 +1,243 @@
-"""Solves one batch, and measures on it an emulator that has not seen it."""
+"""One batch: where its solves go, and what they show of an emulator that has not seen them.
 
+Half of it are plain draws from the emulator's posterior, which test the fit. The others lie where
+the fit knows least, among the proposals at each power, a search's tails, and the points just
+beyond where the solver is thought to fail. Finer levels solve the first of them too.
+"""
+
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index
-from pymc_mismc._emulation.focus import centre_and_scales, log_likelihood_and_values
+from pymc_mismc._core.lattice import Index, at_most, crossings, step
+from pymc_mismc._emulation.focus import centre_and_scales
+from pymc_mismc._emulation.kriging import Variance
+from pymc_mismc._emulation.sites import calls_by_point
 from pymc_mismc._emulation.table import Solves
-from pymc_mismc._pilot.chains import Proposals
-from pymc_mismc._pilot.design import OVERLOOKING, Design, batch_counts, design, inputs_and_margins
-from pymc_mismc._pilot.state import Pilot, Training, Trial
-from pymc_mismc._planning.forecast import Forecast, remainder_margin
-from pymc_mismc._smc.coupling import Coupling, Tally, finite
-from pymc_mismc._smc.reference import Reference
+from pymc_mismc._pilot.chains import Proposals, density_of, distances, propose
+from pymc_mismc._pilot.state import FEWEST_SOLVES, Pilot, Training, Trial
+from pymc_mismc._planning.findings import Forecast, remainder_margin
+from pymc_mismc._smc.coupling import Tally, finite, solved
+from pymc_mismc._smc.particles import scaled
+from pymc_mismc._smc.proposal import blend, draw
 from pymc_mismc._smc.sampler import Screen
 
+# A point in a tail counts as this share of a chain. More learns the tails better, for more solves.
+_TAIL_WEIGHT = 0.25
 # A round's real increments are noisier than a trial's, by their unscreened share.
 _ROUND_NOISE = 1.5
 
 # By index, a row for each point: the log-likelihood, and then the quantities.
 Solved = dict[Index, np.ndarray]
+# A batch is this share of the solves that have taught the fit, so that fits grow as their log.
+_GROWTH = 0.3
+# It takes at most this share of what is left of a budget.
+_BUDGET_SHARE = 0.2
+# In nats. A log-likelihood that is further below the typical one counts as this far.
+_NOTHING = 1000.0
+# In nats. An emulator that lies so far below a solve, or twice as far below Laplace, has no mass.
+_OVERLOOKING = math.log(20.0)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Each point that is not `plain` stands for its weight's share of half a chain's mass.
+
+    Emulated log-likelihoods below the `floor` count as that.
+    """
+
+    points: np.ndarray
+    log_weights: np.ndarray
+    plain: np.ndarray
+    floor: float
+
+
+def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
+    """How many of the points each index solves, the start first. Their sum fills the workers."""
+    lattice, start, ready = pilot.target.lattice, training.start, training.ready
+    indices = _tried_indices(pilot, training)
+    costs = np.array([lattice.solve_cost(index) for index in indices]) / lattice.solve_cost(start)
+    squares = 4.0 ** (sum(start) - np.sum(indices, axis=1))
+    if trial := training.trial:
+        squares = trial.forecast.variance_matrix(indices) @ trial.worst_squares(pilot) + 1e-300
+    shares = np.append(1.0, np.minimum(np.sqrt(squares / costs / squares[0]), 0.5)[1:])
+    # An emulator that is about to be frozen learns nothing from its batch.
+    grown = _GROWTH * pilot.budget.solves * training.share_of(pilot.budget) / (1 + ready)
+    unit = math.ceil(pilot.tuning.batch_size / training.ops.calls)
+    size = unit * max(round(max(grown, training.ops.inputs, 1.5 * FEWEST_SOLVES) / unit), 1)
+    affordable = _BUDGET_SHARE * pilot.affordable(start)
+    count = min(size / shares.sum(), affordable / (shares @ costs))
+    # Every level is tried before a round, and the cheap ones in every batch.
+    least = (2 + ready) * (ready | (costs <= count))
+    least = np.minimum(least, np.ceil(affordable / 4 / costs.sum()))
+    wanted = np.maximum(np.round(count * shares), least).astype(int).tolist()
+    counts = dict(zip(indices, wanted, strict=True))
+    for index in sorted(indices, key=sum, reverse=True):
+        counts |= {c: max(counts[c], counts[index]) for c in lattice.corners(index, start)[0]}
+    finer = list(counts.values())[1:]
+    filled = sum(finer) + max(counts[start] / 2, FEWEST_SOLVES)
+    filled = max(size, unit * math.ceil(filled / unit))
+    counts[start] = max(int(min(filled - sum(finer), affordable)), *finer, FEWEST_SOLVES // 2)
+    return {index: count for index, count in counts.items() if count}
+
+
+def _tried_indices(pilot: Pilot, training: Training) -> list[Index]:
+    """The start, the fitted steps and one more along each axis, and the first mixed steps."""
+    start, depths, last = training.start, training.depths, training.emulator.last_index
+    finer = [step(start, d, n) for d, depth in enumerate(depths) for n in range(1, depth + 2)]
+    for corner in crossings(start):
+        onward = [step(corner, d) for d, n in enumerate(depths) if n and corner[d] > start[d]]
+        finer += [corner, *onward]
+    kept = [start, *(i for i in finer if pilot.can_solve(i, start) and at_most(i, last or i))]
+    return [i for i in kept if set(pilot.target.lattice.corners(i, start)[0]) <= set(kept)]
+
+
+def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], count: int) -> Design:
+    heights = np.maximum([own.after.log_likelihoods[0] for own in proposals], -1e100)
+    size, typical = len(heights[0]), np.median(heights[0])
+    groups = [own.after.positions for own in proposals]
+    logs = [*(heights - typical) * [[1 - own.chains.power] for own in proposals]]
+    if (tails := training.tails) is not None:
+        # A tail that some hundreds of solves have not taught counts only by its part in an sd.
+        late = np.log(2 / (1 + distances(tails, groups[0]) ** 2))
+        early = training.taught(pilot.budget) < 4 * size
+        groups, logs = [*groups, tails], [*logs, np.where(early, np.log(_TAIL_WEIGHT), late)]
+    if len(beyond := _beyond_the_edge(pilot, training)):
+        groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
+    plain = min(math.ceil(count / 2), size // 2)
+    chosen = _chosen(pilot, training, groups, plain, count)
+    # Finer levels solve the first points. While they are learnt, they need both kinds.
+    turns = np.arange(len(chosen)) if training.ready else np.r_[:plain, : len(chosen) - plain]
+    rows = chosen[order := np.argsort(turns, kind="stable")]
+    log_weights = np.nan_to_num(np.clip(np.concatenate(logs)[rows], -_NOTHING, 0))
+    found = Design(np.concatenate(groups)[rows], log_weights, order < plain, typical - _NOTHING)
+    return _against_the_climbs(pilot, training, found) if training.ready else found
+
+
+def _chosen(
+    pilot: Pilot, training: Training, groups: Sequence[np.ndarray], plain: int, count: int
+) -> np.ndarray:
+    """Rows of all groups. After the plain ones, each group in turn gives its least known."""
+    candidates, size = np.concatenate(groups), len(groups[0])
+    inputs, margins = inputs_and_margins(pilot, training, candidates)
+    variance = None if inputs is None else Variance(training.emulator.sites[0].features, inputs)
+    luck, owners = pilot.rng.random(len(candidates)), np.arange(len(candidates)) // size
+    chosen, left = pilot.rng.permutation(size)[:plain].tolist(), np.ones(len(candidates), bool)
+    for number in range(min(count, len(candidates) - size)):
+        if number >= plain:
+            scores = 2 + (margins < 0) + (variance.left if variance else luck)
+            chosen.append(np.where(left & (owners == -number % len(groups)), scores, left).argmax())
+        left[chosen[number]] = False
+        if variance:
+            variance.choose(chosen[number])
+    return np.array(chosen)
+
+
+def _beyond_the_edge(pilot: Pilot, training: Training) -> np.ndarray:
+    """Where chains would go if the solver never failed, and it is only just thought to."""
+    emulator, chains = training.emulator, training.chains[0]
+    if not any(site.boundary for site in emulator.sites):
+        return chains.positions[:0]
+    sites = tuple(replace(site, boundary=None) for site in emulator.sites)
+    unbounded = replace(training, emulator=replace(emulator, sites=sites))
+    points = propose(pilot, unbounded, chains).after.positions
+    failing = np.isinf(density_of(pilot, training, 1.0).evaluate(points).log_likelihoods[0])
+    margins = inputs_and_margins(pilot, training, points)[1]
+    rows = np.flatnonzero(failing)[np.argsort(-margins[failing])][: len(points) // FEWEST_SOLVES]
+    return points[np.resize(rows, len(points))] if len(rows) else points[:0]
+
+
+def _against_the_climbs(pilot: Pilot, training: Training, found: Design) -> Design:
+    """Up to an eighth goes where the real climbs' Gaussians have far more than the emulator."""
+    peaks, chains = training.peaks, training.chains[0].positions
+    masses = scaled(np.array([peak.height + peak.mode.log_volume for peak in peaks]))[0]
+    # Corrections have moved the posterior from the start's own peaks, so each follows its chains.
+    owners = np.argmax([peak.mode.log_density(chains) for peak in peaks], axis=0)
+    means = [np.mean([p.mode.mean, *chains[owners == n]], axis=0) for n, p in enumerate(peaks)]
+    modes = [replace(peak.mode, mean=mean) for peak, mean in zip(peaks, means, strict=True)]
+    laplace = blend(modes, masses + 1e-9)
+    drawn = density_of(pilot, training, 1.0).evaluate(draw(pilot.rng, laplace, 2 * len(chains)))
+    heights = np.maximum(drawn.log_likelihoods[0], found.floor)
+    ratios = heights + drawn.log_prior - laplace.log_density(drawn.positions)
+    ratios[np.isinf(drawn.log_prior)] = np.nan
+    usual = np.nanquantile(np.append(ratios, -np.inf), 0.75, method="higher")
+    low = np.flatnonzero(ratios < usual - 2 * _OVERLOOKING)
+    if len(rows := low[: len(found.points) // 8]):
+        last, deficits = slice(-len(rows), None), heights[rows] - found.floor - _NOTHING
+        found.points[last], found.plain[last] = drawn.positions[rows], False
+        found.log_weights[last] = np.minimum(deficits, 0) + np.log(len(low) / len(rows))
+    return found
+
+
+def inputs_and_margins(pilot: Pilot, training: Training, points: np.ndarray) -> tuple:
+    """The first site's inputs, if a point calls it once. And each point's margin from any edge."""
+    emulator, least = training.emulator, np.full(len(points), np.inf)
+    view = pilot.target.through(pilot.target.dispatcher, emulator.start)
+    calls = calls_by_point(view, emulator.start, points, emulator.predicting())
+    for site in emulator.sites:
+        if site.boundary and site.name in calls:
+            margins = site.boundary.margins(np.concatenate(calls[site.name]))
+            least = np.fmin(least, margins.reshape(len(points), -1).min(1) - site.boundary.sure)
+    first = calls.get(emulator.sites[0].name) if emulator.sites else None
+    return first[:, 0] if first is not None and first.shape[1] == 1 else None, least
 
 
 def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) -> Training:
     """With the new solves and their trial. Failures that differ between levels are retried."""
     counts, table, start = batch_counts(pilot, training), list[Solves](), training.start
     batch = design(pilot, training, proposals, counts[start])
-    target, points = pilot.budget.gate(training.fitted.wrap(pilot.target, table)), batch.points
+    target, points = pilot.budget.gate(training.emulator.wrap(pilot.target, table)), batch.points
     if target.grows(start, top := tuple(map(max, zip(*counts, strict=True)))):
         points = target.draw_prior(pilot.rng, top, len(points), (start, points))
 
     def solve(index: Index) -> tuple[np.ndarray, Tally]:
-        coupling = Coupling(target, index, (index,), Reference(index))
-        particles = coupling.evaluate(target.restrict(points[: counts[index]], top, index))
-        return np.column_stack(coupling.quantities(particles, 0)), coupling.tally
+        own, tally = target.restrict(points[: counts[index]], top, index), Tally()
+        return solved(target, index, own, tally), tally
 
     rows, tallies = zip(*target.dispatcher.each(solve, list(counts)), strict=True)
     for tally in tallies:
         pilot.tally.add(tally)
     failed = [np.isinf(own[:, 0]) for own in rows]
     mended = any(np.any(own != failed[0][: len(own)]) for own in failed)
-    solved = dict(zip(counts, rows, strict=True))
-    return replace(
-        training,
-        table=(*training.table, *sorted(table, key=lambda solves: solves.index)),
-        trial=_measured(pilot, training, batch, solved, proposals[0].after.positions),
-        retries=training.retries or (mended and pilot.goal.max_work is None),
-    )
+    real, posterior = dict(zip(counts, rows, strict=True)), proposals[0].after.positions
+    trial = _measured(pilot, training, batch, real, posterior)
+    retries = training.retries or (mended and pilot.goal.max_work is None)
+    table.sort(key=lambda solves: solves.index)
+    return replace(training, table=(*training.table, *table), trial=trial, retries=retries)
 
 
 def _measured(
-    pilot: Pilot, training: Training, batch: Design, solved: Solved, posterior: np.ndarray
+    pilot: Pilot, training: Training, batch: Design, real: Solved, posterior: np.ndarray
 ) -> Trial:
     """As in a round, a point counts by the largest of its likelihoods, real or emulated."""
-    target, free = training.fitted.wrap(pilot.target), training.fitted.index
-    every = {free: log_likelihood_and_values(target, free, batch.points), **solved}
-    values = finite(log_likelihood_and_values(target, free, posterior)[:, 1:])
+    target, free = training.emulator.wrap(pilot.target), training.emulator.index
+    every = {free: solved(target, free, batch.points), **real}
+    values = finite(solved(target, free, posterior)[:, 1:])
     (centre, scales), guess = centre_and_scales(values), np.maximum(every[free][:, 0], batch.floor)
     means, squares, misses, overlooked = [], [], [], []
-    for index, own in solved.items():
+    for index, own in real.items():
         (found, signs), rows = target.lattice.corners(index, training.start), slice(len(own))
         gains = np.maximum([every[c][rows, 0] - guess[rows] for c in found], -1e100)
         columns = [np.insert(finite(every[c][rows, 1:] - centre), 0, 1.0, axis=1) for c in found]
         envelope, plain = np.maximum(gains.max(axis=0), 0), batch.plain[rows]
         samples = np.einsum("cn,cnq->nq", signs[:, None] * np.exp(gains - envelope), columns)
-        weights = np.exp(np.minimum(batch.log_weights[rows] + envelope, OVERLOOKING))
+        weights = np.exp(np.minimum(batch.log_weights[rows] + envelope, _OVERLOOKING))
         weights /= np.where(plain, plain.sum(), 2 * len(posterior))
         means.append(weights * plain @ samples)
         squares.append(_ROUND_NOISE * weights @ samples**2)
-        overlooked.append(weights @ (envelope > OVERLOOKING))
+        overlooked.append(np.column_stack([weights, own[:, 0], batch.points[rows]]))
         misses.append(float(np.quantile(np.abs(signs @ gains)[plain], 0.68)))
     # As much mass as lies on the doubtful side of an edge may lie beyond it, where few draws go.
     doubtful, rates = inputs_and_margins(pilot, training, posterior)[1] < 0, training.convergence
     rare = doubtful @ np.insert(values - centre, 0, 1.0, axis=1) ** 2
     squares[0] = np.maximum(squares[0], rare := rare / len(values) / Screen.unscreened)
     moments = remainder_margin(rates.bias_rate) * finite(np.array(means)), finite(np.array(squares))
-    forecast = Forecast(tuple(solved), *moments, rates.variance_rate, rates.bias_rate, True, rare)
-    best = float(solved[training.start][:, 0].max())
-    return Trial(forecast, centre, scales, min(max(misses), 1e6), best, overlooked[0])
+    forecast = Forecast(tuple(real), *moments, rates.variance_rate, rates.bias_rate, True, rare)
+    best = float(real[training.start][:, 0].max())
+    # Mass that an earlier trial showed must be there now, or a lucky batch would pass.
+    earlier = training.trial.shown if training.trial and training.trial.miss < 1 else ()
+    shown, low = np.array([*overlooked[0], *earlier]), batch.floor + _NOTHING - 4 * _OVERLOOKING
+    shown = shown[shown[:, 1] - _OVERLOOKING > solved(target, free, shown[:, 2:])[:, 0].clip(low)]
+    return Trial(forecast, centre, scales, min(max(misses), 1e6), best, shown)

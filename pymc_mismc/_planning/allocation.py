@@ -1,4 +1,4 @@
-"""Shares a round's particles among the indices, for the least variance at a given cost.
+"""Which indices a round may visit, and their particles, for the least variance at a given cost.
 
 An index whose increment has the variance V and costs C a particle gets particles in proportion to
 sqrt(V / C). One that is drawn only now and then adds its squared mean to the variance. An emulated
@@ -7,16 +7,18 @@ level takes no solves, and gets as many particles as leave most of the error to 
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index
+from pymc_mismc._core.errors import LimitError
+from pymc_mismc._core.lattice import MAX_INDICES, Index, at_most, horizon, ranked_indices
+from pymc_mismc._core.limits import Limits, particles_that_fit
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.rounds import Quotas, task_rows
+from pymc_mismc._planning.rounds import Quotas, planned_solves, planned_work, task_rows
 from pymc_mismc._planning.settings import Scheme
-from pymc_mismc._smc.coupling import setup_passes
 from pymc_mismc._smc.reference import SOBOL_UNIT
 
 # The base level's standard error rests on so many batches to four times as many.
@@ -40,61 +42,57 @@ SPARE_EVALUATIONS = 1e6
 class Demand:
     """A round grows until it has these `errors`, or these `particles`, or `fits` no longer.
 
-    `errors` are by column, and say how much each one matters. They are a limit only if `aimed`.
-    The base level gets at least `plenty` of particles.
+    `errors` are by column, and say how much each one matters. They are a limit only if `aimed`,
+    and after so many `solves` the `settled` ones do. The base gets `plenty` of particles or
+    more. `smallest` is the paper's N_min. At the indices that are `done`, the forecast's variances
+    were measured on so many particles.
     """
 
     errors: np.ndarray
     aimed: bool
-    particles: float = math.inf
-    plenty: float = 0.0
-    fits: Callable[[Quotas], bool] = field(default=lambda quotas: True)
+    settled: np.ndarray
+    solves: float
+    particles: float
+    plenty: float
+    fits: Callable[[Quotas], bool]
+    smallest: int
+    done: Mapping[Index, float]
 
 
 class Allocator:
-    """For these `indices`, the base first. `smallest` is the paper's N_min.
-
-    The forecast's variances were measured on so many particles, at the indices that are `done`.
-    """
+    """For these `indices`, the base first."""
 
     def __init__(
-        self,
-        target: Target,
-        findings: Findings,
-        scheme: Scheme,
-        indices: Sequence[Index],
-        smallest: int,
-        done: Mapping[Index, np.ndarray],
+        self, target: Target, findings: Findings, scheme: Scheme, demand: Demand, indices: Sequence
     ) -> None:
-        self._findings, self._scheme, self._smallest = findings, scheme, smallest
+        self._findings, self._scheme, self._demand = findings, scheme, demand
         self._indices, self._iid = tuple(indices), scheme.allocation == "iid"
         start, path, forecast = findings.start, findings.path, findings.forecast
-        self._emulated = path.emulator is not None
+        self._emulated, self._smallest = path.emulator is not None, demand.smallest
         self._variances = forecast.variance_matrix(indices) @ forecast.variances
         self._squares = forecast.mean_matrix(indices) ** 2 @ forecast.means**2
-        self._largest = [smallest if self._iid else task_rows(target, i, start) for i in indices]
+        self._largest = [task_rows(target, index, start) for index in indices]
         self._offsets = np.maximum(np.subtract(indices, start), 0)
         direct = [i == indices[0] if path.screen else not target.grows(start, i) for i in indices]
         self._sobol = np.array(direct) & path.reference.sobol & (not self._iid)
         self._exponent = _SOBOL_EXPONENT / (1 + self._variances[0, 0])
-        self._variances *= self._gains(np.array([done.get(i, [0])[0] for i in indices]))[:, None]
-        lattice = findings.lattice
-        self._cost = np.array(
-            [findings.passes(i) * lattice.increment_cost(i, start) for i in indices]
-        )
-        self._spare = (
-            findings.effort * SPARE_EVALUATIONS / findings.passes(findings.base) / findings.subjects
-        )
-        self._setup = target.call_overhead + setup_passes(path.reference) / (1 + path.moves)
+        self._variances *= self._gains(np.array([demand.done.get(i, 0) for i in indices]))[:, None]
+        self._setup = target.call_overhead + path.setup_passes / (1 + path.moves)
 
-    def quotas(self, demand: Demand) -> Quotas:
+    def quotas(self) -> Quotas:
         """The least that meet the demand, or else the most that fit, or else the least of all."""
-        particles = self._shares(demand)
+        demand, findings = self._demand, self._findings
+        ones = Quotas(self._indices, np.ones(len(self._indices)), np.ones(len(self._indices)))
+        each = findings.passes(findings.base) * findings.subjects
+        spare = findings.effort * SPARE_EVALUATIONS / each
+        plenty = min(demand.plenty, spare) if self._emulated else demand.plenty
+        particles = self._shares(planned_work(findings, ones), plenty, spare)
+        solves = planned_solves(findings, ones)
 
         def enough(effort: float) -> bool:
             own = particles(effort)
-            plenty = own[0] >= min(demand.plenty, self._spare if self._emulated else math.inf) - 1
-            met = demand.aimed and plenty and bool(np.all(self.errors(own) <= demand.errors))
+            allowed = demand.settled if own @ solves > demand.solves else demand.errors
+            met = demand.aimed and own[0] >= plenty - 1 and all(self.errors(own) <= allowed)
             return met or own.sum() >= min(demand.particles, 10 * self._scheme.limits.particles)
 
         effort = _least(enough, 60.0)
@@ -103,9 +101,8 @@ class Allocator:
         wanted = particles(effort)
         if demand.particles < math.inf and not self._iid:
             # The base takes up what rounding the other counts gained or lost.
-            wanted[0] = max(
-                wanted.sum() - self._batched(wanted).particles[1:].sum(), self._smallest
-            )
+            others = self._batched(wanted).particles[1:].sum()
+            wanted[0] = max(wanted.sum() - others, self._smallest)
         return self._batched(wanted)
 
     def errors(self, particles: np.ndarray) -> np.ndarray:
@@ -117,30 +114,26 @@ class Allocator:
             chance[0] *= 1 - particles[0] / particles.sum()
         else:
             chance = np.maximum(chance - 1, 0)
-        return np.sqrt(
-            1 / (particles * self._gains(particles)) @ self._variances + chance @ self._squares
-        )
+        worth = particles * self._gains(particles)
+        return np.sqrt(1 / worth @ self._variances + chance @ self._squares)
 
     def _gains(self, particles: np.ndarray) -> np.ndarray:
         """How many independent particles each one is worth."""
-        return (
-            np.maximum(np.where(self._sobol, particles, 0) / (SOBOL_UNIT * BASE_BATCHES / 4), 1)
-            ** self._exponent
-        )
+        nets = np.where(self._sobol, particles, 0) / (SOBOL_UNIT * BASE_BATCHES / 4)
+        return np.maximum(nets, 1) ** self._exponent
 
-    def _shares(self, demand: Demand) -> Callable[[float], np.ndarray]:
+    def _shares(self, cost: np.ndarray, plenty: float, spare: float) -> Callable[..., np.ndarray]:
         """Each index's particles, as a function of the log of one growing effort."""
-        findings, smallest, forecast = self._findings, self._smallest, self._findings.forecast
+        findings, smallest, demand = self._findings, self._smallest, self._demand
+        decay = findings.forecast.variance_rate
         # What has no tolerance of its own still gets a say.
         relative = np.min(demand.errors / findings.scales)
         weights = np.minimum(demand.errors, 4 * relative * findings.scales) ** -2.0
-        variance, squares = (
-            (own * weights).max(axis=1) for own in (self._variances, self._squares)
-        )
+        variance, squares = np.max([self._variances * weights, self._squares * weights], axis=2)
         differences = np.maximum((self._offsets > 0).sum(axis=1), np.arange(len(variance)) > 0)
-        floor = 2.0 ** -(np.maximum(self._offsets - 1, 0) @ forecast.variance_rate)
+        floor = 2.0 ** -(np.maximum(self._offsets - 1, 0) @ decay)
         floor *= max(variance.max(), 1e-200) * _VARIANCE_FLOOR**differences / findings.subjects
-        variance, cost = np.maximum(variance, floor), self._cost.copy()
+        variance = np.maximum(variance, floor)
         if self._emulated and demand.particles < math.inf:
             # Where particles are what is counted, an emulated one takes a real one's place.
             cost[0] = findings.lattice.solve_cost(findings.start)
@@ -148,36 +141,29 @@ class Allocator:
         rare = (variance + _MEAN_PENALTY * smallest * squares) / cost / (1 + self._setup / smallest)
         rare = plain if self._iid else np.sqrt(rare)
         if self._scheme.index_probabilities == "rates":
-            rates = np.add(forecast.variance_rate, findings.lattice.cost_rate)
+            rates = np.add(decay, findings.lattice.cost_rate)
             plain = rare = plain[0] * 2.0 ** -(self._offsets @ rates / 2)
-        least, unit = self._least_particles(demand), 1 / max(plain.max(), rare.max())
-        spare = self._spare
+        least, unit = self._least_particles(), 1 / max(plain.max(), rare.max())
+        # An emulated level takes a quarter of the variance, or three quarters where time is short.
+        share = np.clip(variance[0] / spare, 1 / 4, 3 / 4)
+        emulated = max(variance[0] / share, plenty) if demand.aimed else spare
 
         def particles(effort: float) -> np.ndarray:
-            scale = unit * math.exp(effort)
-            even = scale * plain / self._gains(scale * plain) ** (1 / (2 + self._exponent))
-            found = np.maximum(
-                np.maximum(
-                    even if self._scheme.index_probabilities == "pilot" else scale * plain,
-                    np.minimum(scale * rare, smallest),
-                ),
-                least,
-            )
+            found = (scale := unit * math.exp(effort)) * plain
+            if self._scheme.index_probabilities == "pilot":
+                found /= self._gains(found) ** (1 / (2 + self._exponent))
+            found = np.max([found, np.minimum(scale * rare, smallest), least], axis=0)
             if self._emulated and demand.particles == math.inf:
-                # It takes a quarter of the variance, or three quarters where time is short.
-                share = np.clip(variance[0] / spare, 1 / 4, 3 / 4)
-                wanted = (
-                    max(variance[0] / share, min(demand.plenty, spare)) if demand.aimed else spare
-                )
                 checked = (findings.subjects * found[1] / _REAL_PER_ROOT_PARTICLE) ** 2
-                found[0] = max(min(wanted, checked), least[0])
+                found[0] = max(min(emulated, checked), least[0])
             return found
 
         return particles
 
-    def _least_particles(self, demand: Demand) -> np.ndarray:
+    def _least_particles(self) -> np.ndarray:
         """Enough for an error bar: at the base, next to it, and at each index of a fixed set."""
-        findings, smallest, scheme = self._findings, self._smallest, self._scheme
+        findings, scheme, demand = self._findings, self._scheme, self._demand
+        smallest = demand.smallest
         least = np.full(len(self._indices), 0.0 if scheme.randomized else max(2 * smallest, 4))
         if scheme.randomized and scheme.index_probabilities == "pilot":
             # A run that drew no correction could not tell how large they are. Corrected ones are
@@ -220,3 +206,55 @@ def _least(holds: Callable[[float], bool], high: float) -> float:
         middle = (low + high) / 2
         low, high = (low, middle) if holds(middle) else (middle, high)
     return high
+
+
+def broken_limit(
+    target: Target, start: Index, batch: int, limits: Limits, index: Index, required: bool = False
+) -> str:
+    """Its name, or else nothing. That is an error if the index is `required`.
+
+    `batch` is the smallest one's size.
+    """
+    lattice, cost = target.lattice, target.lattice.solve_cost
+    if max(np.subtract(index, lattice.coarsest)) > limits.levels:
+        broken = "levels"
+    elif cost(index) > limits.work * cost(start) * (1 + 1e-9):
+        broken = "work"
+    else:
+        broken = "memory" * (particles_that_fit(limits, target.dimension(index)) < batch)
+    if broken and required:
+        raise LimitError(
+            f"Index {lattice.label(index)} passes the {broken} limit of {vars(limits)[broken]:g}. "
+            f"Use a lower start, index set or `min_particles`, or raise Limits({broken}=...)."
+        )
+    return broken
+
+
+def indices_within(target: Target, findings: Findings, batch: int, scheme: Scheme) -> list[Index]:
+    """The indices within the limits, likeliest first. A user's set must lie wholly within."""
+    start, limits, index_set = findings.start, scheme.limits, scheme.index_set
+
+    def allowed(index: Index) -> bool:
+        last = findings.deepest or index
+        inside = index_set.contains(index, start) if index_set else at_most(index, last)
+        inside &= target.lattice.allows(index)
+        return inside and not broken_limit(target, start, batch, limits, index, bool(index_set))
+
+    broken_limit(target, start, batch, limits, start, required=True)
+    weights = np.add(findings.forecast.variance_rate, target.lattice.cost_rate)
+    found = ranked_indices(start, weights, allowed)
+    if index_set and len(found) == MAX_INDICES:
+        raise LimitError(f"An index set holds fewer than {MAX_INDICES} indices. Use a smaller one.")
+    return found
+
+
+def biases_left(findings: Findings, indices: list[Index], done: int, seen: Any) -> np.ndarray:
+    """The forecast bias of the set that ends at each of these indices, by column.
+
+    If a run has `seen` more bias than that with the `done` first ones, all are scaled up.
+    """
+    forecast = findings.forecast
+    beyond = horizon(findings.start, findings.lattice.finest, forecast.bias_rate)
+    sizes = forecast.mean_matrix(list(dict.fromkeys([*indices, *beyond]))) @ np.abs(forecast.means)
+    left = (np.cumsum(sizes[::-1], axis=0)[::-1] - sizes)[: len(indices)]
+    return left * np.fmax(np.abs(seen) / (left[done - 1] + 1e-100), 1.0)

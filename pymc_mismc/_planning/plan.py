@@ -101,9 +101,8 @@ class Plan:
         ]
         if len(likely) < len(table):
             chance = 1 - math.exp(likely["batches"].sum() - table["batches"].sum())
-            lines.append(
-                f"The chance of any of {len(table) - len(likely)} finer indices is {chance:.1g}"
-            )
+            finer = len(table) - len(likely)
+            lines.append(f"The chance of any of {finer} finer indices is {chance:.1g}")
         return "\n".join(lines)
 
     def _emulator_lines(self) -> list[str]:
@@ -111,10 +110,8 @@ class Plan:
         if findings.path.emulator is None:
             return [f"Emulator: {findings.emulation}"] if findings.emulation else []
         label, saved = findings.lattice.label(findings.base), planned_passes(findings, quotas)[0]
-        return [
-            f"Emulator, as index {label}: {findings.emulation}",
-            f"The emulator stands in for {saved:,.0f} solves",
-        ]
+        stands_in = f"The emulator stands in for {saved:,.0f} solves"
+        return [f"Emulator, as index {label}: {findings.emulation}", stands_in]
 
 
 def parts_of(plan: Plan) -> tuple[Findings, Arguments, Tally]:
@@ -137,32 +134,24 @@ def describe_path(findings: Findings) -> str:
 
 def check_fits(findings: Findings, target: Target) -> None:
     for what, planned, actual in [
-        ("Resolution", replace(findings.lattice, emulated=None), target.lattice),
-        ("set of variables", findings.quantities, target.quantities),
+        ("another Resolution", replace(findings.lattice, emulated=None), target.lattice),
+        ("another set of variables", findings.quantities, target.quantities),
     ]:
         if planned != actual:
-            raise ValueError(
-                f"The plan was made for another {what}. Make a new plan for this call."
-            )
+            raise ValueError(f"The plan was made for {what}. Make a new plan for this call.")
     if findings.dimension != target.dimension(findings.start):
         raise ValueError("The plan was made for other free variables. Make a new plan.")
 
 
 def rate_diagnostics(findings: Findings, scheme: Scheme) -> list[Diagnostic]:
-    lattice, forecast = findings.lattice, findings.forecast
+    lattice, rates, own = findings.lattice, findings.forecast.variance_rate, scheme.index_set
     if lattice.finest is not None:
         return []
-    if scheme.randomized and np.any(np.less_equal(forecast.variance_rate, lattice.cost_rate)):
-        return [
-            diagnostic(ConvergenceWarning, slow_variance_message(forecast.variance_rate, lattice))
-        ]
-    index_set, start = scheme.index_set, findings.start
-    burden = np.sum(np.divide(lattice.cost_rate, lattice.bias_rate or forecast.bias_rate))
-    if (
-        isinstance(index_set, TensorProduct)
-        and burden > 2
-        and np.any(np.greater(index_set.finest, start))
-    ):
+    if scheme.randomized and np.any(np.less_equal(rates, lattice.cost_rate)):
+        return [diagnostic(ConvergenceWarning, slow_variance_message(rates, lattice))]
+    burden = np.sum(np.divide(lattice.cost_rate, lattice.bias_rate or findings.forecast.bias_rate))
+    box = isinstance(own, TensorProduct) and np.greater(own.finest, findings.start).any()
+    if box and burden > 2:
         message = (
             f"The sum of cost_rate / bias_rate is {burden:.2f}, above 2, so the finest corner of a "
             "tensor-product set costs more than all the rest. Use TotalDegree, or `sample_rmismc`."

@@ -6,7 +6,7 @@ that are fixed before they run.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,11 +16,10 @@ from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.settings import Goal, wanted_errors
-from pymc_mismc._smc.coupling import setup_passes
 from pymc_mismc._smc.increment import Task, seeded
 from pymc_mismc._smc.reference import SOBOL_UNIT
 
-# The most Markov chains of the check inside a run.
+# Markov chains, as of the check inside a run. More see more, and take the library's time.
 CHAINS = 128
 # A round is cut into about so many tasks. More balance the workers, and each has a cost of its own.
 _TASKS = 64
@@ -43,15 +42,13 @@ class Quotas:
     batches: np.ndarray
     draws: int = 0
 
+    @staticmethod
+    def at(index: Index, size: int, batches: float) -> "Quotas":
+        return Quotas((index,), np.array([size]), np.array([batches], float))
+
     @property
     def particles(self) -> np.ndarray:
         return self.sizes * self.batches
-
-    @property
-    def count_variance(self) -> np.ndarray:
-        """The variance of the particles at each index; for iid draws, before their covariance."""
-        fraction = self.batches % 1
-        return self.sizes**2.0 * (self.batches if self.draws else fraction * (1 - fraction))
 
 
 @dataclass(frozen=True)
@@ -79,7 +76,9 @@ class Round:
         """By index: the expected particles, their variance, and the expected batches."""
         found: dict[Index, np.ndarray] = {}
         for own in self.quotas:
-            rows = np.column_stack([own.particles, own.count_variance, own.batches])
+            # For iid draws, that is before their covariance.
+            coins = own.batches if own.draws else own.batches % 1 * (1 - own.batches % 1)
+            rows = np.column_stack([own.particles, own.sizes**2.0 * coins, own.batches])
             found |= {i: found.get(i, 0) + row for i, row in zip(own.indices, rows, strict=True)}
         return found
 
@@ -92,11 +91,7 @@ def finished_part(entry: Round, finished: Collection[Task]) -> Round:
         replace(own, batches=own.batches * [index not in missing for index in own.indices])
         for own in entry.quotas
     ]
-    quotas += [
-        Quotas((task.index,), np.array([task.size]), np.array([float(task.batches)]))
-        for task in tasks
-        if task.index in missing
-    ]
+    quotas += [Quotas.at(t.index, t.size, t.batches) for t in tasks if t.index in missing]
     return replace(entry, quotas=tuple(quotas), tasks=tasks)
 
 
@@ -111,7 +106,7 @@ def task_rows(target: Target, index: Index, start: Index) -> int:
 
 def planned_passes(findings: Findings, quotas: Quotas) -> np.ndarray:
     """How often each index is expected to solve at its corners."""
-    visits = np.minimum(quotas.batches, 1) * setup_passes(findings.path.reference)
+    visits = np.minimum(quotas.batches, 1) * findings.path.setup_passes
     return quotas.particles * [findings.passes(index) for index in quotas.indices] + visits
 
 
@@ -142,17 +137,13 @@ def draw_tasks(
     """
     lattice, start, entropy = findings.lattice, findings.start, entropy + findings.seed_offset
     counts = draw_counts(seeded((entropy, 1, number)), quotas)
-    drawn = [
-        (index, int(size), int(count), lattice.increment_cost(index, start))
-        for index, size, count in zip(quotas.indices, quotas.sizes, counts, strict=True)
-        if count
-    ]
-    work = sum(size * count * cost for _, size, count, cost in drawn)
-    task_work = max(work / _TASKS, 8 * _TASKS * lattice.solve_cost(start))
-    kept_each = _kept_per_index(findings, [size * count for _, size, count, _ in drawn])
-    tasks: list[Task] = []
-    for index, size, count, cost in drawn:
-        rows = min(task_rows(target, index, start), max(task_work / cost, target.call_overhead))
+    costs = np.array([lattice.increment_cost(index, start) for index in quotas.indices])
+    particles = counts * quotas.sizes
+    roomy = max(particles @ costs / _TASKS, 8 * _TASKS * lattice.solve_cost(start)) / costs
+    kept_each, tasks = _kept_per_index(findings, particles), list[Task]()
+    for row in np.flatnonzero(counts):
+        index, size, count = quotas.indices[row], int(quotas.sizes[row]), int(counts[row])
+        rows = min(task_rows(target, index, start), max(roomy[row], target.call_overhead))
         most, kept = max(int(rows // size), 1), min(size, 2 * math.ceil(kept_each / count / 2))
         for begin in range(0, count, most):
             seed, batches = (entropy, 2, number, len(tasks)), min(most, count - begin)
@@ -161,12 +152,9 @@ def draw_tasks(
     return tuple(sorted(tasks, key=lambda task: -lattice.increment_cost(task.index, start)))
 
 
-def _kept_per_index(findings: Findings, particles: Sequence[int]) -> float:
+def _kept_per_index(findings: Findings, particles: np.ndarray) -> float:
     """The cap on each index's stored particles that keeps their total within bounds."""
-    room = float(np.clip(_NUMBERS // max(len(findings.centre), 1), _MOST_KEPT // 64, _MOST_KEPT))
-    ordered = sorted(particles)
-    for number, count in enumerate(ordered):
-        if count * (len(ordered) - number) > room:
-            return room / (len(ordered) - number)
-        room -= count
-    return float(max(ordered, default=1))
+    room = np.clip(_NUMBERS // max(len(findings.centre), 1), _MOST_KEPT // 64, _MOST_KEPT)
+    caps = np.sort(np.append(particles, 0))
+    totals = np.cumsum(caps) + caps * np.arange(len(caps))[::-1]
+    return float(np.interp(room, totals, caps))

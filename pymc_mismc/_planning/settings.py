@@ -34,11 +34,8 @@ def check_count(value: Any, argument: str) -> None:
 
 
 def check_positive(value: Any, argument: str) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not 0 < float(value) < math.inf
-    ):
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not 0 < value < math.inf:
         raise ValueError(f"`{argument}` must be a positive number, not {value!r}.")
 
 
@@ -61,16 +58,14 @@ class Goal:
             check_count(self.particles, "particles")
             if self.tolerance is not None:
                 raise ValueError("Give `particles` or `tolerance`, not both: each sizes the run.")
+        amounts = {name: vars(self)[name] for name in ("tolerance", "max_seconds", "max_work")}
+        amounts = {name: value for name, value in amounts.items() if value is not None}
         if isinstance(self.tolerance, Mapping):
-            if not self.tolerance:
+            if not amounts.pop("tolerance"):
                 raise ValueError("`tolerance` is empty. Name a variable, or leave it out.")
-            for name, value in self.tolerance.items():
-                check_positive(value, f"tolerance[{name!r}]")
-        elif self.tolerance is not None:
-            check_positive(self.tolerance, "tolerance")
-        for argument in ("max_seconds", "max_work"):
-            if getattr(self, argument) is not None:
-                check_positive(getattr(self, argument), argument)
+            amounts |= {f"tolerance[{name!r}]": value for name, value in self.tolerance.items()}
+        for argument, value in amounts.items():
+            check_positive(value, argument)
 
     @property
     def has_budget(self) -> bool:
@@ -82,15 +77,11 @@ class Goal:
         return self.tolerance is not None or self == Goal()
 
 
-def wanted_errors(
-    goal: Goal, quantities: Sequence[Quantity], scales: np.ndarray | None = None
-) -> np.ndarray:
+def wanted_errors(goal: Goal, quantities: Sequence[Quantity], scales: Any = None) -> np.ndarray:
     """The error allowed for log Z and for each entry of the quantities; inf for no demand."""
-    if scales is None:
-        scales = np.ones(1 + sum(quantity.size for quantity in quantities))
+    scales = np.ones(1 + sum(own.size for own in quantities)) if scales is None else scales
     wanted = np.full(len(scales), np.inf)
-    if goal.tolerance is None:
-        wanted[0] = _DEFAULT_LOG_Z_ERROR
+    wanted[0] = _DEFAULT_LOG_Z_ERROR if goal.tolerance is None else np.inf
     unknown = dict(goal.tolerance) if isinstance(goal.tolerance, Mapping) else {}
     for quantity, columns in quantity_columns(quantities).items():
         if not quantity.estimated:
@@ -128,10 +119,8 @@ class Tuning:
         for argument in ("min_particles", "moves", "batch_size"):
             if getattr(self, argument) is not None:
                 check_count(getattr(self, argument), argument)
-        if self.kernels is not None and not (
-            self.kernels
-            and all(isinstance(k, Kernel) and not isinstance(k, type) for k in self.kernels)
-        ):
+        sound = [isinstance(k, Kernel) and not isinstance(k, type) for k in self.kernels or [None]]
+        if self.kernels is not None and not all(sound):
             raise TypeError(
                 "`kernel` must be an object with a method step(rng, particles, density), such as "
                 f"RandomWalk(), or a list of them, not {self.kernels!r}."
@@ -151,12 +140,8 @@ def as_temperatures(values: Any) -> tuple[float, ...]:
     """The temperatures after the first, which is 0 and may be left out."""
     array = np.asarray(values, float)
     rising = array[1:] if array.ndim == 1 and len(array) and array[0] == 0 else array
-    if (
-        rising.ndim != 1
-        or not len(rising)
-        or not np.isclose(rising[-1], 1, 0, 1e-9)
-        or not (np.all(np.diff(rising, prepend=0) > 0))
-    ):
+    ends = rising.ndim == 1 and len(rising) and np.isclose(rising[-1], 1, 0, 1e-9)
+    if not ends or not np.all(np.diff(rising, prepend=0) > 0):
         raise ValueError(f"`temperatures` must rise from 0 and end at 1, unlike {values!r}.")
     return (*rising[:-1].tolist(), 1.0)
 
@@ -187,6 +172,13 @@ class Scheme:
     def grows_set(self) -> bool:
         return not self.randomized and self.index_set is None
 
+    def check_size(self, particles: float) -> None:
+        if particles > (most := self.limits.particles):
+            raise LimitError(
+                f"The run needs {particles:.2g} particles, and the limit is {most:.2g}. "
+                "Ask for less accuracy, give `max_seconds`, or raise Limits(particles=...)."
+            )
+
 
 def check_request(lattice: Lattice, tuning: Tuning, scheme: Scheme, goal: Goal) -> None:
     start, limits = tuning.start or lattice.coarsest, scheme.limits
@@ -207,23 +199,13 @@ def check_request(lattice: Lattice, tuning: Tuning, scheme: Scheme, goal: Goal) 
             "Enlarge the set, or lower `start_index`."
         )
     if goal.particles is not None:
-        check_size(goal.particles, limits)
-        if goal.particles < (tuning.min_particles or 1):
-            raise ValueError(
-                "`particles` is below `min_particles`. Raise the one or lower the other."
-            )
+        scheme.check_size(goal.particles)
+    if (goal.particles or math.inf) < (tuning.min_particles or 1):
+        raise ValueError("`particles` is below `min_particles`. Raise the one or lower the other.")
     rates = lattice.variance_rate
     unbounded = scheme.randomized and lattice.finest is None
     if unbounded and rates and any(b <= g for b, g in zip(rates, lattice.cost_rate, strict=True)):
         raise ModelError(slow_variance_message(rates, lattice))
-
-
-def check_size(particles: float, limits: Limits) -> None:
-    if particles > limits.particles:
-        raise LimitError(
-            f"The run needs {particles:.2g} particles, and the limit is {limits.particles:.2g}. "
-            "Ask for less accuracy, give `max_seconds`, or raise Limits(particles=...)."
-        )
 
 
 def slow_variance_message(rates: Sequence[float], lattice: Lattice) -> str:

@@ -3,34 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
 from pymc_mismc._core.errors import LimitError, SearchWarning, ToleranceWarning
-from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import Target
-from pymc_mismc._planning.allocation import BASE_BATCHES, SPARE_EVALUATIONS, Allocator, Demand
+from pymc_mismc._planning import allocation
+from pymc_mismc._planning.allocation import Allocator, Demand, biases_left, indices_within
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.forecast import Forecast
-from pymc_mismc._planning.rounds import (
-    Quotas,
-    Round,
-    draw_tasks,
-    planned_passes,
-    planned_solves,
-    planned_work,
-)
-from pymc_mismc._planning.settings import (
-    SETTLED,
-    SETTLING_CALLS,
-    Goal,
-    Scheme,
-    check_size,
-    wanted_errors,
-)
-from pymc_mismc._planning.support import grow_by_profit, indices_within
+from pymc_mismc._planning.rounds import Quotas, Round, draw_tasks, planned_passes, planned_work
+from pymc_mismc._planning.settings import SETTLED, SETTLING_CALLS, Goal, Scheme, wanted_errors
 from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import is_costly
 from pymc_mismc._smc.coupling import finite
@@ -60,17 +45,21 @@ _DEFAULT_GROWTH = 30
 
 @dataclass(frozen=True)
 class Measured:
-    """What some rounds give together, in the columns of a `Forecast`.
+    """What some `rounds` give together, in the columns of a `Forecast`.
 
-    `forecast` is the last one's, with what it measured. It ran at so many `seconds_per_work`.
+    `findings` are the last one's, with the forecast and the pace that it measured.
     """
 
+    rounds: Sequence[Round]
     estimates: np.ndarray
     errors: np.ndarray
     bias: np.ndarray  # NaN if unknown
     scales: np.ndarray
-    forecast: Forecast
-    seconds_per_work: float
+    findings: Findings
+
+    @property
+    def particles(self) -> float:
+        return sum(quotas.particles.sum() for entry in self.rounds for quotas in entry.quotas)
 
 
 @dataclass(frozen=True)
@@ -98,110 +87,81 @@ class Sizer:
         fitting = max(particles // (16 * unit) * unit, unit)
         return int(min(findings.min_particles, fitting, particles))
 
-    def is_met(self, rounds: Sequence[Round], measured: Measured) -> bool:
-        """Or past meeting. `rounds` are those that the estimate combines."""
-        goal, findings, particles = self.goal, rounds[-1].findings, _particles(rounds)
-        own = sum(entry.goals.count(self.label) for entry in rounds)
-        # More particles mend neither a search that has failed, nor a bias that no index may remove.
-        lost = any(found.category == SearchWarning.__name__ for found in findings.diagnostics)
-        biased = goal.has_accuracy and own > 1 and self._shortfall(findings, measured) < 1 / 3
-        if own >= _MOST_ROUNDS or particles >= self.scheme.limits.particles:
+    def is_met(self, measured: Measured) -> bool:
+        """Or past meeting."""
+        goal, doubts = self.goal, measured.findings.diagnostics
+        own = sum(entry.goals.count(self.label) for entry in measured.rounds)
+        if own >= _MOST_ROUNDS or measured.particles >= self.scheme.limits.particles:
             return True
         if goal.particles:
-            return bool(own and not goal.max_seconds) or particles >= _NEARLY * goal.particles
-        calls = self.budget.solves * self.budget.subjects
-        allowed = SETTLED if self._settles(findings) and calls >= _NEARLY * SETTLING_CALLS else 1
-        reached = self._shortfall(findings, measured, self.scheme.grows_set) <= allowed
-        return (lost and goal == Goal()) or biased or (goal.has_accuracy and reached)
+            return (own and not goal.max_seconds) or measured.particles >= _NEARLY * goal.particles
+        # More particles mend neither a search that has failed, nor a bias that no index may remove.
+        lost = goal == Goal() and any(found.category == SearchWarning.__name__ for found in doubts)
+        biased = own > 1 and self._shortfall(measured) < 1 / 3
+        allowed = SETTLED if solves_to_settling(goal, self.budget, _NEARLY) <= 0 else 1
+        reached = self._shortfall(measured, self.scheme.grows_set) <= allowed
+        return goal.has_accuracy and (lost or biased or reached)
 
     def next_round(
-        self,
-        findings: Findings,
-        rounds: Sequence[Round],
-        measured: Measured | None,
-        number: int,
-        whole: bool = False,
+        self, findings: Findings, measured: Measured | None, number: int, whole: bool = False
     ) -> Round | None:
         """What is to be added, or None if nothing fits. A `whole` one is meant to be the last."""
-        goal, sized, done = self.goal, findings, dict[Index, np.ndarray]()
-        if measured and rounds[-1].findings is findings:
-            done, pace = rounds[-1].expected, measured.seconds_per_work
-            sized = replace(findings, forecast=measured.forecast, seconds_per_work=pace)
-        demand, limits = self._demand(sized, rounds, measured, whole), self._limits(sized)
-        allocator, quotas = self._allocate(sized, limits, done, measured, demand, whole)
-        if self._settles(findings):
-            left = (1 + _NEARLY) / 2 * SETTLING_CALLS / self.budget.subjects - self.budget.solves
-            if (solves := planned_solves(findings, quotas).sum()) > left:
-                errors = demand.errors * min(math.sqrt(solves / max(left, 1)), SETTLED)
-                looser = replace(demand, errors=errors)
-                allocator, quotas = self._allocate(sized, limits, done, measured, looser, whole)
-            limits, quotas = self._without_dear_solves(findings, limits, quotas)
-        promised = allocator.errors(np.where(quotas.batches > 0, quotas.particles, np.inf))
-        if not rounds and goal.tolerance is not None and not goal.has_budget:
+        goal, sized, done = self.goal, findings, {}
+        if measured and measured.rounds[-1].findings is findings:
+            sized, done = measured.findings, measured.rounds[-1].expected
+        demand = self._demand(sized, measured, {i: row[0] for i, row in done.items()}, whole)
+        scheme = replace(self.scheme, limits=self._limits(sized))
+        quotas, promised = self._allocate(sized, scheme, demand, measured)
+        if not measured and goal.tolerance is not None and not goal.has_budget:
             # Sobol points may lower the error as fast as their number grows.
-            growth = np.max(promised / demand.errors) ** (2 - findings.path.reference.sobol)
-            check_size(growth * quotas.particles.sum(), limits)
+            growth = np.max(promised / self._wanted(sized)) ** (2 - sized.path.reference.sobol)
+            scheme.check_size(growth * quotas.particles.sum())
         tasks = draw_tasks(self.target, findings, quotas, self.entropy, number)
         counts = [sum(task.batches for task in tasks if task.index == i) for i in quotas.indices]
         over = self._share(sized, replace(quotas, batches=np.array(counts))) > 1
-        spent = not goal.has_accuracy and self.budget.used > 2 * _NEARLY - 1
-        if over or self.budget.seconds_left < 0 or (rounds and (spent or not demand.fits(quotas))):
+        spent = not demand.fits(quotas) or (not demand.aimed and self.budget.used > 2 * _NEARLY - 1)
+        if over or self.budget.seconds_left < 0 or (measured and spent):
             return None
-        return Round(findings, (quotas,), tasks, promised, limits, (self.label,))
+        return Round(findings, (quotas,), tasks, promised, scheme.limits, (self.label,))
 
-    def diagnostics(self, rounds: Sequence[Round], measured: Measured) -> list[Diagnostic]:
-        goal, findings, message = self.goal, rounds[-1].findings, ""
+    def diagnostics(self, measured: Measured) -> list[Diagnostic]:
+        goal, message, asked = self.goal, "", self.goal.tolerance is not None
         budget = "max_seconds" if goal.max_work is None else "max_work"
         # The bias of a set that the user chose counts only against a tolerance that they gave.
-        asked = goal.tolerance is not None
-        shortfall = self._shortfall(findings, measured, asked or self.scheme.grows_set)
+        shortfall = self._shortfall(measured, asked or self.scheme.grows_set)
         aimed = goal.has_accuracy or (goal.max_work and not goal.particles)
         if aimed and shortfall > (1 if asked else SETTLED):
             remedy = f"Raise `{budget}`" if goal.has_budget else "Call again with `particles`"
-            if self._settles(findings):
+            if solves_to_settling(goal, self.budget) < math.inf:
                 more = f"`max_work={4 * self.budget.work:.0g}`"
                 remedy = f"To go on, call again with {more}, and with any `checkpoint` as it was"
-            if self._shortfall(findings, measured) <= 1:
+            if self._shortfall(measured) <= 1:
                 remedy = "The rest is bias: use a larger index set, or raise `limits`"
             wanted = "the tolerance" if asked else "the default tolerance"
             message = f"The largest error is {shortfall:.3g} times {wanted}. {remedy}."
-        elif goal.particles and goal.has_budget and _particles(rounds) < _NEARLY * goal.particles:
+        elif goal.particles and goal.has_budget and measured.particles < _NEARLY * goal.particles:
             message = f"`{budget}` ran out before `particles` were done. Raise it to get them all."
         return [diagnostic(ToleranceWarning, message)] if message else []
 
-    def _shortfall(self, findings: Findings, measured: Measured, with_bias: bool = False) -> float:
+    def _shortfall(self, past: Measured, with_bias: bool = False) -> float:
         """The largest ratio of an error to its tolerance."""
-        errors = np.hypot(measured.errors, np.nan_to_num(measured.bias) * with_bias)
-        return float(np.max(np.nan_to_num(errors, posinf=1e200) / self._wanted(findings, measured)))
+        errors = np.hypot(past.errors, np.nan_to_num(past.bias) * with_bias)
+        return np.max(np.nan_to_num(errors, posinf=1e200) / self._wanted(past.findings, past))
 
-    def _wanted(self, findings: Findings, measured: Measured | None) -> np.ndarray:
+    def _wanted(self, findings: Findings, measured: Measured | None = None) -> np.ndarray:
         """A default tolerance follows the sds. An emulator's chains understate a long tail's."""
         seen = finite(measured.scales) if measured and findings.path.emulator else 0.0
         return wanted_errors(self.goal, findings.quantities, np.maximum(findings.scales, seen))
 
-    def _settles(self, findings: Findings) -> bool:
-        return self.goal == Goal() and is_costly(self.target, findings.start)
-
-    def _demand(
-        self, findings: Findings, rounds: Sequence[Round], measured: Measured | None, whole: bool
-    ) -> Demand:
+    def _demand(self, findings: Findings, past: Measured | None, done: dict, whole: bool) -> Demand:
         goal, path, start, lattice = self.goal, findings.path, findings.start, findings.lattice
         small = self.budget.affordable(start, lattice) < _SMALL_BUDGET * findings.passes(start)
-        last = not goal.max_seconds and (whole or rounds or small or goal.particles)
-        share, plenty = 1.0 if last else _FIRST_SHARE * (1 + bool(rounds)), 0.0
-        if not goal.particles and not (rounds and rounds[-1].findings.centre is findings.centre):
-            plenty = BASE_BATCHES * SOBOL_UNIT * (not goal.has_budget)
-            if goal == Goal() and (
-                path.emulator or not (path.moves or is_costly(self.target, start))
-            ):
-                roughness = findings.forecast.variances[
-                    findings.forecast.indices.index(path.base), 0
-                ]
-                plenty = _PLENTIFUL * (1 + min(roughness, 3.0))
+        last = not goal.max_seconds and (whole or past or small or goal.particles)
+        share = 1.0 if last else _FIRST_SHARE * (1 + bool(past))
         # A trial's forecast may rest on one outlier, and the first round soon knows better.
-        hasty = path.emulator and goal.has_accuracy and not (rounds or whole or findings.archived)
+        hasty = path.emulator and goal.has_accuracy and not (past or whole or findings.archived)
         work = max(self.budget.work, 1000 * lattice.solve_cost(start)) if hasty else math.inf
-        evaluations = self._evaluations_left(findings, rounds)
+        evaluations = self._evaluations_left(findings, past.rounds if past else ())
 
         def fits(quotas: Quotas) -> bool:
             """Even if every coin falls the dear way."""
@@ -212,81 +172,76 @@ class Sizer:
             in_time = each.sum() * findings.seconds_per_work <= share * self.budget.seconds_left
             return in_time and self._share(findings, worst) <= share
 
-        particles = (goal.particles or math.inf) - _particles(rounds)
-        return Demand(self._wanted(findings, measured), goal.has_accuracy, particles, plenty, fits)
+        errors, settled = (self._aim(findings, past, whole, slack) for slack in (1, SETTLED))
+        accuracy = errors, goal.has_accuracy, settled, solves_to_settling(goal, self.budget)
+        particles = (goal.particles or math.inf) - (past.particles if past else 0)
+        plenty = 0.0 if done else self._plenty(findings)
+        return Demand(*accuracy, particles, plenty, fits, self.smallest(findings), done)
+
+    def _plenty(self, findings: Findings) -> float:
+        """At the base. Where particles are cheap, a default run has enough for quantiles."""
+        path, forecast = findings.path, findings.forecast
+        cheap = path.emulator or not (path.moves or is_costly(self.target, path.start))
+        if self.goal == Goal() and cheap:
+            return _PLENTIFUL * min(1 + forecast.variances[forecast.indices.index(path.base), 0], 4)
+        return allocation.BASE_BATCHES * SOBOL_UNIT * (not self.goal.has_budget)
 
     def _evaluations_left(self, findings: Findings, rounds: Sequence[Round]) -> float:
         """At the base. A default run's own work is bounded too."""
         done = [planned_passes(e.findings, own)[0] for e in rounds for own in e.quotas]
-        if self.goal != Goal() or not (done or findings.path.emulator):
-            return math.inf
-        if findings.path.emulator:
-            return 4 * findings.effort * SPARE_EVALUATIONS - sum(done)
-        return _DEFAULT_GROWTH * done[0] - sum(done)
+        most = _DEFAULT_GROWTH * done[0] if done else math.inf
+        most = (
+            2 * findings.effort * allocation.SPARE_EVALUATIONS if findings.path.emulator else most
+        )
+        return most - sum(done) if self.goal == Goal() else math.inf
 
-    def _aimed(
-        self, demand: Demand, findings: Findings, measured: Measured | None, whole: bool
-    ) -> Demand:
+    def _aim(self, findings: Findings, past: Measured | None, whole: bool, slack: float) -> Any:
         """Precisions add, so a round needs what the earlier ones lack."""
-        aim = _AIM * demand.errors * (_AIM if self.scheme.grows_set else 1)
+        aim = slack * (wanted := self._wanted(findings, past)) * _AIM ** (1 + self.scheme.grows_set)
         reached = 2 * wanted_errors(Goal(), findings.quantities, findings.scales)
-        reached = np.nan_to_num(measured.errors, nan=1e100) + 1e-100 if measured else reached
+        reached = np.nan_to_num(past.errors, nan=1e100) + 1e-100 if past else reached
         if not whole:
             aim = aim * max(np.max(np.nan_to_num(reached, posinf=0.0) / aim) / _LARGEST_STEP, 1)
-        lacking = np.maximum(1 - (aim / reached) ** 2, 1 / _LARGEST_STEP) if measured else 1.0
-        return replace(demand, errors=aim / np.sqrt(lacking))
+        lacking = np.maximum(1 - (aim / reached) ** 2, 1 / _LARGEST_STEP) if past else 1.0
+        return aim / np.sqrt(lacking) if self.goal.has_accuracy else wanted
 
     def _allocate(
-        self,
-        findings: Findings,
-        limits: Limits,
-        done: dict[Index, np.ndarray],
-        measured: Measured | None,
-        demand: Demand,
-        whole: bool,
-    ) -> tuple[Allocator, Quotas]:
-        """An index set that may grow does so until its bias is half of the error."""
-        scheme, smallest = replace(self.scheme, limits=limits), self.smallest(findings)
-        candidates = indices_within(self.target, findings, smallest, limits, scheme.index_set)
-        chosen = [index for index in done if index != findings.lattice.emulated]
-        indices = chosen if scheme.grows_set else candidates
-        errors, bias = self._wanted(findings, measured), measured.bias if done and measured else 0.0
-        demand = self._aimed(demand, findings, measured, whole) if demand.aimed else demand
-        for _ in range(3 if scheme.grows_set else 1):
-            indices = list(dict.fromkeys([findings.base, findings.start, *indices]))
-            allocator = Allocator(self.target, findings, scheme, indices, smallest, done)
-            quotas = allocator.quotas(demand)
-            if scheme.grows_set:
-                bought = max(np.max(allocator.errors(quotas.particles) / errors), 1e-12)
-                if demand.aimed:
-                    bought = max(bought, 1) if self.goal.has_budget and not measured else 1
-                elif findings.path.reference.sobol:
-                    bought /= 3  # their gain is forecast with caution
-                indices = grow_by_profit(findings, candidates, chosen, bought * errors / 2, bias)
-        return allocator, quotas
+        self, findings: Findings, scheme: Scheme, demand: Demand, measured: Measured | None
+    ) -> tuple[Quotas, np.ndarray]:
+        """And its errors. An index set that may grow does so until its bias is half of them."""
+        indices = indices_within(self.target, findings, demand.smallest, scheme)
+        wanted, sets = self._wanted(findings, measured), [(len(indices), 0.0)]
+        if scheme.grows_set:
+            done = 1 + max((n for n, i in enumerate(indices) if i in demand.done), default=0)
+            seen = measured.bias if measured and demand.done else 0.0
+            biases = np.max(biases_left(findings, indices, done, seen) / wanted, axis=1)
+            sets = list(enumerate(biases, 1))[done - 1 :]
+        for count, bias in sets:
+            own = dict.fromkeys([findings.base, *indices[:count]])
+            allocator = Allocator(self.target, findings, scheme, demand, list(own))
+            errors = allocator.errors((quotas := allocator.quotas()).particles)
+            # The gain of Sobol points is forecast with caution.
+            bought = np.max(errors / wanted) / (3 if findings.path.reference.sobol else 1)
+            if 2 * bias <= (max(bought * self.goal.has_budget, 1) if demand.aimed else bought):
+                break
+        return quotas, errors
 
     def _limits(self, findings: Findings) -> Limits:
-        """Rule out the indices whose batches would take a good part of a budget."""
-        limits, smallest = self.scheme.limits, self.smallest(findings)
-        if self.scheme.index_set is not None or np.isinf(self.budget.limits).all():
-            return limits
-        indices = indices_within(self.target, findings, smallest, limits, None)
-        indices.sort(key=(cost := findings.lattice.solve_cost))
-        ones = [Quotas((index,), np.array([smallest]), np.ones(1)) for index in indices]
-        within = np.cumsum([self._share(findings, one) for one in ones]) <= _RESERVED_SHARE
-        return limits if within.all() else _up_to(limits, findings, cost(indices[within.argmin()]))
+        """Rule out the indices whose batches would take a good part of a budget.
 
-    def _without_dear_solves(
-        self, findings: Findings, limits: Limits, quotas: Quotas
-    ) -> tuple[Limits, Quotas]:
-        """None is over a quarter of the run."""
-        real = planned_work(findings, quotas)[bool(findings.path.emulator) :].sum()
-        limits, cost = (
-            _up_to(limits, findings, (self.budget.work + real) / 3),
-            findings.lattice.solve_cost,
-        )
-        kept = [cost(index) <= limits.work * cost(findings.start) for index in quotas.indices]
-        return limits, replace(quotas, batches=quotas.batches * kept)
+        And in a run that may settle, those where one solve would be over a quarter of it.
+        """
+        scheme, smallest, cost = self.scheme, self.smallest(findings), findings.lattice.solve_cost
+        if scheme.index_set is not None or np.isinf(self.budget.limits).all():
+            return scheme.limits
+        indices = sorted(indices_within(self.target, findings, smallest, scheme), key=cost)
+        shares = np.cumsum([self._share(findings, Quotas.at(i, smallest, 1)) for i in indices])
+        dear = [cost(indices[n]) for n in np.flatnonzero(shares > _RESERVED_SHARE)[:1]]
+        dear += [self.budget.work / 3] * (solves_to_settling(self.goal, self.budget) < math.inf)
+        # One step above the start is always allowed.
+        work = min(dear, default=math.inf) / cost(findings.start) / 1.001
+        work = max(work, 2 ** max(findings.lattice.cost_rate))
+        return replace(scheme.limits, work=min(scheme.limits.work, work))
 
     def _share(self, findings: Findings, quotas: Quotas) -> float:
         """Of what is left of the budget, with the check, which an emulator makes free."""
@@ -300,6 +255,12 @@ class Sizer:
         return float(passes @ prices) * (1 + CHECK_SHARE * (findings.path.emulator is None))
 
 
+def solves_to_settling(goal: Goal, budget: Budget, share: float = 1.0) -> float:
+    """Only a default run with a costly solver settles. It alone has a budget without asking."""
+    settles = goal == Goal() and np.isfinite(budget.limits).any()
+    return share * SETTLING_CALLS / budget.subjects - budget.solves if settles else math.inf
+
+
 def too_small(goal: Goal) -> LimitError:
     budget = "`max_seconds`" if goal.max_seconds else "`max_work`"
     return LimitError(
@@ -307,13 +268,3 @@ def too_small(goal: Goal) -> LimitError:
         "larger `max_work` or `max_seconds`, or leave `path` and `allocation` at their defaults. "
         "With `checkpoint`, the work so far is kept."
     )
-
-
-def _up_to(limits: Limits, findings: Findings, cost: float) -> Limits:
-    """Solves must cost less than this, but one step above the start is always allowed."""
-    work = cost / findings.lattice.solve_cost(findings.start) / 1.001
-    return replace(limits, work=min(limits.work, max(work, 2 ** max(findings.lattice.cost_rate))))
-
-
-def _particles(rounds: Sequence[Round]) -> float:
-    return float(sum(quotas.particles.sum() for entry in rounds for quotas in entry.quotas))

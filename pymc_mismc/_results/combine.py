@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_mismc._planning.forecast import with_measurements
 from pymc_mismc._planning.rounds import Round
 from pymc_mismc._planning.sizing import Measured
 from pymc_mismc._results.outcome import Outcome, is_reliable
 from pymc_mismc._results.ratio import ratio_estimate
 from pymc_mismc._results.replicates import Replicates
+from pymc_mismc._smc.coupling import finite
 
 
 def combine(rounds: Sequence[Round], outcomes: Sequence[Outcome]) -> Outcome:
@@ -61,12 +61,21 @@ def _about(centre: np.ndarray, outcome: Outcome) -> np.ndarray:
         )
 
 
-def measured(whole: Outcome, last: Outcome, seconds_per_work: float) -> Measured:
-    """What sizes another round."""
+def measured(rounds: Sequence[Round], outcomes: Sequence[Outcome], pace: float) -> Measured:
+    """What sizes another round. The last one ran at this `pace`, in seconds for a unit of work."""
+    whole, last = combine(rounds, outcomes), outcomes[-1]
     replicates, totals, ratio = last.replicates, last.ratio.totals, whole.ratio
-    rows = np.flatnonzero(is_reliable(replicates.batch_rows, replicates.batch_sizes))
-    variances = totals.scatter[rows] * replicates.expected[rows, None]
-    indices = [last.indices[row] for row in rows]
-    forecast = with_measurements(last.findings.forecast, indices, totals.means[rows], variances)
+    reliable = is_reliable(replicates.batch_rows, replicates.batch_sizes)
+    own = finite(totals.scatter + totals.chance * ~reliable[:, None])
+    # A few particles may be small by luck. But if they are large, only more of them dilute that.
+    rows = np.flatnonzero(reliable | np.any(own > totals.variance / 2, axis=1))
+    pilot, indices = last.findings.forecast, [last.indices[row] for row in rows]
+    means = np.where(
+        reliable[rows, None], totals.means[rows], pilot.mean_matrix(indices) @ pilot.means
+    )
+    floor = pilot.variance_matrix(indices) @ pilot.variances * ~reliable[rows, None]
+    variances = np.maximum(own[rows] * replicates.expected[rows, None], floor)
+    forecast = pilot.updated(indices, finite(means), variances)
     estimates, scales = np.append(ratio.log_z, ratio.mean), np.append(1.0, ratio.sd)
-    return Measured(estimates, ratio.errors, whole.bias, scales, forecast, seconds_per_work)
+    findings = replace(last.findings, forecast=forecast, seconds_per_work=pace)
+    return Measured(rounds, estimates, ratio.errors, whole.bias, scales, findings)

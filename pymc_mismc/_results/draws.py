@@ -20,7 +20,7 @@ from scipy.optimize import minimize
 
 from pymc_mismc._results.outcome import Kept, Outcome
 from pymc_mismc._results.quantiles import distribution
-from pymc_mismc._smc.particles import effective_size, log_mean, scaled, systematic_resample
+from pymc_mismc._smc.particles import effective_size, log_mean, resample, scaled
 
 # More particles for each draw give fewer repeats, and make the tilt slower.
 _POOL_PER_DRAW = 8
@@ -81,9 +81,9 @@ def posterior_draws(
 def _resample(rng: np.random.Generator, weights: np.ndarray, chains: int, draws: int) -> np.ndarray:
     """Each chain has its own part of the pool, or one heavy batch would fill them all alike."""
     if len(weights) < chains:
-        return systematic_resample(rng, weights[None], chains * draws)
+        return resample(rng, weights[None], chains * draws)
     parts = np.array_split(np.arange(len(weights)), chains)
-    return np.concatenate([p[systematic_resample(rng, weights[p][None], draws)] for p in parts])
+    return np.concatenate([p[resample(rng, weights[p][None], draws)] for p in parts])
 
 
 def _matched(

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_mismc._core.lattice import Index, extrapolation, horizon
-from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.forecast import remainder_margin
+from pymc_mismc._planning.findings import Findings, remainder_margin
 from pymc_mismc._planning.rounds import Round
 from pymc_mismc._results.ratio import Ratio, ratio_estimate
 from pymc_mismc._results.replicates import ENOUGH_BATCHES, Replicates

@@ -9,8 +9,7 @@ from pymc_mismc._core.errors import HeavyWeightWarning, MissedMassWarning
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._results.outcome import Outcome
 from pymc_mismc._results.replicates import ENOUGH_BATCHES
-from pymc_mismc._smc.run_check import RunCheck
-from pymc_mismc._smc.tails import Tail, weight_tail
+from pymc_mismc._smc.checks import RunCheck, Tail, weight_tail
 
 # In standard errors. At 4, about one healthy run in 300 would be warned of.
 _WORRYING_DRIFT = 4.5

@@ -7,9 +7,9 @@ there is run within `Budget.optional`, and are dropped if their share is not eno
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,19 +23,13 @@ class Spent(Exception):
 
 
 class Budget:
-    """Limits on the work, on the solver's calls, and on the seconds since `began`.
+    """`limits` on the work, on the solver's calls, and on the seconds since `began`.
 
     `subjects` is the number of calls in one particle's solve.
     """
 
-    def __init__(
-        self,
-        work: float = math.inf,
-        calls: float = math.inf,
-        seconds: float = math.inf,
-        began: float = 0.0,
-    ) -> None:
-        self.limits, self.began, self.subjects = np.array([work, calls, seconds]), began, 1
+    def __init__(self, limits: tuple[float, ...] = (math.inf,) * 3, began: float = 0.0) -> None:
+        self.limits, self.began, self.subjects = np.array(limits), began, 1
         self.work, self.solves = 0.0, 0.0
         self.seconds_each: dict[Index, float] = {}
         self._ceiling, self._lock = self.limits, threading.Lock()
@@ -82,8 +76,7 @@ class Budget:
             self._ceiling = ceiling
 
     def gate(self, target: Target) -> Target:
-        gated: Any = _Gated(target, self)
-        return gated
+        return cast(Target, _Gated(target, self))
 
     def _spent(self) -> np.ndarray:
         return np.array([self.work, self.solves * self.subjects, time.perf_counter() - self.began])
@@ -92,16 +85,13 @@ class Budget:
         """As timed, or else from the timed solves below, growing at least as they did."""
         if index in self.seconds_each or index == lattice.emulated:
             return self.seconds_each.get(index, 0.0)
-        timed = sorted(
-            (lattice.solve_cost(known), seconds)
-            for known, seconds in list(self.seconds_each.items())
-            if known != lattice.emulated and lattice.solve_cost(known) <= lattice.solve_cost(index)
-        )
+        cost, known = lattice.solve_cost, list(self.seconds_each.items())
+        timed = sorted((cost(i), seconds) for i, seconds in known if 0 < cost(i) <= cost(index))
         if not timed:
             return 0.0
         (low, quick), (high, slow) = timed[-2:][0], timed[-1]
         power = math.log(slow / quick) / math.log(high / low) if high > low else 1.0
-        return slow * (lattice.solve_cost(index) / high) ** min(max(power, 1.0), 4.0)
+        return slow * (cost(index) / high) ** min(max(power, 1.0), 4.0)
 
 
 class _Gated:
@@ -114,20 +104,17 @@ class _Gated:
         return getattr(self._inner, name)
 
     def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
-        budget = self._budget
-        if budget.limits[2] < math.inf and index not in budget.seconds_each and len(positions) > 1:
+        budget, timed = self._budget, self._budget.seconds_each
+        if budget.limits[2] < math.inf and index not in timed and len(positions) > 1:
             # A level may cost more than it declares, so one solve is timed before a batch is begun.
-            self._paid(index, 1, lambda: self._inner.evaluate(index, positions[:1]))
-        return self._paid(index, len(positions), lambda: self._inner.evaluate(index, positions))
+            self.evaluate(index, positions[:1])
+        budget.charge(index, self._inner.lattice, len(positions))
+        began, found = time.perf_counter(), self._inner.evaluate(index, positions)
+        seconds = max(time.perf_counter() - began, 1e-9) / len(positions)
+        # A call has a cost of its own, and a first one may compile, so the quickest counts most.
+        timed[index] = min(seconds, 1.2 * timed.get(index, seconds))
+        return found
 
     def gradient(self, index: Index, positions: np.ndarray, temperature: float = 1.0) -> Any:
         self._budget.charge(index, self._inner.lattice, GRADIENT_COST * len(positions))
         return self._inner.gradient(index, positions, temperature)
-
-    def _paid(self, index: Index, count: int, solve: Callable[[], Evaluation]) -> Evaluation:
-        self._budget.charge(index, self._inner.lattice, count)
-        began, found, timed = time.perf_counter(), solve(), self._budget.seconds_each
-        seconds = max(time.perf_counter() - began, 1e-9) / count
-        # A call has a cost of its own, and a first one may compile, so the quickest counts most.
-        timed[index] = min(seconds, 1.2 * timed.get(index, seconds))
-        return found

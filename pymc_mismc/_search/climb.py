@@ -5,19 +5,16 @@ by mass and never by density, which is greatest in a funnel's empty neck. And an
 log Z that lies below such a bound has missed something.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_mismc._search.ascent import FLAT_GAIN, ascend
-from pymc_mismc._search.context import is_costly
+from pymc_mismc._search.context import LOW_DIMENSION, Search
 from pymc_mismc._search.curvature import laplace, with_tails
-from pymc_mismc._search.secant import Secant
-from pymc_mismc._search.surface import Surface
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.particles import log_mean
-from pymc_mismc._smc.proposal import Proposal, draw
+from pymc_mismc._smc.proposal import LowRankGaussian, Proposal, draw
 
 # More draws weigh a candidate better, and each is an evaluation.
 _DRAWS = 64
@@ -27,8 +24,8 @@ MARKOV_NATS = 6.0
 _ROUNDED_NATS = 1000.0
 # After each leg the metric is measured anew, which undoes any scales and correlations.
 _LEGS = 6
-# That costs about a step for each dimension, so a leg has as many, and at least this.
-_SHORTEST_LEG = 30
+# That costs about a step for each dimension, so a leg has as many, within these bounds.
+_LEG_STEPS = (30, 300)
 # A climb this many nats behind the best for each dimension stops, unless it gains as fast.
 _FAR_BEHIND = 10.0
 # The short climbs of a swarm evaluate about so many numbers. More find modes with smaller basins.
@@ -37,6 +34,70 @@ _SWARM_NUMBERS = 600_000
 _SWARM_STEPS = 10
 # So many of them are finished at once, in at most three times as many waves.
 _FINISHED = 4
+
+# A point, or a Gaussian there whose metric the first steps take.
+Start = np.ndarray | LowRankGaussian
+# The coordinates of all starts of one kind. More find more peaks, and take longer.
+_CLIMBED = 56
+# The points of a cloud. More find smaller regions, and each is an evaluation.
+_CLOUD = 512
+# A shrunk value loses up to this many powers of ten.
+_DECADES = 14.0
+# Or it lands within about this many of 1, where most people's units put it.
+_DECADES_ABOUT_ONE = 1.5
+# The nats of log density that a vague prior loses for each nat of shrinking. A flat one loses 1.
+_VAGUE_SLOPE = 2.2
+# One that loses this many nats more is not vague, and its solver is spared such arguments.
+_VAGUE_SLACK = 3.0
+
+
+def given_starts(search: Search, initvals: Iterable[Mapping[str, np.ndarray]]) -> np.ndarray:
+    """The prior's centre with each of the user's `initvals`, and then the centre itself."""
+    target, index, centre = search.target, search.index, search.prior.mean[None]
+    present, points = target.values(index, centre), []
+    for own in initvals:
+        values = {name: np.array(present[name], float) for name in own}
+        for name, given in own.items():
+            # A variable that grows is given at the coarsest index.
+            values[name][tuple(slice(size) for size in (1, *given.shape))] = given
+        points.append(target.place(index, centre, values))
+    return np.concatenate([*points, centre])
+
+
+def scattered_starts(search: Search) -> np.ndarray:
+    """A third each: draws from the prior, shrunk draws, and the highest of a large cloud."""
+    # With each dimension a climb costs more, and a cloud says less.
+    draws = search.draw_prior(search.size(max(min(_CLOUD, 32 * _CLOUD / search.dimension), 3)))
+    share = int(np.clip(min(_CLIMBED / search.dimension, len(draws) / 24), 1, 6))
+    heights = search.log_posteriors(cloud := shrunk_draws(search, draws))
+    alive = cloud[np.isfinite(heights)]
+    return np.vstack([cloud[np.argsort(-heights)[:share]], draws[:share], alive[-share:]])
+
+
+def shrunk_draws(search: Search, draws: np.ndarray) -> np.ndarray:
+    """The draws, with every variable whose prior is vague moved towards zero.
+
+    Over nearly all of such a prior the likelihood can be flat, so that neither slopes nor tempering
+    lead anywhere. It is wide beside the true value, so its draws shrink by every power of ten.
+    """
+    target, index, rng, count = search.target, search.index, search.rng, len(draws)
+    common, kind = rng.uniform(0, _DECADES, count), rng.integers(3, size=count)
+    points, log_prior = draws, target.log_prior(index, draws)
+    # Children first: a scale cannot shrink while what it scales is still large.
+    for name, values in reversed(target.values(index, draws).items()):
+        flat = values.reshape(count, -1).astype(float)
+        with np.errstate(all="ignore"):
+            to_one = np.log10(np.abs(flat)) + rng.normal(0, _DECADES_ABOUT_ONE, flat.shape)
+            own = rng.uniform(0, _DECADES, (count, 1))
+            decades = np.choose(kind[:, None], [common[:, None], own, np.fmax(to_one, 0)])
+            moved = target.place(index, points, {name: (flat * 10**-decades).reshape(values.shape)})
+            moved = np.where(np.isfinite(moved), moved, points)
+            density = target.log_prior(index, moved)
+            allowed = _VAGUE_SLOPE * np.log(10) * decades.sum(axis=1) + _VAGUE_SLACK
+            vague = density > log_prior - allowed
+        points = np.where(vague[:, None], moved, points)
+        log_prior = np.where(vague, density, log_prior)
+    return points
 
 
 @dataclass(frozen=True)
@@ -55,9 +116,9 @@ class Candidate:
     mode: LowRankGaussian | None = None  # Laplace's Gaussian, if the candidate is a peak
 
 
-def weigh(surface: Surface, proposal: Proposal, mode: LowRankGaussian | None = None) -> Candidate:
-    points = draw(surface.search.rng, proposal, surface.search.size(_DRAWS, surface.index))
-    log_posteriors = surface.log_posteriors(points)
+def weigh(search: Search, proposal: Proposal, mode: LowRankGaussian | None = None) -> Candidate:
+    points = draw(search.rng, proposal, search.size(_DRAWS))
+    log_posteriors = search.log_posteriors(points)
     with np.errstate(all="ignore"):
         densities = proposal.log_density(points)
         # A proposal so thin that rounding takes its draws off it proves nothing.
@@ -69,75 +130,80 @@ def weigh(surface: Surface, proposal: Proposal, mode: LowRankGaussian | None = N
     return Candidate(proposal, log_mass, bound, points, log_posteriors, ratios, mode)
 
 
-def climb(
-    surface: Surface, starts: np.ndarray | Sequence[LowRankGaussian], found: list[Candidate]
-) -> None:
+def climb(search: Search, starts: Iterable[Start], found: list[Candidate]) -> None:
     """Add to `found` the peaks that these points, or Gaussians, lead to.
 
     A climb into a funnel's neck never ends, so the best and the worst of each leg are added too.
     """
-    metrics = [
-        start if isinstance(start, LowRankGaussian) else replace(surface.prior, mean=start)
-        for start in starts
-    ]
-    dimension, before = surface.prior.dimension, np.full(len(metrics), -np.inf)
+    prior, dimension = search.prior, search.dimension
+    metrics = [s if isinstance(s, LowRankGaussian) else replace(prior, mean=s) for s in starts]
+    before, steps = np.full(len(metrics), -np.inf), int(np.clip(dimension, *_LEG_STEPS))
     for _ in range(_LEGS):
         if not metrics:
             return
-        model, means = Secant(surface, metrics, len(metrics)), np.array([m.mean for m in metrics])
-        steps = int(np.clip(dimension, _SHORTEST_LEG, 10 * _SHORTEST_LEG))
-        points, heights = ascend(model, means, steps)
+        points, heights = ascend(search, np.array([own.mean for own in metrics]), metrics, steps)
         going, reached = list[LowRankGaussian](), list[float]()
         for row in np.argsort(-heights)[: np.isfinite(heights).sum()]:
-            behind, gain = heights.max() - heights[row], heights[row] - before[row]
             modes = [*(peak.mode for peak in found if peak.mode), *going]
-            if _distances(modes, points[[row]]).min(initial=np.inf) < 2:
+            known = _distances(modes, points[[row]]).min(initial=np.inf) < 2
+            gain = heights[row] - before[row]
+            if known or heights.max() - heights[row] > _FAR_BEHIND * (dimension + gain):
                 continue
-            if behind > _FAR_BEHIND * (dimension + gain):
-                continue
-            mode = laplace(surface, replace(metrics[row], mean=points[row]))
-            slope = surface.slopes(points[[row]], [mode], 0.05 / dimension, heights[[row]])
+            mode = laplace(search, replace(metrics[row], mean=points[row]))
+            slope = search.slopes(points[[row]], [mode], 0.05 / dimension, heights[[row]])
             # A narrower peak is float64's rounding at the end of a funnel's neck.
             if mode.widths.min(initial=1) < 1e-13:
                 continue
             if min(gain, np.sum(slope**2) / 2) < 25 * FLAT_GAIN:
-                found.append(weigh(surface, with_tails(surface, mode), mode))
+                found.append(weigh(search, _around(search, mode), mode))
             else:
                 going.append(mode)
                 reached.append(heights[row])
-        found += [weigh(surface, with_tails(surface, m)) for m in going[-1:] + going[:-1][:1]]
+        found += [weigh(search, _around(search, m)) for m in going[-1:] + going[:-1][:1]]
         metrics, before = going, np.array(reached)
 
 
-def swarm(surface: Surface, starts: np.ndarray, found: list[Candidate]) -> None:
+def swarm(search: Search, starts: np.ndarray, found: list[Candidate]) -> None:
     """Climb from those `starts` that a valley parts from every peak in `found`, and add to it.
 
     A narrow mode attracts only the starts near it. So where points are cheap, very many more come
     from the prior, and all take a few steps first.
     """
-    search, prior = surface.search, surface.prior
-    if is_costly(search.target, surface.index):
-        points = starts[: search.size(len(starts), surface.index)]
-        heights = surface.log_posteriors(points)
+    if search.costly:
+        heights = search.log_posteriors(points := starts[: search.size(len(starts))])
     else:
-        each = _SWARM_STEPS * prior.dimension * (3 if surface.has_gradient else 1 + prior.dimension)
-        count = search.size(
-            int(search.effort * min(40 * prior.dimension**2, _SWARM_NUMBERS / each)) + 1,
-            surface.index,
-        )
-        drawn = search.target.draw_prior(search.rng, surface.index, count)
+        prior, size = search.prior, search.dimension
+        each = _SWARM_STEPS * size * (3 if search.has_gradient else 1 + size)
+        count = search.size(1 + search.effort * min(40 * size**2, _SWARM_NUMBERS / each))
+        drawn = search.draw_prior(count)
         # Modes are likelier towards the prior's centre.
         drawn[::2] = prior.mean + 0.6 * (drawn[::2] - prior.mean)
         starts = np.vstack([starts[: 1 + count // 4], drawn])
-        points, heights = ascend(Secant(surface, [prior], len(starts)), starts, _SWARM_STEPS)
+        points, heights = ascend(search, starts, [prior], _SWARM_STEPS)
     rows = np.argsort(-heights)[: np.isfinite(heights).sum()]
     for _ in range(3 * _FINISHED):
         modes = [peak.mode for peak in found if peak.mode]
-        rows = rows[_beyond_valleys(surface, modes, points[rows], heights[rows])]
-        climb(surface, points[rows[:_FINISHED]], found)
+        rows = rows[_beyond_valleys(search, modes, points[rows], heights[rows])]
+        climb(search, points[rows[:_FINISHED]], found)
         # The highest may all be on one peak, and the next wave then passes over its other climbs.
         if not len(rows := rows[_FINISHED:]) or sum(bool(p.mode) for p in found) == len(modes):
             return
+
+
+def _around(search: Search, mode: LowRankGaussian) -> Proposal:
+    """In many dimensions, the mode of a skewed posterior lies far from its mass.
+
+    So there the mean is shifted, to raise the mean log density of some draws.
+    """
+    if search.dimension > LOW_DIMENSION and search.has_gradient:
+        offsets = mode.stretch(search.rng.standard_normal((_DRAWS // 4, search.dimension)))
+        offsets, lengths = np.vstack([offsets, -offsets]), np.array([[0], [0.1], [0.4], [1]])
+        for _ in range(_LEGS):
+            gradient = np.nan_to_num(search.gradients(mode.mean + offsets)).mean(axis=0)
+            means = mode.transform(lengths * mode.pull_back(gradient))
+            heights = search.log_posteriors(means[:, None] + offsets).mean(axis=1)
+            mode = replace(mode, mean=means[heights.argmax()])
+    return with_tails(mode)
 
 
 def _distances(modes: Sequence[LowRankGaussian], points: np.ndarray) -> np.ndarray:
@@ -146,12 +212,11 @@ def _distances(modes: Sequence[LowRankGaussian], points: np.ndarray) -> np.ndarr
 
 
 def _beyond_valleys(
-    surface: Surface, modes: Sequence[LowRankGaussian], points: np.ndarray, heights: np.ndarray
+    search: Search, modes: Sequence[LowRankGaussian], points: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:
     """A mask of the points on whose way to the nearest mode the density dips by half a nat."""
     if not modes or not len(points):
         return np.ones(len(points), bool)
     ends = np.array([mode.mean for mode in modes])[_distances(modes, points).argmin(axis=0)]
     between = points + np.geomspace(0.03, 0.8, 5)[:, None, None] * (ends - points)
-    lowest = surface.log_posteriors(np.concatenate(between)).reshape(-1, len(points)).min(axis=0)
-    return lowest < heights - 0.5
+    return search.log_posteriors(between).min(axis=0) < heights - 0.5

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+from scipy.special import logsumexp
 
 from pymc_mismc._search.climb import Candidate
 from pymc_mismc._search.context import Search
@@ -18,18 +19,9 @@ from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
 from pymc_mismc._smc.density import TemperedDensity
 from pymc_mismc._smc.kernels import adapted_step
 from pymc_mismc._smc.latent_kernels import Rotation
-from pymc_mismc._smc.mixture import SHARE_POWER, Mixture, fit_mixture, widened
-from pymc_mismc._smc.particles import (
-    Particles,
-    effective_size,
-    join,
-    log_mean,
-    scaled,
-    systematic_resample,
-    take,
-)
+from pymc_mismc._smc.mixture import SHARE_POWER, Mixture, fit_mixture, mixture_of
+from pymc_mismc._smc.particles import Particles, effective_size, join, resample, scaled, take
 from pymc_mismc._smc.proposal import Proposal, blend, draw
-from pymc_mismc._smc.reference import Reference
 
 # A peak matters down to this log share of the mass, as a far one can move a mean by much more.
 NEGLIGIBLE_LOG_SHARE = -11.5
@@ -47,8 +39,8 @@ _DRAWS_PER_CHAIN = 8
 _MOST_LEGS = 16
 # In nats. A leg that gains less mass and spread is idle.
 _GAIN = 0.03
-# Power tails have so many widths, each this factor above the last. A larger one leaves gaps.
-_RUNGS, _RUNG = 14, 1.6
+# The widths of power tails. A larger factor between them leaves gaps.
+_RUNGS = 1.6 ** np.arange(1, 15)
 
 
 def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> Proposal:
@@ -58,22 +50,17 @@ def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> 
     for candidate in sorted(candidates, key=lambda c: (-c.bound, -c.log_mass)):
         log_weights = candidate.log_weights - log_z
         if parts:
-            with np.errstate(invalid="ignore"):
-                ratios = candidate.log_posteriors - blend(shares, parts).log_density(
-                    candidate.draws
-                )
-            log_weights = np.where(ratios > log_z + np.log(THIN), log_weights, -np.inf)
-        if (log_share := float(log_mean(log_weights))) >= NEGLIGIBLE_LOG_SHARE:
+            least = blend(parts, shares).log_density(candidate.draws) + log_z + np.log(THIN)
+            log_weights = np.where(candidate.log_posteriors > least, log_weights, -np.inf)
+        if (log_share := logsumexp(log_weights) - np.log(len(log_weights))) >= NEGLIGIBLE_LOG_SHARE:
             shares.append(max(np.exp(SHARE_POWER * log_share), _SMALLEST_SHARE))
             parts.append(candidate.proposal)
-    return blend(shares, parts)
+    return blend(parts, shares)
 
 
 def at_all_widths(peak: Mixture) -> Mixture:
     """Tails that fall as a power: each rung is wider than the last, and has less mass."""
-    shares = _RUNG ** (-0.6 * np.arange(_RUNGS))
-    rungs = tuple(widened(peak, _RUNG**number).components[0] for number in range(1, _RUNGS + 1))
-    return Mixture(shares / shares.sum(), rungs, peak.tail)
+    return mixture_of([peak.components[0].widened(width) for width in _RUNGS], _RUNGS**-0.6)
 
 
 def shared_by(points: np.ndarray, parts: Sequence[Proposal], least: Sequence[float]) -> Proposal:
@@ -83,7 +70,8 @@ def shared_by(points: np.ndarray, parts: Sequence[Proposal], least: Sequence[flo
     for _ in range(30):
         shares = shares * np.mean(densities / (densities @ shares + 1e-300)[:, None], axis=0)
     shares = (1 - sum(least)) * shares**SHARE_POWER / np.sum(shares**SHARE_POWER) + least
-    return blend(shares[kept := shares > _SMALLEST_SHARE / 2], list(compress(parts, kept)))
+    kept = shares > _SMALLEST_SHARE / 2
+    return blend(list(compress(parts, kept)), shares[kept])
 
 
 @dataclass(frozen=True)
@@ -100,24 +88,18 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
     Chains only creep along a thin ridge, whereas tempering from the prior closes in on all of it at
     once. So half of them come from there, and a fit to an earlier stage of that guides them.
     """
-    rng, reference, dimension = search.rng, run.coupling.reference, len(run.coupling.head)
-    coupling = search.coupling(Reference(reference.anchor), *run.coupling.corners)
-    density = _Flattened(coupling, 1 / (1 + _REACH / np.sqrt(dimension)))
-    count = search.size(
-        int(search.effort**0.5 * _CHAINS_PER_DIMENSION * min(dimension + 2, 16)), coupling.index
-    )
-    points, first, broad = run.subsample(rng, count).positions, reference.fitted, []
+    rng, coupling, first = search.rng, search.coupling(), run.path.reference.fitted
     assert first is not None
-    posterior = points.copy()
-    kernels = latent_kernels(search.target, coupling.reference, gradients=False)
-    pace = Pace(direct=1.0, sweeps=6, stages=_MOST_LEGS + 4, top=density.temperature)
-    if (
-        rough := temper(rng, coupling, (2 * count, 2 * count), kernels, pace)
-    ) and not rough.gave_up:
-        wider = rough.wider[np.isfinite(search.target.log_prior(coupling.index, rough.wider))]
-        broad = [fit_mixture(wider, np.ones(len(wider)))]
+    density = _Flattened(coupling, power := 1 / (1 + _REACH / np.sqrt(search.dimension)))
+    count = search.size(search.effort**0.5 * _CHAINS_PER_DIMENSION * min(search.dimension + 2, 16))
+    posterior, broad = run.subsample(rng, count).positions, []
+    points, pace = posterior.copy(), Pace(direct=1.0, sweeps=6, stages=_MOST_LEGS + 4, top=power)
+    rough = temper(rng, coupling, (2 * count, 2 * count), latent_kernels(coupling), pace)
+    if rough and not rough.gave_up:
+        possible = np.isfinite(search.target.log_prior(search.index, rough.wider))
+        broad = [fit_mixture(rough.wider[possible])]
         points[: count // 2] = rough.subsample(rng, count // 2).positions
-    chains, shape = coupling.evaluate(points), blend([1, *[1] * len(broad)], [first, *broad])
+    chains, shape = coupling.evaluate(points), blend([first, *broad])
     mixture, size, best, idle = None, 1.0, np.full(2, -np.inf), 0
     for _ in range(_MOST_LEGS):
         for _ in range(2):
@@ -126,18 +108,13 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
         # Chains learn a poor fit's holes, and weighted draws a good fit's tails, much the sooner.
         particles = join(chains, coupling.evaluate(draw(rng, shape, _DRAWS_PER_CHAIN * count)))
         weights, uncovered, log_mass = _weigh(density, shape, particles, count)
-        rows = systematic_resample(rng, weights[None], _DRAWS_PER_CHAIN * count // 2)
-        points, heights = particles.positions[rows], density.log_density(particles)[rows]
-        mixture = fit_mixture(points, np.ones(len(rows)), earlier=mixture)
-        shape = blend([3, *[1] * len(broad)], [mixture, *broad])
-        drawn_in = scaled((1 / density.temperature - 1) * heights)[0]
-        yield shared_by(
-            posterior,
-            [first, shape, fit_mixture(points, drawn_in, earlier=mixture)],
-            [0.1, 0.35, 0.2],
-        )
+        drawn = take(particles, resample(rng, weights[None], _DRAWS_PER_CHAIN * count // 2))
+        heights, mixture = density.log_density(drawn), fit_mixture(drawn.positions, earlier=mixture)
+        shape = blend([mixture, *broad], [3, *np.ones(len(broad))])
+        drawn_in = fit_mixture(drawn.positions, scaled((1 / power - 1) * heights)[0], mixture)
+        yield shared_by(posterior, [first, shape, drawn_in], [0.1, 0.35, 0.2])
         # Half of the chains are never replaced, so they keep what the draws cannot reach.
-        renewed = systematic_resample(rng, weights[None], count - count // 2)
+        renewed = resample(rng, weights[None], count - count // 2)
         chains = take(particles, np.append(np.arange(count // 2), renewed))
         scores = np.array([log_mass, -heights.mean()])
         idle, best = (idle + 1) * all(scores < best + _GAIN), np.maximum(best, scores)
@@ -145,9 +122,7 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
             return
 
 
-def _weigh(
-    density: _Flattened, shape: Proposal, particles: Particles, chains: int
-) -> tuple[np.ndarray, np.ndarray, float]:
+def _weigh(density: _Flattened, shape: Proposal, particles: Particles, chains: int) -> tuple:
     """What the chains and the draws after them are worth, the uncovered chains, and the log mass.
 
     The draws' weights are capped, as by Ionides, so that none decides the fit.

@@ -5,41 +5,28 @@ mass, and stalls where it has to cross many orders of magnitude. A blend of what
 widened until it covers the posterior, and the path from there is the one that a run takes.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index
-from pymc_mismc._search.check import STUCK, flaw_of, slack
-from pymc_mismc._search.climb import Candidate, climb, swarm, weigh
-from pymc_mismc._search.context import Search, is_costly
-from pymc_mismc._search.cover import (
-    NEGLIGIBLE_LOG_SHARE,
-    at_all_widths,
-    blend_of,
-    shared_by,
-    widened_fits,
-)
+from pymc_mismc._search import cover
+from pymc_mismc._search.climb import Candidate, Start, climb, scattered_starts, swarm, weigh
+from pymc_mismc._search.context import LOW_DIMENSION, MIXTURES_UP_TO, Search
 from pymc_mismc._search.funnel import funnel_fit
-from pymc_mismc._search.starts import given_starts, scattered_starts
-from pymc_mismc._search.surface import Surface
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
-from pymc_mismc._smc.density import Kernel
-from pymc_mismc._smc.gaussian import fit_to_particles
+from pymc_mismc._smc.checks import BEYOND_CHANCE, drift, weight_tail
 from pymc_mismc._smc.latent_kernels import Hamiltonian
 from pymc_mismc._smc.mixture import Mixture, fit_mixture
+from pymc_mismc._smc.particles import log_mean, potential
 from pymc_mismc._smc.proposal import Proposal
-from pymc_mismc._smc.reference import Reference
 
 # Tempering from the prior only says where to look, and a first bridge where the mass is.
-_HASTY = Pace(direct=0.05, sweeps=3, stages=40)
+_HASTY = Pace(direct=0.015, sweeps=3, stages=40)
 # Long steps would leave a fit's missing tails to a few large weights, which most runs never meet.
-CAREFUL = Pace(kept=0.7, direct=0.125, sweeps=10, stages=100)
+_CAREFUL = Pace(kept=0.7, direct=0.125, sweeps=10, stages=100)
 # A bridge's first draws. More show rarer large weights, and a quarter of them take any moves.
 _DRAWS = 1024
-# A mixture can follow a posterior's shape in up to so many dimensions.
-MIXTURES_UP_TO = 16
 # In evaluations for each effective particle: what a heavy-tailed fit costs on a Gaussian posterior.
 _GOOD_COST = 1.5
 # A dearer path is worth another attempt, of which there are at most so many.
@@ -47,23 +34,15 @@ _FAIR_COST = 60.0
 _ATTEMPTS = 3
 # Each step that improves the search may take this share of what is left of a budget.
 _STEP_SHARE = 0.15
-
-
-@dataclass(frozen=True)
-class Exploration:
-    """Guesses at the posterior of one index."""
-
-    candidates: tuple[Candidate, ...]
-
-    @property
-    def bound(self) -> float:
-        """Log Z is at least this."""
-        return max(candidate.bound for candidate in self.candidates)
+# Particles that stay this correlated with their past have hardly moved, and so prove nothing.
+STUCK = 0.8
+# The moves of a check. More carry particles further, to where a fit may be thin.
+_CHECK_MOVES = 8
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """A run that reached the posterior, and the `flaw` that its check found, if any."""
+    """A run that reached the posterior, a `bound` below its log Z, and any `flaw` that it has."""
 
     run: Tempered
     bound: float
@@ -71,139 +50,125 @@ class Posterior:
 
 
 def explore(
-    search: Search,
-    index: Index,
-    known: Sequence[Proposal] = (),
-    earlier: Exploration | None = None,
-    thorough: bool = True,
-) -> Exploration | None:
-    """None if the likelihood was zero wherever it was tried.
+    search: Search, starts: Iterable[Start], known: Sequence[Proposal] = (), thorough: bool = True
+) -> list[Candidate]:
+    """Guesses at the posterior, of which there are none if it was zero wherever it was tried.
 
-    `known` proposals are weighed too. With the `earlier` exploration of a similar posterior, only
-    its peaks are climbed again. Unless it is `thorough`, only the given starts are.
+    `known` proposals are weighed too. Unless it is `thorough`, only the `starts` are climbed.
     """
-    surface, found, optional = Surface(search, index), list[Candidate](), search.budget.optional
-    dimension = search.target.dimension(index)
-    with optional(_STEP_SHARE):
-        found += [weigh(surface, proposal) for proposal in known or [surface.prior]]
-        if earlier:
-            peaks = sorted(earlier.candidates, key=lambda peak: -peak.log_mass)
-            climb(surface, [peak.mode for peak in peaks if peak.mode][:64], found)
-        elif not thorough:
-            climb(surface, given_starts(surface)[1:], found)
-        else:
-            # A climb costs more with each dimension.
-            scattered = scattered_starts(surface, int(np.clip(150 // dimension, 3, 18)))
-            climb(surface, np.vstack([given_starts(surface), scattered]), found)
-    with optional(_STEP_SHARE):
-        if thorough and not earlier and (rough := _from_prior(search, index)):
-            points = rough.subsample(search.rng, len(rough.weights)).positions
-            found.append(weigh(surface, fit_to(search, rough)))
-            swarm(surface, points, found)
-    found = [candidate for candidate in found if np.isfinite(candidate.log_mass)]
-    return Exploration(tuple(found)) if found else None
+    found: list[Candidate] = []
+    with search.budget.optional(_STEP_SHARE):
+        found += [weigh(search, proposal) for proposal in known or [search.prior]]
+        climb(search, [*starts, *(scattered_starts(search) if thorough else [])], found)
+    with search.budget.optional(_STEP_SHARE):
+        if thorough and (rough := _from_prior(search)):
+            points = rough.subsample(search.rng, rough.population.log_weights.size).positions
+            found.append(weigh(search, fit_mixture(points)))
+            swarm(search, points, found)
+    return [candidate for candidate in found if np.isfinite(candidate.log_mass)]
 
 
-def bridge(
-    search: Search,
-    proposal: Proposal,
-    corners: tuple[Index, ...],
-    pace: Pace = _HASTY,
-    kernels: Sequence[Kernel] = (),
-) -> Tempered | None:
-    """A run from a proposal for the last corner to the envelope of all."""
-    coupling = search.coupling(Reference(corners[-1], proposal), *corners)
-    gradients = pace is not _HASTY or proposal.dimension > 2 * MIXTURES_UP_TO
-    kernels = [*kernels, *latent_kernels(search.target, coupling.reference, gradients)]
-    counts = search.size(_DRAWS, coupling.index), search.size(_DRAWS // 4, coupling.index)
-    # A widened fit has bounded weights, and wastes many of its draws on purpose. In more
-    # dimensions, a large weight on an emulator would pass for a flaw of the fit.
-    emulated = search.target.lattice.emulated is not None
-    direct = _HASTY.direct if proposal.dimension <= MIXTURES_UP_TO else pace.direct * (1 + emulated)
-    pace = replace(pace, direct=direct if pace is CAREFUL else pace.direct)
-    return temper(search.rng, coupling, counts, kernels, pace)
+def bridge(search: Search, proposal: Proposal) -> Tempered | None:
+    """A first, hasty run. In many dimensions, only gradients get far in few moves."""
+    leaps = search.dimension > 2 * MIXTURES_UP_TO and search.target.differentiable()
+    return _bridge(search, proposal, _HASTY, [Hamiltonian()] * leaps)
 
 
-def settle(search: Search, found: Exploration, run: Tempered) -> Posterior:
+def checked_bridge(
+    search: Search, found: list, proposal: Proposal, kernels: Sequence = (), wary: bool = False
+) -> Posterior | None:
+    """A path that a run may take, with any further `kernels`. A `wary` one is seldom direct."""
+    # A fit with heavy tails wastes many of its draws on purpose, and moves do little for it.
+    direct = _CAREFUL.direct if search.dimension > LOW_DIMENSION else _HASTY.direct
+    pace = replace(_CAREFUL, direct=_CAREFUL.kept if wary else direct)
+    run, bound = _bridge(search, proposal, pace, kernels), max(own.bound for own in found)
+    return Posterior(run, bound, _flaw_of(search, run, bound)) if run else None
+
+
+def settle(search: Search, found: list[Candidate], run: Tempered) -> Posterior:
     """Improve on the proposal of a first bridge, take the final path from it, and check that.
 
     A path that is flawed or dear has still seen more of the posterior, and so is improved in turn.
     """
-    best, optional = (
-        Posterior(run, found.bound, "the budget ended before it was checked"),
-        search.budget.optional,
-    )
+    best = Posterior(run, -np.inf, "the budget ended before it was checked")
     # In many dimensions, particles are too few to improve a fit, and one attempt must do.
-    many = len(run.coupling.head) > 8 * MIXTURES_UP_TO
-    for attempt in range(_ATTEMPTS):
-        proposal = run.coupling.reference.fitted
-        with optional(_STEP_SHARE):
-            for proposal in _better_proposals(search, found, run):  # noqa: B007
-                pass
-        with optional(2 * _STEP_SHARE):
-            assert proposal is not None
-            # Where turns have not mixed even on a careful path, gradients may.
-            stuck = (attempt or many) and run.correlation > STUCK / 2
-            slow = stuck and search.target.differentiable()
-            run = (
-                bridge(
-                    search, proposal, run.coupling.corners, CAREFUL, [Hamiltonian()] * bool(slow)
-                )
-                or run
-            )
-            flaw = flaw_of(search, run, found.bound)
-            more_mass = run.log_z - slack(run) > best.run.log_z + slack(best.run)
-            if best.flaw or (not flaw and (run.cost < best.run.cost or more_mass)):
-                best = Posterior(run, found.bound, flaw)
-        fair = best.run.cost < _FAIR_COST or many
-        spent = search.budget.used > 2 * _STEP_SHARE
-        if (fair and not best.flaw) or spent or run is not best.run:
+    many = search.dimension > 8 * MIXTURES_UP_TO
+    for left in range(_ATTEMPTS)[::-1]:
+        proposals, last = [*filter(None, [run.path.reference.fitted])], None
+        with search.budget.optional(_STEP_SHARE):
+            proposals.extend(_better_proposals(search, found, run))
+        # There, too, gradients may mix where turns have not.
+        stuck = many and bool(run.correlation > STUCK / 2) and search.target.differentiable()
+        with search.budget.optional(2 * _STEP_SHARE):
+            last = checked_bridge(search, found, proposals[-1], [Hamiltonian()] * stuck, not left)
+        if not last:
+            break
+        run = last.run
+        more_mass = run.log_z - _slack(run) > best.run.log_z + _slack(best.run)
+        if not best.flaw and (last.flaw or (run.cost > best.run.cost and not more_mass)):
+            break
+        best, fair = last, run.cost < _FAIR_COST or many
+        if (fair and not best.flaw) or search.budget.used > 2 * _STEP_SHARE:
             break
     return best
 
 
-def _better_proposals(search: Search, found: Exploration, run: Tempered) -> Iterator[Proposal]:
+def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> Iterator[Proposal]:
     """Each is better than the last. Laplace's Gaussian at several widths follows heavy tails."""
-    corners, proposal = run.coupling.corners, run.coupling.reference.fitted
-    assert proposal is not None
+    first, fit = run.path.reference.fitted, None
     # However good a fit looks, a thin tail may lie beside it. In two dimensions, draws find it.
-    thin = 2 < proposal.dimension <= MIXTURES_UP_TO and not is_costly(search.target, corners[0])
-    if (run.cost < _GOOD_COST and not thin) or search.target.grows(corners[-1], corners[0]):
+    thin = 2 < search.dimension <= MIXTURES_UP_TO and not search.costly
+    if first is None or (run.cost < _GOOD_COST and not thin):
         return
-    points, fit = run.subsample(search.rng, _DRAWS // 2).positions, None
     if run.cost > 2 * _GOOD_COST:
-        least = max(own.log_mass for own in found.candidates) + NEGLIGIBLE_LOG_SHARE
-        peaks = [own.mode.mean for own in found.candidates if own.mode and own.log_mass > least]
-        fit = funnel_fit(Surface(search, corners[0]), points, peaks[1:] and peaks)
-        peak = max(
-            found.candidates, key=lambda candidate: (bool(candidate.mode), candidate.log_mass)
-        ).proposal
-        parts: list[Proposal] = [at_all_widths(peak)] if isinstance(peak, Mixture) else []
-        parts += [fit] if fit else []
-        proposal = blend_of(
-            found.candidates, shared_by(points, [*parts, proposal], [0.0] * len(parts) + [0.05])
-        )
-        yield proposal
-        if not (other := bridge(search, proposal, corners)):
-            return
-        fit, run = fit if other.cost < run.cost / 2 else None, other
-    if proposal.dimension <= (
-        MIXTURES_UP_TO if fit or run.cost < 2 * _GOOD_COST else 8 * MIXTURES_UP_TO
-    ):
-        yield from (blend_of(found.candidates, wide) for wide in widened_fits(search, run))
+        points = run.subsample(search.rng, _DRAWS // 2).positions
+        peak = max(found, key=lambda own: (bool(own.mode), own.log_mass)).proposal
+        parts = [first, cover.at_all_widths(peak)] if isinstance(peak, Mixture) else [first]
+        least = run.log_z + cover.NEGLIGIBLE_LOG_SHARE
+        peaks = [own.mode.mean for own in found if own.mode and own.log_mass > least]
+        parts += [fit] if (fit := funnel_fit(search, points, peaks)) else []
+        # Particles that have hardly moved flatter the proposal that they came from.
+        shared = cover.shared_by(points, parts, [0.3 * (part is fit) for part in parts])
+        yield (first := cover.blend_of(found, shared))
+    if search.dimension <= MIXTURES_UP_TO * (1 if fit or run.cost < 2 * _GOOD_COST else 8):
+        run = run if first is run.path.reference.fitted else bridge(search, first) or run
+        yield from (cover.blend_of(found, wide) for wide in cover.widened_fits(search, run))
 
 
-def _from_prior(search: Search, index: Index) -> Tempered | None:
-    dimension, coupling = search.target.dimension(index), search.coupling(Reference(index), index)
-    count = search.size(
-        max(int(search.effort * min(128 * (dimension + 1), _DRAWS, 2**14 / dimension)), 32), index
-    )
-    kernels = latent_kernels(search.target, coupling.reference, gradients=False)
-    return temper(search.rng, coupling, (count, count), kernels, replace(_HASTY, direct=0.5))
+def _bridge(search: Search, proposal: Proposal, pace: Pace, kernels: Sequence) -> Tempered | None:
+    coupling, counts = search.coupling(proposal), (search.size(_DRAWS), search.size(_DRAWS / 4))
+    kernels = [*kernels, *latent_kernels(coupling, gradients=pace is not _HASTY)]
+    pace = pace if search.costly else replace(pace, lengthening=3)
+    return temper(search.rng, coupling, counts, kernels, pace)
 
 
-def fit_to(search: Search, run: Tempered) -> Proposal:
-    points, index = run.subsample(search.rng, len(run.weights)).positions, run.coupling.index
-    if len(np.unique(points.sum(axis=1))) > 3 * points.shape[1]:
-        return fit_mixture(points, np.ones(len(points)))
-    return fit_to_particles(points, None, search.target.gaussian(index))
+def _from_prior(search: Search) -> Tempered | None:
+    wanted = search.effort * min(128 * (search.dimension + 1), _DRAWS, 2**14 / search.dimension)
+    coupling, count = search.coupling(), search.size(max(wanted, 32))
+    pace = replace(_HASTY, direct=0.5)
+    return temper(search.rng, coupling, (count, count), latent_kernels(coupling), pace)
+
+
+def _slack(run: Tempered) -> float:
+    """How far its log Z may be off. A bridge's noise is larger than its weights show."""
+    error = np.sqrt(run.roughness / run.population.log_weights.size)
+    return BEYOND_CHANCE * error * (1 + (len(run.path.stages) > 1)) + 0.1
+
+
+def _flaw_of(search: Search, run: Tempered, bound: float) -> str:
+    """What is wrong with the run, by its own weights and by Markov moves. Empty if nothing is."""
+    if run.gave_up:
+        return "tempering did not reach the posterior"
+    if run.log_z + _slack(run) < bound:
+        return f"its log Z of {run.log_z:.5g} lies below a proven bound of {bound:.5g}"
+    if weight_tail(run.population.weights).heavy:
+        return "its weights are heavy-tailed"
+    if run.correlation > STUCK:
+        return "Markov moves hardly move its particles"
+    before = run.subsample(search.rng, search.size(_DRAWS / 4))
+    errors, after = drift(search.rng, run.coupling, run.path, before, _CHECK_MOVES)
+    if errors > BEYOND_CHANCE:
+        return "Markov moves carry its particles elsewhere"
+    # Seen from the posterior's side, one reweighting must not prove far rougher than it looked.
+    rougher = log_mean(potential(after)) - log_mean(potential(before)) > np.log(cover.THIN)
+    return "Markov moves reach mass that its particles miss" * bool(rougher and not run.path.moves)

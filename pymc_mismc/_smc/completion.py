@@ -12,81 +12,67 @@ ones. For the others they are the prior's. The step s is tuned to the share of c
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
+from pymc_mismc._smc.coupling import at_index, finite
+from pymc_mismc._smc.density import TemperedDensity
+from pymc_mismc._smc.kernels import adapted_step, energy
+from pymc_mismc._smc.particles import potential
 from pymc_mismc._smc.reference import columns_of
 
-# Coordinates with a fitted covariance. Its noise costs acceptance, as their number squared.
+# Coordinates with a fitted covariance, and known ones that they are regressed on. The fit's noise
+# costs acceptance, as their number squared.
 _MOST_FITTED = 64
-# Known coordinates that they are regressed on, at the same cost.
-_MOST_REGRESSORS = 64
 _MOST_STEPS = 400
 # Settled chains keep at most this correlation with where they were.
 _FORGOTTEN = 0.2
 # Their log-likelihood has gained less than this many errors meanwhile.
 _RISE_IN_ERRORS = 2.0
-# Or less than this share of its sd.
-_RISE_IN_SDS = 0.03
-# The acceptance that the step is tuned to.
-_ACCEPTANCE = 0.3
-# The gain of that tuning. More would oscillate.
-_TUNING_GAIN = 0.7
-
-
-@dataclass(frozen=True)
-class Completed:
-    positions: np.ndarray
-    settled: bool
 
 
 def complete_draws(
-    rng: np.random.Generator,
-    target: Target,
-    index: Index,
-    given: tuple[Index, np.ndarray],
-    tick: Callable[[], None],
-) -> Completed:
-    """The chains start from `given` positions, whose coarsest coordinates stay as they are."""
+    rng: np.random.Generator, target: Target, index: Index, given: tuple, tick: Callable[[], None]
+) -> tuple[np.ndarray, bool]:
+    """The chains' ends, and whether they settled.
+
+    `given` are an index and positions there, whose coarsest coordinates stay as they are.
+    """
     count, coarsest = len(given[1]), target.lattice.coarsest
     positions = target.draw_prior(rng, index, count, given)
     if target.dimension(index) == target.dimension(given[0]):
-        return Completed(positions, True)
-    known = columns_of(target, index, coarsest)
-    fitted = _coarse_first(target, index)[len(known) :][: min(_MOST_FITTED, math.isqrt(count))]
-    regressors = known[: min(_MOST_REGRESSORS, math.isqrt(count))]
+        return positions, True
+    known, most = columns_of(target, index, coarsest), min(_MOST_FITTED, math.isqrt(count))
+    fitted = _coarse_first(target, index)[len(known) :][:most]
     head, gaussian = (coarsest, positions[:, known]), target.gaussian(index)
-    log_likelihood = target.evaluate(index, positions).log_likelihood
-    size, memory, before = 1.0, np.ones(count), log_likelihood.copy()
+    density = TemperedDensity(at_index(target, index), 1.0)
+    before = chains = density.evaluate(positions)
+    size, memory = 1.0, 1.0
     for _ in range(_MOST_STEPS):
+        positions = chains.positions
         kept, fresh = math.sqrt(1 - size**2), target.draw_prior(rng, index, count, head)
         # Redrawing some entries leaves any prior of independent entries invariant.
         redrawn = np.where(rng.random(fresh.shape) < size**2, fresh, positions)
         proposed = np.where(gaussian, kept * positions + size * fresh, redrawn)
         proposed[:, known], proposed[:, fitted] = head[1], positions[:, fitted]
-        gain = -target.log_prior(index, proposed)
-        mean, factor = _regression(positions[:, regressors], positions[:, fitted])
+        unfitted = target.log_prior(index, proposed)
+        mean, factor = _regression(positions[:, known[:most]], positions[:, fitted])
         old = np.linalg.solve(factor, (positions[:, fitted] - mean).T).T
         new = kept * old + size * rng.standard_normal(old.shape)
         proposed[:, fitted] = mean + new @ factor.T
         with np.errstate(invalid="ignore"):
-            gain += target.log_prior(index, proposed) + (new**2 - old**2).sum(axis=1) / 2
-            candidate, possible = np.full(count, -np.inf), np.isfinite(gain)
-            if possible.any():
-                candidate[possible] = target.evaluate(index, proposed[possible]).log_likelihood
-            accepted = gain + candidate - log_likelihood > -rng.standard_exponential(count)
-        positions[accepted], log_likelihood[accepted] = proposed[accepted], candidate[accepted]
-        memory[accepted] *= kept
+            correction = chains.log_prior - unfitted + energy(new) - energy(old)
+            chains, moved = density.metropolis(rng, chains, proposed, correction)
+            rise = finite(potential(chains) - potential(before))
         tick()
-        if memory.mean() < _FORGOTTEN:
-            if _is_level(before, log_likelihood):
-                return Completed(positions, True)
-            memory, before = np.ones(count), log_likelihood.copy()
-        size = min(size * math.exp(_TUNING_GAIN * (accepted.mean() - _ACCEPTANCE)), 1.0)
-    return Completed(positions, False)
+        if (memory := memory * (1 - moved.acceptance * (1 - kept))) < _FORGOTTEN:
+            if rise.mean() <= _RISE_IN_ERRORS * rise.std() / math.sqrt(count):
+                return chains.positions, True
+            memory, before = 1.0, chains
+        size = min(adapted_step(size, moved), 1.0)
+    return chains.positions, False
 
 
 def _coarse_first(target: Target, index: Index) -> np.ndarray:
@@ -106,12 +92,3 @@ def _regression(known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.n
     covariance = (wanted - mean).T @ (wanted - mean) / max(len(known) - design.shape[1], 1)
     ridge = np.diag(1e-9 * np.diag(covariance) + 1e-30)
     return mean, np.linalg.cholesky(covariance + ridge)
-
-
-def _is_level(before: np.ndarray, after: np.ndarray) -> bool:
-    both = np.isfinite(before) & np.isfinite(after)
-    if not both.any():
-        return False
-    rise = after[both] - before[both]
-    error = rise.std() / math.sqrt(len(rise))
-    return bool(rise.mean() <= max(_RISE_IN_ERRORS * error, _RISE_IN_SDS * after[both].std()))

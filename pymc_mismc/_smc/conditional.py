@@ -10,6 +10,7 @@ where a, b and c are short Chebyshev series, and the noise has the mixture's hea
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -45,9 +46,7 @@ class Series:
         standard = (drivers - self.centre) / self.spread
         table = chebvander(np.tanh(standard / _REACH), self.degree)
         degrees = term_degrees(len(self.centre), self.degree)
-        products = table[:, 0, degrees[:, 0]]
-        for driver in range(1, len(self.centre)):
-            products *= table[:, driver, degrees[:, driver]]
+        products = math.prod(table[:, n, powers] for n, powers in enumerate(degrees.T))
         return np.column_stack([np.ones(len(drivers)), standard, products])
 
 
@@ -70,9 +69,9 @@ class Conditional:
         return len(self.drivers) + len(self.others)
 
     def transform(self, normals: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-        drivers, white = self._white(normals, uniforms)
-        points = np.empty_like(normals)
-        points[:, self.drivers] = drivers
+        count, points = len(self.drivers), np.empty_like(normals)
+        points[:, self.drivers] = drivers = self.head.transform(normals[:, :count], uniforms)
+        white = self._white(self.series.terms(drivers), normals[:, count:])
         points[:, self.others] = self.whitening.mean + self.whitening.stretch(white)
         return points
 
@@ -84,57 +83,40 @@ class Conditional:
 
     def invert(self, rng: np.random.Generator, points: np.ndarray) -> Latent:
         head, uniforms = self.head.invert(rng, points[:, self.drivers])
-        return np.hstack(
-            [head, np.arcsinh(self.tail * self._noise(points)[0]) / self.tail]
-        ), uniforms
+        rest = np.arcsinh(self.tail * self._noise(points)[0]) / self.tail
+        return np.hstack([head, rest]), uniforms
 
-    def latent_gradient(
-        self, normals: np.ndarray, uniforms: np.ndarray, gradients: np.ndarray
-    ) -> np.ndarray:
-        count = len(self.drivers)
-        drivers, white = self._white(normals, uniforms)
-        terms, stretched = self.series.terms(drivers), self.tail * normals[:, count:]
-        adjoints = self.whitening.pull_back(gradients[:, self.others]).T.copy()
-        linked = terms[:, : self.links.shape[1]].T.copy()
-        by_links = np.zeros_like(linked)
-        for j in reversed(range(len(self.links) - 1)):
-            later = self.links[j + 1 :, :, j].T @ adjoints[j + 1 :]
-            adjoints[j] += np.einsum("tn,tn->n", linked, later)
-            by_links += later * white[:, j]
+    def latent_gradient(self, latent: Latent, gradients: np.ndarray) -> np.ndarray:
+        """By differences for the few drivers, and for the others by the recursion's adjoint."""
+        first, rest = np.split(latent[0], [len(self.drivers)], axis=1)
+        terms = self.series.terms(drivers := self.head.transform(first, latent[1]))
+        pulls = self.whitening.pull_back(gradients[:, self.others])
+        steps = _DRIVER_STEP * self.series.spread
+        around = [terms, *(self.series.terms(drivers + step) for step in np.diag(steps))]
+        scores = np.sum([pulls * self._white(t, rest) + self._log_spreads(t) for t in around], 2)
+        by_drivers = gradients[:, self.drivers] + (scores[1:] - scores[0]).T / steps
+        for j in reversed(range(len(self.links))):
+            pulls[:, :j] += pulls[:, [j]] * (terms[:, : self.links.shape[1]] @ self.links[j, :, :j])
+        pulls *= np.exp(self._log_spreads(terms)) * np.cosh(self.tail * rest)
+        head = self.head.latent_gradient((first, latent[1]), by_drivers)
+        return np.hstack([head, pulls + self.tail * np.tanh(self.tail * rest)])
 
-        rest = adjoints.T * np.exp(self._log_spreads(terms))
-        by_terms = adjoints.T @ self.means.T
-        by_terms += (rest * np.sinh(stretched) / self.tail + 1) @ self.log_spreads.T
-        by_terms[:, : len(linked)] += by_links.T
-        head = gradients[:, self.drivers]
-        for number, step in enumerate(_DRIVER_STEP * np.diag(self.series.spread)):
-            change = self.series.terms(drivers + step) - terms
-            head[:, number] += np.einsum("nt,nt->n", by_terms, change) / step[number]
-        head = self.head.latent_gradient(normals[:, :count], uniforms, head)
-        return np.hstack([head, rest * np.cosh(stretched) + self.tail * np.tanh(stretched)])
-
-    def _white(self, normals: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = len(self.drivers)
-        drivers = self.head.transform(normals[:, :count], uniforms)
-        terms, noise = self.series.terms(drivers), np.sinh(self.tail * normals[:, count:])
-        white = terms @ self.means + np.exp(self._log_spreads(terms)) * noise / self.tail
+    def _white(self, terms: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        noise = np.sinh(self.tail * normals) / self.tail
+        white = terms @ self.means + np.exp(self._log_spreads(terms)) * noise
         # A row for each coordinate keeps the loop's arrays contiguous.
         white, linked = white.T.copy(), terms[:, : self.links.shape[1]].T.copy()
         for j in range(1, len(self.links)):
             white[j] += np.einsum("tn,tn->n", linked, self.links[j, :, :j] @ white[:j])
-        return drivers, white.T
+        return white.T
 
     def _noise(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms = self.series.terms(points[:, self.drivers])
         white = self.whitening.standardise(points[:, self.others])
-        log_spreads = self._log_spreads(terms)
-        return (white - self._means(terms, white)) * np.exp(-log_spreads), log_spreads
-
-    def _means(self, terms: np.ndarray, white: np.ndarray) -> np.ndarray:
-        means = terms @ self.means
+        means, log_spreads = terms @ self.means, self._log_spreads(terms)
         for term in range(self.links.shape[1]):
             means += terms[:, term, None] * (white @ self.links[:, term].T)
-        return means
+        return (white - means) * np.exp(-log_spreads), log_spreads
 
     def _log_spreads(self, terms: np.ndarray) -> np.ndarray:
         return np.clip(terms @ self.log_spreads, -_LARGEST_LOG_SPREAD, _LARGEST_LOG_SPREAD)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_mismc._smc.coupling import Coupling
 from pymc_mismc._smc.particles import Particles, choose, potential
@@ -20,6 +21,9 @@ class MoveInfo:
     """
 
     acceptance: float
+
+
+Moved = tuple[Particles, MoveInfo]
 
 
 @dataclass(frozen=True)
@@ -54,11 +58,11 @@ class TemperedDensity:
 
     def metropolis(
         self,
-        rng: np.random.Generator,
+        rng: Generator,
         particles: Particles,
         proposed: np.ndarray,
         log_correction: np.ndarray | float = 0.0,
-    ) -> tuple[Particles, MoveInfo]:
+    ) -> Moved:
         """Accept or reject one proposed position for each particle.
 
         Parameters
@@ -92,9 +96,7 @@ class Kernel(Protocol):
     since that biases the evidence.
     """
 
-    def step(
-        self, rng: np.random.Generator, particles: Particles, density: TemperedDensity
-    ) -> tuple[Particles, MoveInfo]:
+    def step(self, rng: Generator, particles: Particles, density: TemperedDensity) -> Moved:
         """Move the particles once, leaving `density` invariant."""
 
 

@@ -8,9 +8,8 @@ import numpy as np
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
 from pymc_mismc._smc.coupling import Coupling, Tally
-from pymc_mismc._smc.particles import effective_size, scaled, systematic_resample
-from pymc_mismc._smc.sampler import Path, Population, run_path
-from pymc_mismc._smc.screening import run_screened
+from pymc_mismc._smc.particles import Population, effective_size, resample, scaled
+from pymc_mismc._smc.sampler import Path, run_path, run_screened
 
 
 @dataclass(frozen=True)
@@ -92,11 +91,11 @@ def run_task(target: Target, path: Path, centre: np.ndarray, task: Task) -> Incr
         kept_weights=all_weights[rows],
         kept_batches=np.tile(kept // size, len(signs))[rows],
         kept_finest=(np.arange(len(rows)) < len(kept))[rows],
-        effective_size=effective_size(scaled(population.log_weights.ravel())[0]),
+        effective_size=effective_size(population.weights),
         acceptance=acceptance,
         seconds=time.perf_counter() - began,
         tally=coupling.tally,
-        check_points=_check_points(rng, population, task.check_points),
+        check_points=_checked(rng, population, task.check_points) if task.check_points else None,
     )
 
 
@@ -110,12 +109,8 @@ def _kept_rows(rng: np.random.Generator, task: Task, size: int) -> np.ndarray:
     return (firsts[..., None] + np.arange(unit)).ravel()
 
 
-def _check_points(
-    rng: np.random.Generator, population: Population, count: int
-) -> np.ndarray | None:
-    if not count:
-        return None
+def _checked(rng: np.random.Generator, population: Population, count: int) -> np.ndarray:
     # Shuffled, since a regular comb would resonate with the order of Sobol points.
     order = rng.permutation(population.log_weights.size)
-    weights = scaled(population.log_weights.ravel()[order])[0]
-    return population.particles.positions[order[systematic_resample(rng, weights[None], count)]]
+    rows = resample(rng, population.weights[None, order], count)
+    return population.particles.positions[order[rows]]

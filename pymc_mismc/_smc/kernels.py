@@ -1,14 +1,19 @@
-"""Kernels for a modest number of dimensions, shaped like the pilot's particles."""
+"""The kernels of a path from the prior, which the user may also choose."""
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
+from numpy.random import Generator
 
-from pymc_mismc._smc.density import MoveInfo, TemperedDensity, coupling_of
+from pymc_mismc._smc.density import Moved, MoveInfo, TemperedDensity, coupling_of
 from pymc_mismc._smc.mixture import Ellipsoid, Mixture, fit_ellipsoid, fit_mixture, merge_duplicates
 from pymc_mismc._smc.particles import Particles
+from pymc_mismc._smc.proposal import LowRankGaussian, draw
 
+# Steps are tuned to this acceptance. A higher one makes them shorter.
+_ACCEPTANCE = 0.3
 # Below this acceptance a kernel is stalled.
 _STALLED = 0.02
 # Its step is then cut by this factor.
@@ -16,19 +21,17 @@ _CUT = 0.3
 # Otherwise the step's log follows the acceptance with this gain. More would oscillate.
 _GAIN = 1.5
 
+# Proposed positions, and their log corrections.
+Proposed = tuple[np.ndarray, np.ndarray]
 
-def adapted_step(size: float, last: MoveInfo | None, wanted: float) -> float:
+
+def adapted_step(size: float, last: MoveInfo | None, wanted: float = _ACCEPTANCE) -> float:
     """Nudge a step size towards the wanted acceptance rate."""
     if last is None:
         return size
     if last.acceptance < _STALLED:
         return size * _CUT
     return size * math.exp(_GAIN * (last.acceptance - wanted))
-
-
-def _columns(density: TemperedDensity, skip_gaussian: bool) -> np.ndarray:
-    columns = density.common_columns
-    return columns[~density.gaussian[columns]] if skip_gaussian else columns
 
 
 @dataclass(frozen=True)
@@ -47,24 +50,24 @@ class RandomWalk:
     skip_gaussian: bool = False
     _shape: Ellipsoid | None = field(default=None, repr=False)
 
-    def tune(
-        self, particles: Particles, density: TemperedDensity, last: MoveInfo | None
-    ) -> "RandomWalk":
+    def tune(self, particles: Particles, density: TemperedDensity, last: MoveInfo | None) -> Self:
         """Take the particles' covariance, and a scale that about 3 in 10 steps survive."""
-        points = particles.positions[:, _columns(density, self.skip_gaussian)]
-        shape = fit_ellipsoid(*merge_duplicates(points, np.ones(len(points))))
-        return replace(self, scale=adapted_step(self.scale, last, 0.3), _shape=shape)
+        points = particles.positions[:, self._columns(density)]
+        shape = fit_ellipsoid(*merge_duplicates(points))
+        return replace(self, scale=adapted_step(self.scale, last), _shape=shape)
 
-    def step(
-        self, rng: np.random.Generator, particles: Particles, density: TemperedDensity
-    ) -> tuple[Particles, MoveInfo]:
+    def step(self, rng: Generator, particles: Particles, density: TemperedDensity) -> Moved:
         """Move the particles once."""
-        columns = _columns(density, self.skip_gaussian)
+        columns = self._columns(density)
         noise = rng.standard_normal((len(particles.positions), len(columns)))
         jump = noise if self._shape is None else self._shape.stretch(noise)
         proposed = particles.positions.copy()
         proposed[:, columns] += self.scale * 2.38 / math.sqrt(max(len(columns), 1)) * jump
         return density.metropolis(rng, particles, proposed)
+
+    def _columns(self, density: TemperedDensity) -> np.ndarray:
+        columns = density.common_columns
+        return columns[~density.gaussian[columns]] if self.skip_gaussian else columns
 
 
 @dataclass(frozen=True)
@@ -76,25 +79,17 @@ class Independence:
 
     _proposal: Mixture | None = field(default=None, repr=False)
 
-    def tune(
-        self, particles: Particles, density: TemperedDensity, last: MoveInfo | None
-    ) -> "Independence":
+    def tune(self, particles: Particles, density: TemperedDensity, last: MoveInfo | None) -> Self:
         """Fit the mixture, once at each temperature."""
-        if last is not None:
-            return self
         points = particles.positions[:, density.common_columns]
-        return Independence(fit_mixture(points, np.ones(len(points))))
+        return self if last else replace(self, _proposal=fit_mixture(points))
 
-    def step(
-        self, rng: np.random.Generator, particles: Particles, density: TemperedDensity
-    ) -> tuple[Particles, MoveInfo]:
+    def step(self, rng: Generator, particles: Particles, density: TemperedDensity) -> Moved:
         """Move the particles once."""
         if self._proposal is None:
             raise RuntimeError("This kernel has no proposal yet. Use the one that `tune` returns.")
         current = particles.positions[:, density.common_columns]
-        fresh = self._proposal.transform(
-            rng.standard_normal(current.shape), rng.random(len(current))
-        )
+        fresh = draw(rng, self._proposal, len(current))
         proposed = particles.positions.copy()
         proposed[:, density.common_columns] = fresh
         with np.errstate(invalid="ignore"):
@@ -106,9 +101,7 @@ class Independence:
 class FineModeRefresh:
     """Proposes the coordinates that the anchor index lacks afresh from their prior."""
 
-    def step(
-        self, rng: np.random.Generator, particles: Particles, density: TemperedDensity
-    ) -> tuple[Particles, MoveInfo]:
+    def step(self, rng: Generator, particles: Particles, density: TemperedDensity) -> Moved:
         coupling = coupling_of(density)
         target, index = coupling.target, coupling.index
         if len(coupling.head) == particles.positions.shape[1]:
@@ -117,4 +110,64 @@ class FineModeRefresh:
         proposed = target.draw_prior(rng, index, len(head), (coupling.reference.anchor, head))
         with np.errstate(invalid="ignore"):
             correction = particles.log_prior - target.log_prior(index, proposed)
+        return density.metropolis(rng, particles, proposed, correction)
+
+
+def energy(vectors: np.ndarray) -> np.ndarray:
+    return 0.5 * np.einsum("ij,ij->i", vectors, vectors)
+
+
+def _rotate(rng: Generator, standard: np.ndarray, step_size: float) -> Proposed:
+    """By pCN, for standard normal coordinates."""
+    moved = step_size * rng.standard_normal(standard.shape) + math.sqrt(1 - step_size**2) * standard
+    return moved, energy(moved) - energy(standard)
+
+
+def rotate_prior_columns(
+    rng: Generator, positions: np.ndarray, mask: np.ndarray, step_size: float
+) -> Proposed:
+    proposed = positions.copy()
+    proposed[:, mask], correction = _rotate(rng, positions[:, mask], step_size)
+    return proposed, correction
+
+
+def fine_modes(density: TemperedDensity) -> np.ndarray:
+    mask = density.gaussian.copy()
+    mask[density.common_columns] = False
+    return mask
+
+
+@dataclass(frozen=True)
+class CrankNicolson:
+    """The preconditioned Crank–Nicolson (pCN) kernel, for large Gaussian blocks.
+
+    It proposes ``sqrt(1 - step_size**2) * x + step_size * noise`` for the coordinates with a
+    Gaussian prior, and leaves the others to another kernel. On a path that starts from a
+    fitted Gaussian, it moves all coordinates around that Gaussian instead.
+
+    Parameters
+    ----------
+    step_size : float, default 0.7
+        The first step size, above 0 and at most 1. The pilot adapts it.
+    """
+
+    step_size: float = 0.7
+
+    def __post_init__(self) -> None:
+        if not 0 < self.step_size <= 1:
+            raise ValueError(f"`step_size` must be above 0 and at most 1, not {self.step_size}.")
+
+    def tune(self, particles: Particles, density: TemperedDensity, last: MoveInfo | None) -> Self:
+        """Take a step size that about 3 in 10 steps survive."""
+        return replace(self, step_size=float(np.clip(adapted_step(self.step_size, last), 1e-12, 1)))
+
+    def step(self, rng: Generator, particles: Particles, density: TemperedDensity) -> Moved:
+        """Move the particles once."""
+        fitted, positions = coupling_of(density).reference.fitted, particles.positions
+        mask = fine_modes(density) if isinstance(fitted, LowRankGaussian) else density.gaussian
+        proposed, correction = rotate_prior_columns(rng, positions, mask, self.step_size)
+        if isinstance(fitted, LowRankGaussian):
+            head = density.common_columns
+            moved, gain = _rotate(rng, fitted.standardise(positions[:, head]), self.step_size)
+            proposed[:, head], correction = fitted.transform(moved), correction + gain
         return density.metropolis(rng, particles, proposed, correction)

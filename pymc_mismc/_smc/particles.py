@@ -27,29 +27,22 @@ class Particles:
     carried: np.ndarray
 
 
+# The axis of the particles, in each field.
+_AXES = (0, 0, 0, 1, 1)
+
+
 def take(particles: Particles, rows: np.ndarray) -> Particles:
-    return Particles(
-        particles.positions[rows],
-        particles.log_prior[rows],
-        particles.log_reference[rows],
-        particles.log_likelihoods[:, rows],
-        particles.carried[:, rows],
-    )
+    fields = zip(vars(particles).values(), _AXES, strict=True)
+    return Particles(*(np.take(field, rows, axis) for field, axis in fields))
 
 
 def join(*parts: Particles) -> Particles:
     fields = zip(*(vars(part).values() for part in parts), strict=True)
-    return Particles(*map(np.concatenate, fields, (0, 0, 0, 1, 1)))
+    return Particles(*map(np.concatenate, fields, _AXES))
 
 
 def choose(mask: np.ndarray, first: Particles, second: Particles) -> Particles:
-    return Particles(
-        np.where(mask[:, None], first.positions, second.positions),
-        np.where(mask, first.log_prior, second.log_prior),
-        np.where(mask, first.log_reference, second.log_reference),
-        np.where(mask, first.log_likelihoods, second.log_likelihoods),
-        np.where(mask[:, None], first.carried, second.carried),
-    )
+    return take(join(second, first), np.arange(len(mask)) + len(mask) * mask)
 
 
 def potential(particles: Particles) -> np.ndarray:
@@ -74,8 +67,8 @@ def effective_size(weights: np.ndarray) -> float:
     return float(np.sum(weights) ** 2 / squares) if squares > 0 else 0.0
 
 
-def systematic_resample(rng: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
-    """Draw `count` parents in each row of `weights`, as indices into the flattened rows.
+def resample(rng: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
+    """Draw `count` parents in each row of `weights`, systematically, as flat indices.
 
     A particle's expected number of children is `count` times its share of its row.
     """
@@ -84,3 +77,31 @@ def systematic_resample(rng: np.random.Generator, weights: np.ndarray, count: in
     offsets = rng.random((len(weights), 1))
     born = np.minimum(np.floor(cumulative * count + offsets), count).astype(int)
     return np.repeat(np.arange(weights.size), np.diff(born, axis=1, prepend=0).ravel())
+
+
+@dataclass(frozen=True)
+class Population:
+    """Weighted particles; `log_weights` has a row for each batch."""
+
+    particles: Particles
+    log_weights: np.ndarray
+
+    def reweighted(self, increase: float) -> "Population":
+        """To a temperature that is higher by so much."""
+        gain = increase * potential(self.particles).reshape(self.log_weights.shape)
+        return Population(self.particles, self.log_weights + gain)
+
+    def resampled(self, rng: np.random.Generator, size: int) -> "Population":
+        """Each batch keeps its mean weight, which is its estimate of the evidence so far."""
+        parents = resample(rng, scaled(self.log_weights)[0], size)
+        level = log_mean(self.log_weights)[:, None].repeat(size, axis=1)
+        return Population(take(self.particles, parents), level)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of all batches together, the largest being 1."""
+        return scaled(self.log_weights.ravel())[0]
+
+    @property
+    def efficiency(self) -> float:
+        return effective_size(self.weights) / self.log_weights.size

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from pymc_mismc._core.lattice import Index, step
+from pymc_mismc._core.layout import Shape
 from pymc_mismc._core.target import Target
 from pymc_mismc._smc.proposal import Proposal
 
@@ -21,7 +22,6 @@ SOBOL_UNIT = 9
 _DEFENSIVE_SHARE = 1 / SOBOL_UNIT
 # Muting the prior further in the heuristic at most multiplies a fitted draw's weight by 2.6.
 _PRIOR_MIXTURE_WEIGHT = 1 / 16
-_SOBOL_BITS = 30
 
 
 @dataclass(frozen=True)
@@ -33,20 +33,11 @@ class Reference:
     recentred: bool = False
 
 
-def is_sobol_size(size: int) -> bool:
-    """A power of two of Sobol points, and an eighth as many prior draws."""
-    return size % SOBOL_UNIT == 0 and (size // SOBOL_UNIT).bit_count() == 1
-
-
 def draw_reference(
-    rng: np.random.Generator,
-    target: Target,
-    reference: Reference,
-    index: Index,
-    batches: int,
-    size: int,
+    rng: np.random.Generator, target: Target, reference: Reference, index: Index, shape: Shape
 ) -> tuple[np.ndarray, np.ndarray]:
     """Independent batches of positions, and a mask of those that came from the prior."""
+    batches, size = shape
     grown = target.grows(reference.anchor, index)
     paired = reference.antithetic and grown and size % 2 == 0
     draws = size // 2 if paired else size
@@ -54,10 +45,10 @@ def draw_reference(
         defensive = np.ones(batches * draws, bool)
         positions = target.draw_prior(rng, index, batches * draws)
     else:
-        sobol = reference.sobol and not grown and is_sobol_size(size)
-        defensive, normals, uniforms = (_sobol if sobol else _random)(
-            rng, batches, draws, reference.fitted.dimension
-        )
+        # A net is a power of two of Sobol points, and an eighth as many prior draws.
+        net = size % SOBOL_UNIT == 0 and (size // SOBOL_UNIT).bit_count() == 1
+        sample = _sobol if reference.sobol and net and not grown else _random
+        defensive, normals, uniforms = sample(rng, batches, draws, reference.fitted.dimension)
         positions = np.empty((batches * draws, reference.fitted.dimension))
         positions[~defensive] = reference.fitted.transform(normals, uniforms)
         if defensive.any():
@@ -79,10 +70,8 @@ def mirror_fine_modes(
     the grid's error in the unflipped ones; flipping from nearly halfway up makes both shrink.
     Only the deepest direction is flipped, since a product of two flipped terms would not cancel.
     """
-    depths = [
-        (b - a) * target.grows(step(index, direction, a - b), index)
-        for direction, (a, b) in enumerate(zip(anchor, index, strict=True))
-    ]
+    depths = np.subtract(index, anchor).tolist()
+    depths = [n * target.grows(step(index, d, -n), index) for d, n in enumerate(depths)]
     depth = max(depths)
     halfway = step(index, depths.index(depth), max(depth - 3, 0) // 2 - depth)
     signs = np.where(target.gaussian(index), -1.0, 1.0)
@@ -97,24 +86,13 @@ def columns_of(target: Target, index: Index, coarser: Index) -> np.ndarray:
     return target.restrict(numbers, index, coarser)[0].astype(int)
 
 
-def log_ratio_to_prior(
-    target: Target, reference: Reference, index: Index, positions: np.ndarray, log_prior: np.ndarray
-) -> np.ndarray:
-    if reference.fitted is None:
-        return np.zeros(len(positions))
-    head = target.restrict(positions, index, reference.anchor)
-    if head is not positions:
-        log_prior = target.log_prior(reference.anchor, head)
-    fitted = np.log1p(-_DEFENSIVE_SHARE) + reference.fitted.log_density(head) - log_prior
-    return np.logaddexp(np.log(_DEFENSIVE_SHARE), fitted)
+def log_ratio_to_prior(log_ratio_of_fit: np.ndarray) -> np.ndarray:
+    """Of the path's start, which has the prior's draws beside the fit's."""
+    return np.logaddexp(np.log(_DEFENSIVE_SHARE), np.log1p(-_DEFENSIVE_SHARE) + log_ratio_of_fit)
 
 
-def first_log_weights(
-    reference: Reference, log_ratio: np.ndarray, defensive: np.ndarray
-) -> np.ndarray:
+def first_log_weights(log_ratio: np.ndarray, defensive: np.ndarray) -> np.ndarray:
     """Weights of mean one that turn the balance heuristic into the power heuristic."""
-    if reference.fitted is None:
-        return np.zeros(len(defensive))
     prior = np.minimum(_DEFENSIVE_SHARE * np.exp(-log_ratio), 1.0)
     with np.errstate(divide="ignore"):
         muted = _PRIOR_MIXTURE_WEIGHT * prior
@@ -133,7 +111,7 @@ def _random(rng: np.random.Generator, batches: int, size: int, dimension: int) -
 
 def _sobol(rng: np.random.Generator, batches: int, size: int, dimension: int) -> _Points:
     fitted = size - size // SOBOL_UNIT
-    scramblings = [qmc.Sobol(dimension + 1, bits=_SOBOL_BITS, rng=rng) for _ in range(batches)]
+    scramblings = [qmc.Sobol(dimension + 1, rng=rng) for _ in range(batches)]
     points = np.concatenate([engine.random(fitted) for engine in scramblings])
-    points += 0.5 ** (_SOBOL_BITS + 1)
+    points += 0.5 ** (scramblings[0].bits + 1)
     return np.tile(np.arange(size) >= fitted, batches), ndtri(points[:, :-1]), points[:, -1]

@@ -5,7 +5,7 @@ batch, times any function of its particles, is unbiased for that function's unno
 integral. Batches are independent, and only share their calls to the model.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -15,15 +15,11 @@ from pymc_mismc._core.target import Target
 from pymc_mismc._smc.coupling import GRADIENT_COST, Coupling
 from pymc_mismc._smc.density import Kernel, TemperedDensity
 from pymc_mismc._smc.latent_kernels import Hamiltonian
-from pymc_mismc._smc.particles import (
-    Particles,
-    log_mean,
-    potential,
-    scaled,
-    systematic_resample,
-    take,
-)
-from pymc_mismc._smc.reference import Reference
+from pymc_mismc._smc.particles import Population
+from pymc_mismc._smc.reference import Reference, draw_reference
+
+# The cheaper level runs on at most about so many particles at once.
+_MOST_ROWS = 2**14
 
 
 @dataclass(frozen=True)
@@ -98,9 +94,13 @@ class Path:
         # Gradients are taken at the anchor alone.
         share = cost(anchor, self.start) / cost(index, self.start)
         if self.screen and index != anchor:
-            moved = self.screen.factor * self.passes(anchor, lattice)
-            return 1 + share + share * moved
+            return 1 + share + share * self.screen.factor * self.passes(anchor, lattice)
         return 1 + self.moves + share * self.gradient_solves
+
+    @property
+    def setup_passes(self) -> float:
+        """What it costs to visit an index at all, in solves at each of its corners."""
+        return GRADIENT_COST * self.reference.recentred
 
     @property
     def gradient_solves(self) -> float:
@@ -111,47 +111,55 @@ class Path:
     def moves(self) -> int:
         return sum(len(stage.kernels) for stage in self.stages)
 
-    @property
-    def needs_gradients(self) -> bool:
-        return self.reference.recentred or self.gradient_solves > 0
-
-
-@dataclass(frozen=True)
-class Population:
-    """Weighted particles; `log_weights` has a row for each batch."""
-
-    particles: Particles
-    log_weights: np.ndarray
-
-
-def reweight(population: Population, increase: float) -> Population:
-    gain = increase * potential(population.particles).reshape(population.log_weights.shape)
-    return Population(population.particles, population.log_weights + gain)
-
-
-def resample(rng: np.random.Generator, population: Population) -> Population:
-    """Each batch keeps its mean weight, which is its estimate of the evidence so far."""
-    log_weights = population.log_weights
-    parents = systematic_resample(rng, scaled(log_weights)[0], log_weights.shape[1])
-    level = np.broadcast_to(log_mean(log_weights)[:, None], log_weights.shape)
-    return Population(take(population.particles, parents), level)
-
 
 def run_path(
     rng: np.random.Generator, coupling: Coupling, path: Path, batches: int, size: int
 ) -> tuple[Population, float]:
     """The final population, and the mean acceptance rate (NaN without moves)."""
-    population = Population(*coupling.draw(rng, batches, size))
-    temperature, rates = 0.0, []
+    population, temperature, rates = coupling.draw(rng, batches, size), 0.0, []
     for stage in path.stages:
-        population = reweight(population, stage.temperature - temperature)
-        temperature = stage.temperature
-        if stage.kernels:
-            population = resample(rng, population)
-            particles, density = population.particles, TemperedDensity(coupling, temperature)
-            for kernel in stage.kernels:
-                particles, info = kernel.step(rng, particles, density)
-                rates.append(info.acceptance)
+        population = population.reweighted(stage.temperature - temperature)
+        population = population.resampled(rng, size) if stage.kernels else population
+        density = TemperedDensity(coupling, temperature := stage.temperature)
+        for kernel in stage.kernels:
+            particles, info = kernel.step(rng, population.particles, density)
             population = Population(particles, population.log_weights)
-    rates = [rate for rate in rates if not np.isnan(rate)]
+            rates += [] if np.isnan(info.acceptance) else [info.acceptance]
     return population, float(np.mean(rates)) if rates else np.nan
+
+
+def run_screened(
+    rng: np.random.Generator, coupling: Coupling, path: Path, batches: int, size: int
+) -> Population:
+    """Spends dear solves only on particles that a cheaper level has brought to the posterior.
+
+    The path runs on that level, and a few of its particles are kept. They are properly weighted
+    draws from its posterior, whose density is known but for the pilot's log Z. A share is replaced
+    by draws from the path's start, the prior's among them, so that the cheaper level is trusted
+    nowhere. The balance heuristic joins the two, and is unbiased for any value of log Z.
+    """
+    screen, anchor, target = path.screen, path.reference.anchor, coupling.target
+    assert screen is not None
+    reference = replace(path.reference, sobol=False)
+    cheap = Coupling(target, anchor, (anchor,), reference, coupling.tally)
+    drawn = max(screen.least, min(screen.factor * size, max(2 * size, _MOST_ROWS)))
+    each = max(_MOST_ROWS // max(drawn, size), 1)
+    counts = np.diff([*range(0, batches, each), batches]).tolist()
+    parts = [run_path(rng, cheap, path, count, drawn)[0].resampled(rng, size) for count in counts]
+    points = np.concatenate([part.particles.positions for part in parts])
+    log_weight = np.concatenate([part.log_weights.ravel() for part in parts]) - screen.log_z
+    share = screen.unscreened
+    unscreened = (share * np.arange(size) + rng.random((batches, 1))).ravel() % 1 < share
+    if count := int(unscreened.sum()):
+        # Each is a batch of its own: one sample is in order, with the prior's draws last.
+        points[unscreened] = draw_reference(rng, target, reference, anchor, (count, 1))[0]
+        log_weight[unscreened] = 0.0
+    guess = cheap.evaluate(points)
+    if target.grows(anchor, coupling.index):
+        # The modes that the anchor lacks come from their prior, which cancels in the weight.
+        points = target.draw_prior(rng, coupling.index, len(points), (anchor, points))
+    particles = coupling.evaluate(points)
+    screened = np.log1p(-share) + guess.log_likelihoods[0] - screen.log_z
+    density = np.logaddexp(screened, np.log(share) + guess.log_reference)
+    log_weight += particles.log_likelihoods.max(axis=0) - density
+    return Population(particles, log_weight.reshape(batches, size))

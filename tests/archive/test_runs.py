@@ -168,7 +168,8 @@ def test_a_solver_that_jitters_has_not_changed(tmp_path):
     for seed in (1, 2):
         model, _, truth = build(tmp_path / "solves.db", noisy)
         idata = sample(model, random_seed=seed)
-    tank.assert_right(idata, truth)
+    # No fit removes jitter, so the run may settle for a twentieth of an sd.
+    tank.assert_right(idata, truth, largest_error=0.05)
 
 
 @pytest.mark.slow

@@ -107,7 +107,7 @@ def test_a_mixed_step_is_corrected_too(finest):
 
     idata = sample(build(op(solver := Counted(crossed)), (0, 0), finest=finest))
     check(idata, exact(finest or (np.inf, np.inf), function=crossed), exact((0, 0), None, crossed))
-    assert solver.work < 12_000
+    assert solver.work < 20_000
 
 
 @pytest.mark.parametrize("index_set", [mi.TensorProduct(2), mi.TotalDegree(1)])

@@ -22,11 +22,15 @@ def make_data(count=150, size=3, noise=0.0):
     return Data(inputs, outputs, np.ones(3), np.sum(inputs**2, axis=1))
 
 
+def nuggets(data, settings):
+    return np.exp(settings.log_nuggets) @ data.nugget_terms
+
+
 def fit(data):
     settings = tune(data, tune(data, None))
     basis = basis_for(data, settings)[0]
     rows = np.arange(len(data.inputs))
-    return basis, krige(basis, rows, data, settings.nuggets(data.remoteness))
+    return basis, krige(basis, rows, data, nuggets(data, settings))
 
 
 @pytest.mark.parametrize(("noise", "largest_miss"), [(0, 1e-3), (0.05, 0.04)])
@@ -42,7 +46,7 @@ def test_a_curve_that_is_fitted_to_rounding_is_not_taken_for_a_plane():
     for _ in range(6):
         settings = tune(data, settings)
         basis = basis_for(data, settings)[0]
-        coefficients = krige(basis, np.arange(len(inputs)), data, settings.nuggets(data.remoteness))
+        coefficients = krige(basis, np.arange(len(inputs)), data, nuggets(data, settings))
         np.testing.assert_allclose(basis.predict(inputs, coefficients), data.outputs, atol=1e-5)
 
 
@@ -63,7 +67,7 @@ def test_the_fit_has_the_gradient_of_its_predictions():
 @pytest.mark.parametrize("size", [3, 14])
 def test_tuning_follows_the_gradient_of_its_objective(size):
     data = make_data(size=size, noise=0.05)
-    problem = _Tuning(data, tune(data, None), slice(None))
+    problem = _Tuning(data, tune(data, None))
     point = np.append([-6.0, -6.0], np.full(len(problem._first) - 2, 0.1))
     slope = approx_fprime(point, lambda x: problem._objective(x)[0], 1e-6)
     np.testing.assert_allclose(problem._objective(point)[1], slope, atol=1e-3)
@@ -95,7 +99,7 @@ def test_tuning_leaves_a_fit_whose_bumps_have_become_a_plane():
         basis_for(data, settings)[0],
         0.7 * np.random.default_rng(1).normal(size=(200, 3)),
     )
-    coefficients = krige(basis, np.arange(150), data, settings.nuggets(data.remoteness))
+    coefficients = krige(basis, np.arange(150), data, nuggets(data, settings))
     assert np.std(basis.predict(fresh, coefficients) - waves(fresh)) < 0.2
 
 

@@ -1,5 +1,7 @@
 """What an emulator could hide is still found, and one that does not pay gives way to a mesh."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -55,7 +57,9 @@ def test_a_rough_solver_costs_little_more_than_without_an_emulator(size):
         return curve(index, x) + size * np.sin(300 * x[..., :1] + 170 * x[..., 1:] + np.arange(4))
 
     idata = sample(build(op(tried := Counted(rough))))
-    sample(build(op(plain := Counted(rough), emulate=False)))
+    # The yardstick may end at a default run's limit, which only makes it shorter.
+    with warnings.catch_warnings(action="ignore", category=mi.ToleranceWarning):
+        sample(build(op(plain := Counted(rough), emulate=False)))
     assert size < 0.1 or idata.attrs["emulator"].startswith("a corrected mesh is the base")
     assert tried.work < 1.3 * plain.work
     assert_agrees(idata, "x", exact(function=rough)["x"], coarse=exact(0)["x"], truth_error=1e-3)

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import pymc_mismc as mi
 from pymc_mismc._core.lattice import box, corners
-from pymc_mismc._emulation.corrections import Site
-from pymc_mismc._pilot import emulated, learning
+from pymc_mismc._emulation.emulator import Site
+from pymc_mismc._pilot import freezing, learning
 from tests.emulation.problems import Counted, curve, exact, is_emulated, normal_likelihood
 from tests.support import Series, assert_agrees, assert_same_numbers, estimate, sample
 
@@ -206,7 +206,7 @@ def sheared_pairs(pairs=17, bend=0.25, noise=0.25):
 
 @pytest.mark.slow
 def test_moves_stay_on_a_corrected_mesh_where_no_emulator_serves(tmp_path, monkeypatch):
-    monkeypatch.setattr(emulated, "flaw_in", lambda trial: "it is ruled out")
+    monkeypatch.setattr(freezing, "flaw_in", lambda trial: "it is ruled out")
     monkeypatch.setattr(learning, "is_exhausted", lambda pilot, training: len(training.history) > 3)
     model, counter, exact = sheared_pairs(pairs=4)
     idata = sample(model, particles=3000, checkpoint=tmp_path)

@@ -89,7 +89,7 @@ def test_without_a_seed_the_stored_one_is_used(tmp_path):
 @pytest.mark.parametrize("sampler", [mi.sample_rmismc, mi.sample_mismc])
 @pytest.mark.parametrize(
     ("small", "large"),
-    [({"particles": 3000}, {"particles": 6000}), ({"tolerance": 4e-3}, {"tolerance": 1e-3})],
+    [({"particles": 3000}, {"particles": 6000}), ({"tolerance": 4e-3}, {"tolerance": 5e-4})],
 )
 def test_a_finished_run_is_extended(small, large, sampler, tmp_path):
     first = sample(unemulated(Counter()), sampler, checkpoint=tmp_path, **small)

@@ -53,11 +53,15 @@ def test_censored_data_leave_a_thin_tail():
         pm.Potential("below", pm.logcdf(pm.Normal.dist(fit[4:], 0.2), 2).sum())
     axes = {"v": np.linspace(9, 19, 110), "f": np.linspace(-0.98, 4.02, 126)}
     mass, nodes = on_grid(log_density, **axes, s=np.linspace(-3, 2, 80))
-    idata = sample(model)
-    assert_means(idata, mass, {"f": nodes["f"]})
-    found = mi.expectation(idata, lambda values: values["f"] > 1)
-    assert abs(found[0] - mass[nodes["f"] > 1].sum()) < 4 * found[1] < 0.002
-    assert counter.solves < 3000
+    solves = []
+    for seed in (1, 2, 3):
+        before, idata = counter.solves, sample(model, random_seed=seed)
+        assert_means(idata, mass, {"f": nodes["f"]})
+        found = mi.expectation(idata, lambda values: values["f"] > 1)
+        assert abs(found[0] - mass[nodes["f"] > 1].sum()) < 4 * found[1] < 0.002
+        solves.append(counter.solves - before)
+    # How long the tail takes to learn varies several times over between seeds.
+    assert np.median(solves) < 3000
 
 
 def test_an_integer_input_is_emulated():

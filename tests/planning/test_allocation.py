@@ -28,7 +28,8 @@ def test_probabilities_sum_to_one_and_counts_have_their_expectation(plan, total,
     assert resized.particles == pytest.approx(total, rel=0.02, abs=least)
     assert (quotas.sizes >= least).all()
     counts = np.mean([draw_counts(rng, quotas) for _ in range(1000)], axis=0) * quotas.sizes
-    error = np.sqrt(quotas.count_variance / 1000)
+    coins = quotas.batches if quotas.draws else quotas.batches % 1 * (1 - quotas.batches % 1)
+    error = quotas.sizes * np.sqrt(coins / 1000)
     gap = np.abs(counts - resized.particles * table["probability"])
     assert (gap <= 5 * error + 2e-3 * quotas.sizes).all()
 

@@ -10,7 +10,7 @@ import pytest
 import pymc_mismc as mi
 from pymc_mismc._search import posterior
 from pymc_mismc._search.temper import temper
-from pymc_mismc._smc.gaussian import LowRankGaussian
+from pymc_mismc._smc.proposal import LowRankGaussian
 from tests.support import assert_agrees, sample
 
 SIZE, NOISE = 8, 0.05
@@ -51,9 +51,11 @@ def planned():
 def test_the_checks_fire_on_a_wrong_proposal(planned, shift, width, drifts):
     """Where the weights make up for a proposal, its particles do not drift, but are still few."""
     plan = with_proposal(planned[1], gaussian(shift, width))
-    found = [warnings_of(planned[0], plan=plan, random_seed=seed) for seed in range(10)]
-    assert sum("HeavyWeightWarning" in text for text in found) >= 9
-    assert sum("MissedMassWarning" in text for text in found) >= 9 or not drifts
+    found = [warnings_of(planned[0], plan=plan, random_seed=seed) for seed in range(30)]
+    assert sum("HeavyWeightWarning" in text for text in found) >= 27
+    # Where one or two particles hold all the weight, their drift cannot be told from luck.
+    assert sum("MissedMassWarning" in text for text in found) >= 24 or not drifts
+    assert "[]" not in found or not drifts
 
 
 @pytest.mark.slow
@@ -78,7 +80,7 @@ def test_a_search_that_cannot_mend_its_proposal_says_so(monkeypatch):
     def stunted(rng, coupling, counts, kernels, pace):
         reference = replace(coupling.reference, fitted=gaussian(0, 0.2))
         coupling = replace(coupling, reference=reference)
-        return temper(rng, coupling, counts, [], replace(pace, final_moves=False), [1.0])
+        return temper(rng, coupling, counts, [], replace(pace, final_moves=False, temperatures=[1]))
 
     monkeypatch.setattr(posterior, "temper", stunted)
     with pytest.warns(mi.SearchWarning, match="may not have found the whole posterior"):

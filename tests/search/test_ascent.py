@@ -5,35 +5,29 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
+from pymc_mismc._emulation.sites import Ops
 from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._pilot.climbs import Climbs
-from pymc_mismc._pilot.state import Ops, Pilot
+from pymc_mismc._pilot.state import Pilot
 from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import Search
-from pymc_mismc._search.newton import Newton
-from pymc_mismc._search.secant import Secant
-from pymc_mismc._search.surface import Surface
 
 STARTS = np.array([[-1.5, 1.0], [2.0, -2.0]])
 
 
-def by_secants(surface):
-    return ascend(Secant(surface, [surface.prior], 2), STARTS, 100, 1.0)[1]
+def by_secants(search):
+    return ascend(search, STARTS, [search.prior], 100)[1]
 
 
-def by_newton(surface):
-    return ascend(Newton(surface, np.array([np.eye(2)] * 2)), STARTS, 100, 1.0)[1]
-
-
-def by_tangents(surface):
-    pilot = Pilot(surface.search.target, Budget(), surface.search.rng)
+def by_tangents(search):
+    pilot = Pilot(search.target, Budget(), search.rng)
     climbs = Climbs(pilot, (0,), Ops({}, (), np.zeros(2, bool), 1, 2), [])
-    climbs.climb(STARTS, surface.log_posteriors(STARTS), climbs.solve(STARTS))
+    climbs.climb(STARTS, search.log_posteriors(STARTS), climbs.solve(STARTS))
     return climbs.ends
 
 
-@pytest.mark.parametrize("climb", [by_secants, by_newton, by_tangents])
+@pytest.mark.parametrize("climb", [by_secants, by_tangents])
 def test_every_start_reaches_the_peak(climb):
     valley = mi.resolution_op(
         lambda i, x: np.array([x[0], 3 * (x[1] - x[0] ** 2)]), signature="(2)->(2)"
@@ -41,7 +35,7 @@ def test_every_start_reaches_the_peak(climb):
     with pm.Model() as model:
         outputs = valley(mi.Resolution("alpha", 0), pm.Normal("x", shape=2))
         pm.Normal("y", outputs, 0.2, observed=[0, 0])
-    surface = Surface(Search(np.random.default_rng(0), ModelTarget(model), Budget()), (0,))
-    top = surface.log_posteriors(np.zeros((1, 2)))[0]
-    assert surface.log_posteriors(STARTS).max() < top - 100
-    assert len(log_posteriors := climb(surface)) and np.allclose(log_posteriors, top, atol=0.3)
+    search = Search(np.random.default_rng(0), ModelTarget(model), (0,))
+    top = search.log_posteriors(np.zeros((1, 2)))[0]
+    assert search.log_posteriors(STARTS).max() < top - 100
+    assert len(log_posteriors := climb(search)) and np.allclose(log_posteriors, top, atol=0.3)

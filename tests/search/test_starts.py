@@ -6,11 +6,9 @@ from scipy import stats
 
 import pymc_mismc as mi
 from pymc_mismc._model.evaluation.target import ModelTarget
-from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.climb import weigh
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.curvature import with_tails
-from pymc_mismc._search.surface import Surface
 from tests.support import Conjugate, Series, assert_agrees, assert_same_numbers, sample
 
 NEEDLE, WIDTH = np.array([1.3, -0.7, 0.4]), 1e-4
@@ -67,6 +65,6 @@ def test_bad_initvals_are_named(initvals, error, message):
 
 def test_a_candidate_bounds_log_z_from_below_however_poor_it_is():
     target, exact = ModelTarget(Conjugate().model()), Conjugate().exact(0)["log_z"]
-    surface = Surface(Search(np.random.default_rng(0), target, Budget()), (0,))
-    bounds = [weigh(surface, with_tails(surface, surface.prior)).bound for _ in range(50)]
+    search = Search(np.random.default_rng(0), target, (0,))
+    bounds = [weigh(search, with_tails(search.prior)).bound for _ in range(50)]
     assert exact - 7 < min(bounds) and max(bounds) < exact

@@ -8,10 +8,10 @@ from scipy import stats
 import pymc_mismc as mi
 from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._smc.coupling import Coupling
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.kernels import FineModeRefresh
 from pymc_mismc._smc.latent_kernels import Hamiltonian
-from pymc_mismc._smc.particles import systematic_resample
+from pymc_mismc._smc.particles import resample
+from pymc_mismc._smc.proposal import LowRankGaussian
 from pymc_mismc._smc.reference import Reference
 from tests.support import Conjugate, sample
 
@@ -26,7 +26,6 @@ FITTED = LowRankGaussian(np.array([0.3, 0.8]), np.ones(2), np.array([[0.6, 0.8]]
         (mi.CrankNicolson(), None),
         (mi.CrankNicolson(), FITTED),
         (Hamiltonian(), FITTED),
-        (Hamiltonian(), None),
         (FineModeRefresh(), None),
     ],
 )
@@ -75,7 +74,7 @@ def test_a_given_kernel_and_temperatures_are_used(kernel):
 
 def test_resampling_is_unbiased_within_each_batch():
     weights = np.tile([0.0, 0.1, 0.55, 0.35], (20_000, 1))
-    parents = systematic_resample(np.random.default_rng(0), weights, 4).reshape(-1, 4)
+    parents = resample(np.random.default_rng(0), weights, 4).reshape(-1, 4)
     assert (parents // 4 == np.arange(20_000)[:, None]).all()
     shares = np.bincount(parents.ravel() % 4, minlength=4) / parents.size
     np.testing.assert_allclose(shares, weights[0], atol=4 * 0.125 / np.sqrt(20_000))

@@ -9,14 +9,11 @@ from scipy import stats
 
 import pymc_mismc as mi
 from pymc_mismc._model.evaluation.target import ModelTarget
-from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.funnel import funnel_fit
-from pymc_mismc._search.surface import Surface
-from pymc_mismc._smc.gaussian import LowRankGaussian
+from pymc_mismc._smc.checks import weight_tail
 from pymc_mismc._smc.mixture import fit_mixture
-from pymc_mismc._smc.proposal import blend, draw
-from pymc_mismc._smc.tails import weight_tail
+from pymc_mismc._smc.proposal import LowRankGaussian, blend, draw
 
 
 def bent_points(rng, count=1500):
@@ -33,8 +30,8 @@ def fitted_funnel():
         laws = [(x[1] ** 2, pm.math.exp(x[1])), (0, 0.6), (pm.math.tanh(x[1]) * x[0], 0.3)]
         bent = sum(pm.logp(pm.Normal.dist(*law), x[n]) for n, law in enumerate(laws))
         pm.Potential("bent", bent + x @ x / 2 + 0.5 ** mi.Resolution("alpha", 0))
-    search = Search(np.random.default_rng(0), ModelTarget(model), Budget())
-    return funnel_fit(Surface(search, (0,)), bent_points(search.rng))
+    search = Search(np.random.default_rng(0), ModelTarget(model), (0,))
+    return funnel_fit(search, bent_points(search.rng), [])
 
 
 def make(kind):
@@ -45,7 +42,7 @@ def make(kind):
     if kind == "mixture":
         return fit_mixture(points, weights)
     conditional = fitted_funnel()
-    return conditional if kind == "conditional" else blend([2, 1], [conditional, gaussian])
+    return conditional if kind == "conditional" else blend([conditional, gaussian], [2, 1])
 
 
 @pytest.fixture(params=["gaussian", "mixture", "conditional", "blend"])
@@ -84,7 +81,7 @@ def test_the_latent_gradient_is_that_of_the_density_times_the_jacobian(proposal)
     def log_density(at):
         return -np.sum(transform(at) ** 2, axis=1) / 2 + np.linalg.slogdet(slopes(transform, at))[1]
 
-    found = proposal.latent_gradient(normals, uniforms, -transform(normals))
+    found = proposal.latent_gradient((normals, uniforms), -transform(normals))
     np.testing.assert_allclose(found, slopes(log_density, normals), rtol=2e-3, atol=2e-3)
 
 

@@ -15,7 +15,7 @@ def test_weighted_draws_from_a_poor_fit_reproduce_the_prior(index, size):
     reference = Reference((1,), fitted, sobol=True, antithetic=True)
     coupling = Coupling(ModelTarget(Series().model()), (index,), ((index,),), reference)
     batches = 40_000 // size
-    particles, log_weights = coupling.draw(rng, batches, size)
+    particles, log_weights = vars(coupling.draw(rng, batches, size)).values()
     weights, x = np.exp(log_weights.ravel() - particles.log_reference), particles.positions
     for values, truth in [(1, 1), (x[:, 0], 0), (x[:, 1] ** 2, 1), (x[:, -1] < -1, 0.158655)]:
         means = (weights * values).reshape(batches, size).mean(axis=1)

@@ -6,20 +6,22 @@ import pytest
 from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._search.temper import Pace, paper_kernels, temper
 from pymc_mismc._smc.coupling import Coupling
-from pymc_mismc._smc.gaussian import LowRankGaussian
 from pymc_mismc._smc.increment import Task, run_task
+from pymc_mismc._smc.proposal import LowRankGaussian
 from pymc_mismc._smc.reference import Reference
-from pymc_mismc._smc.sampler import Path, Screen, Stage
-from pymc_mismc._smc.screening import run_screened
+from pymc_mismc._smc.sampler import Path, Screen, Stage, run_screened
 from tests.emulation.problems import build, exact, op
 
 
 def test_the_integrals_are_unbiased_with_a_wrong_guess_of_the_evidence():
     target, reference = ModelTarget(build(op(vectorized=True))), Reference((1,))
     coupling = Coupling(target, (1,), ((1,),), reference)
-    kernels = paper_kernels(target, reference)
-    run = temper(np.random.default_rng(0), coupling, (500, 500), kernels, Pace(), moves=3)
-    path, truth = Path(reference, run.stages, Screen(None, run.log_z + 1.5, 1, 1, 0.25)), exact(2)
+    kernels = paper_kernels(coupling)
+    run = temper(np.random.default_rng(0), coupling, (500, 500), kernels, Pace(moves=3))
+    path, truth = (
+        Path(reference, run.path.stages, Screen(None, run.log_z + 1.5, 1, 1, 0.25)),
+        exact(2),
+    )
     centre = np.zeros(sum(quantity.size for quantity in target.quantities))
     found = [run_task(target, path, centre, Task((n,), 4000, 16, 2, (n,))) for n in (1, 2)]
 
