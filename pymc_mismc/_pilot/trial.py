@@ -108,11 +108,11 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
         groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
     plain = min(math.ceil(count / 2), size // 2)
     chosen = _chosen(pilot, training, groups, plain, count)
-    # Finer levels solve the first points. While they are learnt, they need both kinds.
-    turns = np.arange(len(chosen)) if training.ready else np.r_[:plain, : len(chosen) - plain]
+    log_weights = np.nan_to_num(np.clip(np.concatenate(logs), -_NOTHING, 0))
+    # Finer levels solve the first points: by turns a plain one, and the weightiest other.
+    turns = np.r_[:plain, np.argsort(np.argsort(-log_weights[chosen[plain:]], kind="stable"))]
     rows = chosen[order := np.argsort(turns, kind="stable")]
-    log_weights = np.nan_to_num(np.clip(np.concatenate(logs)[rows], -_NOTHING, 0))
-    found = Design(np.concatenate(groups)[rows], log_weights, order < plain, typical - _NOTHING)
+    found = Design(np.concatenate(groups)[rows], log_weights[rows], order < plain, typical - _NOTHING)
     return _against_the_climbs(pilot, training, found) if training.ready else found
 
 

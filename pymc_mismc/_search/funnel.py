@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.context import LOW_DIMENSION, Search
+from pymc_mismc._search.cover import NEGLIGIBLE_LOG_SHARE
 from pymc_mismc._search.curvature import STEP, quadratics, whitened
 from pymc_mismc._smc.conditional import Conditional, Series, term_degrees
 from pymc_mismc._smc.mixture import Ellipsoid, fit_ellipsoid, fit_mixture, mixture_of, tail_for
@@ -27,13 +29,12 @@ _SUSPECTS = 24
 _LARGEST_HYPERPARAMETER = 3
 # A driver changes the log curvatures by this much in all, over one of its sds.
 _LEAST_INFLUENCE = 0.25
-# Slices come in this many waves, each of which is drawn around those before. More follow, up to as
-# many again, while the later half has doubled the range of some driver.
+# Slices come in this many waves, each of which is drawn around those before.
 _WAVES = 8
 # A wave has this many for each driver, or a quarter of that in very many dimensions.
 _SLICES = 48
-# In nats below the highest. Slices down to here are followed outwards.
-_FRONTIER = 9.0
+# A driver is taken to so many distances, from three sds to twice its prior's width.
+_FAR_STEPS = 3
 # The slices' masses are flattened to this power, so that the fit knows the tails.
 _POWER = 0.5
 # Scales have long tails, which few slices reach. A heavier one for them wastes more draws.
@@ -57,6 +58,11 @@ class _Slices(NamedTuple):
     bases: np.ndarray
     log_masses: np.ndarray
 
+    @property
+    def sound(self) -> np.ndarray:
+        """A slice of next to no mass may have ended anywhere."""
+        return self.log_masses > self.log_masses.max() + 3 * NEGLIGIBLE_LOG_SHARE
+
 
 def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> Proposal | None:
     """None if no coordinates drive, or slices are dear.
@@ -67,28 +73,26 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     each = dimension ** (2 - search.has_gradient) * (1e4 if search.costly else dimension)
     if _SLICES * each > _MOST_NUMBERS or not (drivers := _drivers(search, points, sds)):
         return None
-    count = search.size(_SLICES * max(len(drivers), 2) / 4 ** (dimension > 2 * LOW_DIMENSION))
+    count = search.size(_SLICES * max(len(drivers), 3) / 4 ** (dimension > 2 * LOW_DIMENSION))
     basis = np.delete(np.diag(sds), drivers, axis=0)
     bases, ones = np.broadcast_to(basis, (len(points), *basis.shape)), np.ones(len(points))
     known, parts = _Slices(points, bases, ones), list[_Slices]()
     first = fit_ellipsoid(points[:, drivers], ones).widened(1.5)
     copies = [first, *(replace(first, mean=peak[drivers]) for peak in peaks)]
-    heads: list[Proposal] = [mixture_of(copies, [1 + len(peaks), *np.ones(len(peaks))])]
-    for wave in range(1, 2 * _WAVES):
+    starts = mixture_of(copies, [1 + len(peaks), *np.ones(len(peaks))])
+    heads = [blend([starts, *_far_ends(search, drivers, known, sds)])]
+    # In fewer drivers, flatter masses still keep the slices together.
+    power = len(drivers) / (len(drivers) + _WAVES)
+    for _ in range(_WAVES):
         parts.append(_solve(search, drivers, draw(search.rng, heads[-1], count), known, sds))
         known = _Slices(*map(np.concatenate, zip(*parts, strict=True)))
         values, masses = known.modes[:, drivers], known.log_masses
         drawn = blend(heads).log_density(values)
-        if not (flatter := _flattened(_POWER * 2 / 3 * masses - drawn, 6 * len(drivers))).any():
+        if not (flatter := _flattened(power * masses - drawn, 6 * len(drivers))).any():
             return None
-        good = np.flatnonzero(masses > masses.max() - _FRONTIER)
-        older = values[good[: max(np.searchsorted(good, len(masses) / 2), 1)]]
-        if wave >= _WAVES and np.all(np.ptp(values[good], axis=0) < 2 * np.ptp(older, axis=0)):
-            break
-        ends = _frontier(values[good], search.prior.scale[drivers])
-        heads.append(blend([fit_mixture(values, flatter), ends, heads[0]], [2, 2, 1]))
+        heads.append(blend([fit_mixture(values, flatter), heads[0]], [3, 2]))
     weights = _flattened(_POWER * masses - drawn, 6 * len(drivers))
-    flatter = _flattened(_POWER / 4 * masses - drawn, 6)
+    flatter *= known.sound
     head = fit_mixture(values, weights) if drivers[1:] else _in_bands(values, weights, flatter)
     # Each piece of the drivers' own fit gets its own interpolation, so that branches stay apart.
     members = scaled(head.log_terms(values).T)[0].T
@@ -98,25 +102,41 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     return blend([_interpolated(known, drivers, *piece) for piece in pieces], head.shares)
 
 
-def _frontier(values: np.ndarray, widths: np.ndarray) -> Proposal:
-    """From both ends of each driver's range, on along that driver as far as its prior is wide.
+def _far_ends(search: Search, drivers: list[int], known: _Slices, sds: np.ndarray) -> list:
+    """Laplace's Gaussians of the drivers, where each in turn is taken far out and the rest follow.
 
-    A thin arm, as where one of two noise terms vanishes, leaves the bulk in just this way.
+    A thin arm, as where one of two noise terms vanishes, leaves the bulk in just this way, and
+    draws would seldom hit it. They share by their part in a variance, at flattened masses.
     """
-    ends = []
-    for driver, order in enumerate(np.argsort(values, axis=0).T):
-        for rows in (order[:5], order[-5:]):
-            sds = values[rows].std(axis=0) + values.std(axis=0) / 100 + 1e-100
-            sds[driver] = max(widths[driver] / 2, values[:, driver].std())
-            ends.append(Ellipsoid(values[rows].mean(axis=0), sds, 1 / sds, np.log(sds).sum()))
-    return mixture_of(ends, np.ones(len(ends)))
+    prior, units = search.prior, np.eye(len(sds))[drivers]
+    lengths = np.geomspace(3 * sds[drivers], 2 * prior.scale[drivers], _FAR_STEPS)
+    steps = np.vstack(np.vstack([lengths, -lengths])[..., None] * units)
+    metrics = [replace(prior, scale=sds * units.sum(axis=0) * (step == 0)) for step in steps]
+    modes = np.resize(known.modes, steps.shape) + steps
+    for _ in range(2):
+        modes = ascend(search, modes, metrics, _NEWTON_STEPS)[0]
+        modes, bases, masses = _solve(search, drivers, modes[:, drivers], known, sds)
+    bases = np.hstack([bases, np.tile(units * sds, (len(steps), 1, 1))])
+    for _ in range(2):
+        bases = whitened(*quadratics(search, modes, bases), bases)[0]
+    rows = bases[..., drivers]
+    rows /= np.maximum(np.abs(rows / prior.scale[drivers]).max(axis=2, keepdims=True), 1)
+    # These points have the Gaussians' moments.
+    clouds = modes[:, None, drivers] + np.hstack([rows, -rows]) * np.sqrt(len(sds))
+    ends = [fit_ellipsoid(cloud, np.ones(len(cloud))) for cloud in clouds]
+    shares = scaled(_POWER * masses)[0] * np.sum((steps / sds) ** 2, axis=1)
+    return [mixture_of(ends, shares + 1e-9, widening=1.3)] if shares.any() else []
 
 
 def _in_bands(values: np.ndarray, weights: np.ndarray, flatter: np.ndarray) -> Any:
-    """Along one driver, short pieces follow any curve. They share the `flatter` weights equally."""
-    order = np.argsort(values[:, 0])
-    ends = np.searchsorted(np.cumsum(flatter[order]), np.arange(1, _BANDS) / _BANDS * flatter.sum())
-    bands = [rows for rows in np.split(order, ends) if len(rows) > 2 and weights[rows].any()]
+    """Along one driver, short pieces follow any curve. They share the `flatter` weights equally.
+
+    None spans a stretch without such weight, which parts two branches.
+    """
+    own = flatter[order := np.argsort(values[:, 0])]
+    labels = np.cumsum(own) * _BANDS // (own.sum() * 1.001) + np.cumsum(own == 0)
+    bands = np.split(order[own > 0], 1 + np.flatnonzero(np.diff(labels[own > 0])))
+    bands = [rows for rows in bands if len(rows) > 2 and weights[rows].any()] or [order]
     pieces = [fit_ellipsoid(values[rows], flatter[rows]) for rows in bands]
     return mixture_of(pieces, [weights[rows].sum() for rows in bands], widening=1.3)
 
@@ -171,7 +191,7 @@ def _solve(
 ) -> _Slices:
     """By Newton's method, from the nearest slice that is known."""
     distances = np.sum(((values[:, None] - known.modes[:, drivers]) / sds[drivers]) ** 2, axis=2)
-    nearest = np.where(np.isfinite(known.log_masses), distances, np.inf).argmin(axis=1)
+    nearest = np.where(known.sound, distances, np.inf).argmin(axis=1)
     modes, bases = known.modes[nearest], known.bases[nearest]
     modes[:, drivers] = values
     heights, lengths = search.log_posteriors(modes), np.array([1, 0.3, 0.05, 0.003, 0])
@@ -197,7 +217,8 @@ def _interpolated(
     # A hole in a tail costs more than a slight misfit in the bulk, so the weights are evened out.
     others, weights = np.delete(np.arange(slices.modes.shape[1]), drivers), weights[rows] ** 0.5
     size, count, worth = len(others), len(drivers), effective_size(weights)
-    degree = max((n for n in range(2, 7) if 5 * len(term_degrees(count, n)) < worth), default=1)
+    room = worth / min(1 + count, 5)
+    degree = max((n for n in range(2, 7) if len(term_degrees(count, n)) < room), default=1)
     series = Series(piece.mean, np.linalg.norm(np.atleast_2d(piece.factor), axis=0), degree)
     terms = series.terms(slices.modes[rows][:, drivers])
     # With R'R for the covariance and R upper triangular, the points are mode + noise @ R.

@@ -14,9 +14,9 @@ from pymc_mismc._search import cover
 from pymc_mismc._search.climb import Candidate, Start, climb, scattered_starts, swarm, weigh
 from pymc_mismc._search.context import LOW_DIMENSION, MIXTURES_UP_TO, Search
 from pymc_mismc._search.funnel import funnel_fit
-from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
+from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, refreshing, temper
 from pymc_mismc._smc.checks import BEYOND_CHANCE, drift, weight_tail
-from pymc_mismc._smc.latent_kernels import Hamiltonian
+from pymc_mismc._smc.latent_kernels import Hamiltonian, Rotation
 from pymc_mismc._smc.mixture import Mixture, fit_mixture
 from pymc_mismc._smc.particles import log_mean, potential
 from pymc_mismc._smc.proposal import Proposal
@@ -69,9 +69,8 @@ def explore(
 
 
 def bridge(search: Search, proposal: Proposal) -> Tempered | None:
-    """A first, hasty run. In many dimensions, only gradients get far in few moves."""
-    leaps = search.dimension > 2 * MIXTURES_UP_TO and search.target.differentiable()
-    return _bridge(search, proposal, _HASTY, [Hamiltonian()] * leaps)
+    """A first, hasty run."""
+    return _bridge(search, proposal, _HASTY, ())
 
 
 def checked_bridge(
@@ -97,10 +96,8 @@ def settle(search: Search, found: list[Candidate], run: Tempered) -> Posterior:
         proposals, last = [*filter(None, [run.path.reference.fitted])], None
         with search.budget.optional(_STEP_SHARE):
             proposals.extend(_better_proposals(search, found, run))
-        # There, too, gradients may mix where turns have not.
-        stuck = many and bool(run.correlation > STUCK / 2) and search.target.differentiable()
         with search.budget.optional(2 * _STEP_SHARE):
-            last = checked_bridge(search, found, proposals[-1], [Hamiltonian()] * stuck, not left)
+            last = checked_bridge(search, found, proposals[-1], wary=not left)
         if not last:
             break
         run = last.run
@@ -136,8 +133,11 @@ def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> 
 
 
 def _bridge(search: Search, proposal: Proposal, pace: Pace, kernels: Sequence) -> Tempered | None:
+    """In many dimensions, only gradients get far in few moves."""
     coupling, counts = search.coupling(proposal), (search.size(_DRAWS), search.size(_DRAWS / 4))
-    kernels = [*kernels, *latent_kernels(coupling, gradients=pace is not _HASTY)]
+    leaps = search.dimension > 2 * MIXTURES_UP_TO and search.target.differentiable()
+    first = Hamiltonian() if leaps else Rotation(may_use_gradients=pace is not _HASTY)
+    kernels = [*kernels, first, *refreshing(coupling)]
     pace = pace if search.costly else replace(pace, lengthening=3)
     return temper(search.rng, coupling, counts, kernels, pace)
 

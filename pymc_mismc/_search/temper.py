@@ -74,9 +74,9 @@ class Tempered:
         return take(self.population.particles, rng.permutation(rows))
 
 
-def latent_kernels(coupling: Coupling, gradients: bool = False) -> list[Kernel]:
-    """For a path from a fit."""
-    return [Rotation(may_use_gradients=gradients), *_refresh(coupling)]
+def latent_kernels(coupling: Coupling) -> list[Kernel]:
+    """In the frame of a fit. None uses gradients."""
+    return [Rotation(may_use_gradients=False), *refreshing(coupling)]
 
 
 def paper_kernels(coupling: Coupling) -> list[Kernel]:
@@ -85,10 +85,10 @@ def paper_kernels(coupling: Coupling) -> list[Kernel]:
     if (gaussian := target.gaussian(anchor)).sum() <= LOW_DIMENSION:
         return [Independence(), RandomWalk(), *[FineModeRefresh()] * target.grows(anchor)]
     others = [] if gaussian.all() else [RandomWalk(skip_gaussian=True)]
-    return [CrankNicolson(), *others, *_refresh(coupling)]
+    return [CrankNicolson(), *others, *refreshing(coupling)]
 
 
-def _refresh(coupling: Coupling) -> list[Kernel]:
+def refreshing(coupling: Coupling) -> list[Kernel]:
     """The other kernels move a finer index's Gaussian coordinates, and none of its others."""
     target, anchor = coupling.target, coupling.reference.anchor
     coarse, fine = (np.sum(~target.gaussian(i)) for i in (anchor, target.lattice.refine(anchor)))
