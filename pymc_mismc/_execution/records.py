@@ -128,7 +128,7 @@ def _decode(tree: Any, arrays: dict[str, np.ndarray], version: int) -> Any:
         return fields
     if tree["class"] == "Hamiltonian" and fields.get("shape"):
         # It had a frame of its own. Any kernel leaves a round's estimate as it is, in expectation.
-        return Rotation(fields["step_size"], fields["shape"], may_use_gradients=False)
+        return Rotation(fields["step_size"], fields["shape"])
     return from_fields(_CLASSES[tree["class"]], fields)
 
 

@@ -169,20 +169,20 @@ def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: in
     given, (points, heights) = earlier or len(pilot.initvals), climbs.profile(points, solves, 8)
     order = np.argsort(-np.where(np.arange(len(points)) < given, np.inf, heights), kind="stable")
     order = order[np.isfinite(heights[order])]
-    size = earlier or max(int(np.clip(32 // ops.calls // (ops.inputs + 1), 2, 8)), given)
+    # A hierarchy's op has few inputs, and its emulator is soon good enough to search everywhere.
+    nested = bool(np.sum(~ops.idle) > 2 * ops.inputs)
+    size = earlier or max(int(np.clip(32 // ops.calls // (ops.inputs + 1), 2 - nested, 8)), given)
     # The highest points tend to share a basin, so each wave is spread over the better half.
     better = order[given : given + 2 * _MANY_CLIMBS]
     waves = np.arange(len(better)) % max(2 * _MANY_CLIMBS // size, 1)
     better[:] = better[np.argsort(waves, kind="stable")]
-    # A hierarchy's op has few inputs, and its emulator is soon good enough to search everywhere.
-    once = given or np.sum(~ops.idle) > 2 * ops.inputs
     for begin in range(0, len(order), size):
         climbs.climb(points[rows := order[begin : begin + size]], heights[rows], solves)
         reached = np.sum(np.greater(climbs.ends, climbs.best - _CONFIRMATIONS))
         # Where climbs often end elsewhere, one more basin may well be the best.
         agreed = reached >= _AGREEMENT * len(climbs.ends) or begin + size >= _MANY_CLIMBS
         confirmed, flat = agreed and reached >= min(_CONFIRMATIONS, size), begin and not climbs.ends
-        if once or confirmed or flat or pilot.budget.used > 1 / 4:
+        if given or nested or confirmed or flat or pilot.budget.used > 1 / 4:
             return ()
     message = (
         f"Only one of {len(order)} climbs reached the best fit, so a better one may be "
@@ -201,7 +201,8 @@ def _emulated_peaks(pilot: Pilot, training: Training, starts: np.ndarray) -> lis
 def _around_peaks(pilot: Pilot, training: Training) -> Training:
     """Start the chains, and solve near the best peak for the levels and the first focus."""
     target, start, mode = pilot.target, training.start, training.peaks[0].mode
-    count = int(np.clip(pilot.affordable(start) / 100, 3, SURVEYED * (1 + target.grows(start))))
+    most = SURVEYED * (1 + target.grows(start)) // training.ops.calls
+    count = int(max(min(pilot.affordable(start) / 100, most), 3))
     # Laplace's Gaussian leaves a curved ridge, and so is drawn in.
     normals = 0.5 * pilot.rng.standard_normal((count - 1, mode.dimension))
     points = np.vstack([mode.mean, mode.transform(normals)])

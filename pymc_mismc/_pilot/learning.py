@@ -42,10 +42,11 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
     pilot.announce("training the emulator")
     proposals = [propose(pilot, training, chains) for chains in training.chains]
     training = _judged(pilot, run_trial(pilot, training, proposals))
-    if posterior and (training.ready or is_exhausted(pilot, training)):
+    points, final = proposals[0].after.positions, posterior and is_exhausted(pilot, training)
+    training = training if final else _with_better_levels(pilot, training, points)
+    if posterior and (training.ready or final):
         return training, emulated_findings(pilot, training, posterior)
-    points = proposals[0].after.positions
-    training = refitted(pilot, _with_better_levels(pilot, training, points), points)
+    training = refitted(pilot, training, points)
     return replace(training, chains=tuple(accept(pilot, training, own) for own in proposals)), None
 
 
@@ -83,19 +84,19 @@ def _root_work(pilot: Pilot, training: Training) -> np.ndarray:
 
 
 def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) -> Training:
-    """Look again if finer levels cost most: the unfitted one, or all, though learning goes on."""
+    """Look again if finer levels make a round dear: the unfitted one, or all, without progress."""
     roots, start, lattice = _root_work(pilot, training), training.start, pilot.target.lattice
     jitters = training.convergence.deepest and training.tried.miss < _SLIGHT_MISS
-    if training.ready or jitters or not pilot.corrects or roots[0] > roots[1:].sum():
+    cheap = roots.sum() ** 2 < ROUND_SHARE * pilot.budget.work or roots[0] > roots[1:].sum()
+    if cheap or jitters or not pilot.corrects:
         return training
-    dearest = training.tried.forecast.indices[row := int(roots.argmax())]
-    unfitted = [step(start, d, depth + 1) for d, depth in enumerate(training.depths)]
-    deeper = bool(dearest in unfitted and roots[row] > 3 * roots[row - 1])
+    dearest = training.tried.forecast.indices[int(roots.argmax())]
+    deeper = dearest in [step(start, d, depth + 1) for d, depth in enumerate(training.depths)]
     earlier = [work for then, work in training.history if then < training.history[-1][0] / 2]
     stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
-    if not (stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start))):
-        return training
-    with pilot.budget.optional(LEARNING_SHARE / 3):
+    stalled &= not training.ready
+    if stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start)):
         points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + deeper
-        training = surveyed(pilot, training, points, depth, rough=not deeper)
+        with pilot.budget.optional(LEARNING_SHARE / 3):
+            return replace(surveyed(pilot, training, points, depth, not deeper), ready=False)
     return training

@@ -112,7 +112,9 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
     # Finer levels solve the first points: by turns a plain one, and the weightiest other.
     turns = np.r_[:plain, np.argsort(np.argsort(-log_weights[chosen[plain:]], kind="stable"))]
     rows = chosen[order := np.argsort(turns, kind="stable")]
-    found = Design(np.concatenate(groups)[rows], log_weights[rows], order < plain, typical - _NOTHING)
+    found = Design(
+        np.concatenate(groups)[rows], log_weights[rows], order < plain, typical - _NOTHING
+    )
     return _against_the_climbs(pilot, training, found) if training.ready else found
 
 

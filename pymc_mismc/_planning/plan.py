@@ -88,6 +88,8 @@ class Plan:
         findings, table = self._findings, self.table
         likely = table[table["batches"] >= 0.01]
         rates = np.round([findings.forecast.variance_rate, findings.forecast.bias_rate], 1).tolist()
+        level = f", as index {findings.lattice.label(findings.base)}" * bool(findings.path.emulator)
+        saved = planned_passes(findings, self._quotas)[0]
         lines = [
             f"Plan for {'rMISMC' if self._arguments.scheme.randomized else 'MISMC'} from index "
             f"{self.start_index}: {self.particles:,.0f} particles, {table['solves'].sum():,.0f} "
@@ -96,7 +98,8 @@ class Plan:
             f"Rates: variance {rates[0]}, bias {rates[1]}, cost {list(findings.lattice.cost_rate)}",
             f"Pilot: {self._pilot.calls:,} solves, work {self._pilot.work:,.0f}"
             + f"; {findings.archived:,} more came from the archive" * bool(findings.seed_offset),
-            *self._emulator_lines(),
+            *[f"Emulator{level}: {findings.emulation}"] * bool(findings.emulation),
+            *[f"The emulator stands in for {saved:,.0f} solves"] * bool(level),
             likely.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"),
         ]
         if len(likely) < len(table):
@@ -104,14 +107,6 @@ class Plan:
             finer = len(table) - len(likely)
             lines.append(f"The chance of any of {finer} finer indices is {chance:.1g}")
         return "\n".join(lines)
-
-    def _emulator_lines(self) -> list[str]:
-        findings, quotas = self._findings, self._quotas
-        if findings.path.emulator is None:
-            return [f"Emulator: {findings.emulation}"] if findings.emulation else []
-        label, saved = findings.lattice.label(findings.base), planned_passes(findings, quotas)[0]
-        stands_in = f"The emulator stands in for {saved:,.0f} solves"
-        return [f"Emulator, as index {label}: {findings.emulation}", stands_in]
 
 
 def parts_of(plan: Plan) -> tuple[Findings, Arguments, Tally]:

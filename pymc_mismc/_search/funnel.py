@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.context import LOW_DIMENSION, Search
 from pymc_mismc._search.cover import NEGLIGIBLE_LOG_SHARE
-from pymc_mismc._search.curvature import STEP, quadratics, whitened
+from pymc_mismc._search.curvature import STEP, laplace, quadratics, whitened
 from pymc_mismc._smc.conditional import Conditional, Series, term_degrees
 from pymc_mismc._smc.mixture import Ellipsoid, fit_ellipsoid, fit_mixture, mixture_of, tail_for
 from pymc_mismc._smc.particles import effective_size, scaled
@@ -75,12 +75,10 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
         return None
     count = search.size(_SLICES * max(len(drivers), 3) / 4 ** (dimension > 2 * LOW_DIMENSION))
     basis = np.delete(np.diag(sds), drivers, axis=0)
-    bases, ones = np.broadcast_to(basis, (len(points), *basis.shape)), np.ones(len(points))
-    known, parts = _Slices(points, bases, ones), list[_Slices]()
-    first = fit_ellipsoid(points[:, drivers], ones).widened(1.5)
-    copies = [first, *(replace(first, mean=peak[drivers]) for peak in peaks)]
-    starts = mixture_of(copies, [1 + len(peaks), *np.ones(len(peaks))])
-    heads = [blend([starts, *_far_ends(search, drivers, known, sds)])]
+    bases = np.broadcast_to(basis, (len(points), *basis.shape))
+    known, parts = _Slices(points, bases, np.zeros(len(points))), list[_Slices]()
+    first = mixture_of([fit_ellipsoid(points[:, drivers])], widening=1.5)
+    heads = [blend([first, *_far_ends(search, drivers, known, sds, peaks)])]
     # In fewer drivers, flatter masses still keep the slices together.
     power = len(drivers) / (len(drivers) + _WAVES)
     for _ in range(_WAVES):
@@ -102,30 +100,25 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     return blend([_interpolated(known, drivers, *piece) for piece in pieces], head.shares)
 
 
-def _far_ends(search: Search, drivers: list[int], known: _Slices, sds: np.ndarray) -> list:
-    """Laplace's Gaussians of the drivers, where each in turn is taken far out and the rest follow.
+def _far_ends(search: Search, drivers: list[int], known: _Slices, sds: Any, peaks: list) -> list:
+    """Laplace's Gaussians of the drivers: at the peaks, and where one is far out and others follow.
 
     A thin arm, as where one of two noise terms vanishes, leaves the bulk in just this way, and
     draws would seldom hit it. They share by their part in a variance, at flattened masses.
     """
-    prior, units = search.prior, np.eye(len(sds))[drivers]
+    prior, units = search.prior, np.eye(search.dimension)[drivers]
     lengths = np.geomspace(3 * sds[drivers], 2 * prior.scale[drivers], _FAR_STEPS)
     steps = np.vstack(np.vstack([lengths, -lengths])[..., None] * units)
     metrics = [replace(prior, scale=sds * units.sum(axis=0) * (step == 0)) for step in steps]
     modes = np.resize(known.modes, steps.shape) + steps
     for _ in range(2):
-        modes = ascend(search, modes, metrics, _NEWTON_STEPS)[0]
-        modes, bases, masses = _solve(search, drivers, modes[:, drivers], known, sds)
-    bases = np.hstack([bases, np.tile(units * sds, (len(steps), 1, 1))])
-    for _ in range(2):
-        bases = whitened(*quadratics(search, modes, bases), bases)[0]
-    rows = bases[..., drivers]
-    rows /= np.maximum(np.abs(rows / prior.scale[drivers]).max(axis=2, keepdims=True), 1)
-    # These points have the Gaussians' moments.
-    clouds = modes[:, None, drivers] + np.hstack([rows, -rows]) * np.sqrt(len(sds))
-    ends = [fit_ellipsoid(cloud, np.ones(len(cloud))) for cloud in clouds]
-    shares = scaled(_POWER * masses)[0] * np.sum((steps / sds) ** 2, axis=1)
-    return [mixture_of(ends, shares + 1e-9, widening=1.3)] if shares.any() else []
+        modes = np.vstack([ascend(search, modes[: len(steps)], metrics, _NEWTON_STEPS)[0], *peaks])
+        modes, _, masses = found = _solve(search, drivers, modes[:, drivers], known, sds)
+    squares = np.sum(((modes - known.modes.mean(axis=0)) / sds)[:, drivers] ** 2, axis=1)
+    shapes = [laplace(search, replace(prior, mean=mode)) for mode in modes[found.sound]]
+    ends = [fit_ellipsoid(draw(search.rng, own, _SLICES)[:, drivers]) for own in shapes]
+    shares = (scaled(_POWER * masses)[0] * squares)[found.sound]
+    return [mixture_of(ends, shares, widening=1.3)] if ends else []
 
 
 def _in_bands(values: np.ndarray, weights: np.ndarray, flatter: np.ndarray) -> Any:

@@ -68,9 +68,15 @@ def explore(
     return [candidate for candidate in found if np.isfinite(candidate.log_mass)]
 
 
-def bridge(search: Search, proposal: Proposal) -> Tempered | None:
-    """A first, hasty run."""
-    return _bridge(search, proposal, _HASTY, ())
+def bridge(
+    search: Search, proposal: Proposal, pace: Pace = _HASTY, kernels: Sequence = ()
+) -> Tempered | None:
+    """A run from the proposal. Where that fits poorly, only gradients get far in few moves."""
+    coupling, counts = search.coupling(proposal), (search.size(_DRAWS), search.size(_DRAWS / 4))
+    far = search.dimension > 2 * MIXTURES_UP_TO or pace is not _HASTY
+    first = Hamiltonian() if far and search.has_gradient else Rotation()
+    pace = pace if search.costly else replace(pace, lengthening=3)
+    return temper(search.rng, coupling, counts, [*kernels, first, *refreshing(coupling)], pace)
 
 
 def checked_bridge(
@@ -80,7 +86,7 @@ def checked_bridge(
     # A fit with heavy tails wastes many of its draws on purpose, and moves do little for it.
     direct = _CAREFUL.direct if search.dimension > LOW_DIMENSION else _HASTY.direct
     pace = replace(_CAREFUL, direct=_CAREFUL.kept if wary else direct)
-    run, bound = _bridge(search, proposal, pace, kernels), max(own.bound for own in found)
+    run, bound = bridge(search, proposal, pace, kernels), max(own.bound for own in found)
     return Posterior(run, bound, _flaw_of(search, run, bound)) if run else None
 
 
@@ -130,16 +136,6 @@ def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> 
     if search.dimension <= MIXTURES_UP_TO * (1 if fit or run.cost < 2 * _GOOD_COST else 8):
         run = run if first is run.path.reference.fitted else bridge(search, first) or run
         yield from (cover.blend_of(found, wide) for wide in cover.widened_fits(search, run))
-
-
-def _bridge(search: Search, proposal: Proposal, pace: Pace, kernels: Sequence) -> Tempered | None:
-    """In many dimensions, only gradients get far in few moves."""
-    coupling, counts = search.coupling(proposal), (search.size(_DRAWS), search.size(_DRAWS / 4))
-    leaps = search.dimension > 2 * MIXTURES_UP_TO and search.target.differentiable()
-    first = Hamiltonian() if leaps else Rotation(may_use_gradients=pace is not _HASTY)
-    kernels = [*kernels, first, *refreshing(coupling)]
-    pace = pace if search.costly else replace(pace, lengthening=3)
-    return temper(search.rng, coupling, counts, kernels, pace)
 
 
 def _from_prior(search: Search) -> Tempered | None:

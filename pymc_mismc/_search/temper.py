@@ -76,7 +76,7 @@ class Tempered:
 
 def latent_kernels(coupling: Coupling) -> list[Kernel]:
     """In the frame of a fit. None uses gradients."""
-    return [Rotation(may_use_gradients=False), *refreshing(coupling)]
+    return [Rotation(), *refreshing(coupling)]
 
 
 def paper_kernels(coupling: Coupling) -> list[Kernel]:
@@ -192,7 +192,7 @@ def _correlation(before: Particles, after: Particles, density: TemperedDensity) 
         variances = 2 * values.var(axis=0)
         return np.mean((first - second) ** 2, axis=0)[variances > 0] / variances[variances > 0]
 
-    white = jumps(fit_ellipsoid(both, np.ones(len(both))).standardise(both))
+    white = jumps(fit_ellipsoid(both).standardise(both))
     luck = np.exp(np.sqrt(4 * np.log(both.shape[1]) / len(both)))  # of the least of many
     slowest = [*jumps(ranks), white.sum() / max(len(white), 1), *(luck * jumps(squashed))]
     return float(1 - min(slowest))

@@ -80,7 +80,7 @@ def drift(
     family = np.unique(before.positions.sum(axis=1), return_inverse=True)[1]
     frozen = next((stage.kernels for stage in reversed(path.stages) if stage.kernels), ())
     # A walk can leave a fit that is too narrow, where turns within it cannot.
-    own: list[Any] = [Rotation(may_use_gradients=False)] * bool(path.reference.fitted)
+    own: list[Any] = [Rotation()] * bool(path.reference.fitted)
     if not own or family.max() >= _CHAINS_PER_DIMENSION * len(coupling.head):
         own.append(RandomWalk())
     kernels, last = list[Any](frozen or own), dict[int, MoveInfo]()

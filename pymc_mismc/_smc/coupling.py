@@ -80,10 +80,6 @@ class Coupling:
         """The columns that the anchor index has too."""
         return columns_of(self.target, self.index, self.reference.anchor)
 
-    @cached_property
-    def gaussian(self) -> np.ndarray:
-        return self.target.gaussian(self.index)
-
     def draw(self, rng: np.random.Generator, batches: int, size: int) -> Population:
         """At the start of the path."""
         target, reference, shape = self.target, self.reference, (batches, size)

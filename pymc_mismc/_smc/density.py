@@ -45,7 +45,7 @@ class TemperedDensity:
     @property
     def gaussian(self) -> np.ndarray:
         """A mask of the columns that are independent standard normals a priori."""
-        return self._coupling.gaussian
+        return self._coupling.target.gaussian(self._coupling.index)
 
     def evaluate(self, positions: np.ndarray) -> Particles:
         """Make particles at these positions. This calls the solver at every corner."""

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from numpy.random import Generator
 
-from pymc_mismc._smc.density import Kernel, Moved, MoveInfo, TemperedDensity, coupling_of
+from pymc_mismc._smc.density import Moved, MoveInfo, TemperedDensity, coupling_of
 from pymc_mismc._smc.kernels import adapted_step, energy, fine_modes, rotate_prior_columns
 from pymc_mismc._smc.mixture import fit_mixture
 from pymc_mismc._smc.particles import Particles
@@ -27,8 +27,6 @@ _TURN_RANGE = (0.1, 2.0)
 _LEAP_RANGE = (0.3, 1.3)
 # This share of the turns are fresh draws, which pass between modes.
 _JUMP_SHARE = 0.1
-# Below this angle a random walk is slower than gradients, which cost several times as much.
-_SHORTEST_TURN = 0.6
 # The angle that a trajectory aims at. A right angle would give a fresh draw.
 _TRAJECTORY = 1.3
 # More leaps follow a stiffer density, and each takes a gradient.
@@ -45,13 +43,9 @@ class Rotation:
 
     step_size: float = 1.0
     shape: Proposal | None = None
-    may_use_gradients: bool = True
 
-    def tune(self, particles: Particles, density: TemperedDensity, last: MoveInfo | None) -> Kernel:
-        size, coupling = adapted_step(self.step_size, last), coupling_of(density)
-        if size < _SHORTEST_TURN and self.may_use_gradients and coupling.target.differentiable():
-            return Hamiltonian()
-        shape = self.shape
+    def tune(self, particles: Particles, density: TemperedDensity, last: MoveInfo | None) -> Self:
+        size, coupling, shape = adapted_step(self.step_size, last), coupling_of(density), self.shape
         if not last and not coupling.reference.fitted:
             shape = fit_mixture(particles.positions[:, coupling.head])
         return replace(self, step_size=min(size, _RIGHT_ANGLE / _TURN_RANGE[0]), shape=shape)

@@ -56,10 +56,10 @@ class Ellipsoid:
         return Ellipsoid(self.mean, self.factor * factor, self.inverse / factor, log_volume)
 
 
-def fit_ellipsoid(points: np.ndarray, weights: np.ndarray) -> Ellipsoid:
+def fit_ellipsoid(points: np.ndarray, weights: Any = 1.0) -> Ellipsoid:
     """Match the mean and covariance, at any scales and with any number of points."""
-    weights = weights / weights.sum()
-    mean = weights @ points
+    weights = np.broadcast_to(weights, len(points))
+    mean = (weights := weights / weights.sum()) @ points
     centred = (points - mean) * np.sqrt(weights)[:, None]
     scale = np.maximum(np.sqrt((centred**2).sum(axis=0)), 1e-14 * np.abs(mean) + 1e-150)
     dimension, size = points.shape[1], effective_size(weights)
