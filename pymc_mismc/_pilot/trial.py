@@ -102,8 +102,11 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
     if (tails := training.tails) is not None:
         # A tail that some hundreds of solves have not taught counts only by its part in an sd.
         late = np.log(2 / (1 + distances(tails, groups[0]) ** 2))
-        early = training.taught(pilot.budget) < 4 * size
-        groups, logs = [*groups, tails], [*logs, np.where(early, np.log(_TAIL_WEIGHT), late)]
+        shares = np.where(training.taught(pilot.budget) < 4 * size, np.log(_TAIL_WEIGHT), late)
+        # A later fit may have taken their mass away.
+        now = density_of(pilot, training, 1.0).evaluate(tails).log_likelihoods[0]
+        shares += np.clip(now - heights[0].min(), -_NOTHING, 0)
+        groups, logs = [*groups, tails], [*logs, shares]
     if len(beyond := _beyond_the_edge(pilot, training)):
         groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
     plain = min(math.ceil(count / 2), size // 2)

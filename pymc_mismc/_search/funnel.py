@@ -79,9 +79,8 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     known, parts = _Slices(points, bases, np.zeros(len(points))), list[_Slices]()
     first = mixture_of([fit_ellipsoid(points[:, drivers])], widening=1.5)
     heads = [blend([first, *_far_ends(search, drivers, known, sds, peaks)])]
-    # In fewer drivers, flatter masses still keep the slices together.
-    power = len(drivers) / (len(drivers) + _WAVES)
-    for _ in range(_WAVES):
+    # Early waves fill any neck. Later ones are flatter, and more so where drivers are few.
+    for power in np.geomspace(_POWER, len(drivers) / (len(drivers) + _WAVES), _WAVES):
         parts.append(_solve(search, drivers, draw(search.rng, heads[-1], count), known, sds))
         known = _Slices(*map(np.concatenate, zip(*parts, strict=True)))
         values, masses = known.modes[:, drivers], known.log_masses
@@ -122,11 +121,12 @@ def _far_ends(search: Search, drivers: list[int], known: _Slices, sds: Any, peak
 
 
 def _in_bands(values: np.ndarray, weights: np.ndarray, flatter: np.ndarray) -> Any:
-    """Along one driver, short pieces follow any curve. They share the `flatter` weights equally.
+    """Along one driver, short pieces follow any curve. They share both kinds of weight equally.
 
-    None spans a stretch without such weight, which parts two branches.
+    None spans a stretch without `flatter` weight, which parts two branches.
     """
-    own = flatter[order := np.argsort(values[:, 0])]
+    order = values[:, 0].argsort()
+    own = (flatter / flatter.sum() + weights / weights.sum() * (flatter > 0))[order]
     labels = np.cumsum(own) * _BANDS // (own.sum() * 1.001) + np.cumsum(own == 0)
     bands = np.split(order[own > 0], 1 + np.flatnonzero(np.diff(labels[own > 0])))
     bands = [rows for rows in bands if len(rows) > 2 and weights[rows].any()] or [order]
@@ -161,11 +161,11 @@ def _drivers(search: Search, points: np.ndarray, sds: np.ndarray) -> list[int]:
             ends = np.apply_along_axis(log_curvatures, 3, np.add(probes, [[steps], [-steps]]))
             return np.minimum(np.nan_to_num(np.abs(ends[0] - ends[1]) / 2), 1.0).mean(axis=0)
 
-    # The others follow a suspect as they do on average, or it would leave the posterior.
-    influence = changes((np.atleast_2d(np.cov(points.T)) / sds[:, None])[suspects])
+    # A change may come from leaving the posterior, or from the others as they follow the suspect.
+    alone, covariance = changes(np.diag(sds)[suspects]), np.atleast_2d(np.cov(points.T))
+    influence = np.minimum(changes((covariance / sds[:, None])[suspects]), alone)
     # One that is far from Gaussian even along its own axis is the likeliest driver.
-    own = range(len(suspects)), suspects
-    influence[own] = 2 * changes(np.diag(sds)[suspects])[own]
+    influence[range(len(suspects)), suspects] = 2 * alone[range(len(suspects)), suspects]
     # Hyperparameters go before the entries of a long vector, each of which has many like it.
     small = sizes[suspects] <= _LARGEST_HYPERPARAMETER
     if np.any(influence[small].sum(axis=1) > _LEAST_INFLUENCE):
