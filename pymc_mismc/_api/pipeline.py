@@ -228,15 +228,13 @@ def _usable_work(request: Request, target: Target, dispatcher: RunDispatcher) ->
 
 
 def _check(sizer: Sizer, outcome: Outcome) -> RunCheck:
-    findings, path = outcome.findings, outcome.findings.path
-    cost = findings.lattice.solve_cost(findings.base) * (
-        1 + path.gradient_solves / max(path.moves, 1)
-    )
+    lattice, path, base = outcome.findings.lattice, outcome.findings.path, outcome.findings.base
+    cost = lattice.solve_cost(base) * (1 + path.gradient_solves / max(path.moves, 1))
     solves = CHECK_SHARE * outcome.tally().work / cost if cost else math.inf
     chains = int(min(CHAINS, solves / (1 + _CHECK_MOVES[0])))
     moves = int(np.clip(solves / CHAINS - 1, *_CHECK_MOVES))
     rng = seeded((sizer.entropy, 4))
-    coupling = Coupling(path.wrap(sizer.target), path.base, (path.base,), path.reference)
+    coupling = Coupling(path.wrap(sizer.target), base, (base,), path.reference)
     before = check_points(rng, coupling, outcome.increments, chains)
     found = drift(rng, coupling, path, before, moves)[0] if before else math.nan
     return RunCheck(found, coupling.tally)

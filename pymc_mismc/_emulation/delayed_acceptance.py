@@ -41,8 +41,8 @@ class DelayedAcceptance:
         # A random walk's reach grows as the root of its length.
         length = self.length * adapted_step(1.0, real) ** 2
         size = min(adapted_step(self.step_size, emulated if self.length >= 1 else None), 2.0)
-        # Steps of over a radian are nearly fresh draws, of which a few will do.
-        return type(self)(float(np.clip(length, 1 / _LONGEST, _LONGEST / max(size, 1) ** 2)), size)
+        # Steps of over a radian are nearly fresh draws, of which fewer will do.
+        return type(self)(float(np.clip(length, 1 / _LONGEST, _LONGEST / max(size, 1))), size)
 
     def tune(self, particles: Particles, density: TemperedDensity, last: MoveInfo | None) -> Self:
         cheap, rng = _on_emulator(density), np.random.default_rng(0)

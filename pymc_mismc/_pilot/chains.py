@@ -12,9 +12,10 @@ import numpy as np
 from pymc_mismc._pilot.climbs import is_relevant
 from pymc_mismc._pilot.state import Chains, Pilot, Training
 from pymc_mismc._search.context import MIXTURES_UP_TO
+from pymc_mismc._search.cover import Flattened
 from pymc_mismc._search.curvature import with_tails
 from pymc_mismc._search.temper import Tempered
-from pymc_mismc._smc.density import MoveInfo, TemperedDensity
+from pymc_mismc._smc.density import MoveInfo
 from pymc_mismc._smc.mixture import fit_mixture
 from pymc_mismc._smc.particles import Particles, choose, resample
 from pymc_mismc._smc.proposal import blend
@@ -80,6 +81,7 @@ def distances(points: np.ndarray, posterior: np.ndarray) -> np.ndarray:
     return np.fmin(gaps.max(axis=1), 1e6)
 
 
-def density_of(pilot: Pilot, training: Training, power: float) -> TemperedDensity:
+def density_of(pilot: Pilot, training: Training, power: float) -> Flattened:
+    """The prior loses half as much of its power, which keeps the solver from absurd arguments."""
     search = pilot.search(training.emulator.index, training.emulator.wrap(pilot.target))
-    return TemperedDensity(search.coupling(), power)
+    return Flattened(search.coupling(), power, (1 + power) / 2)

@@ -10,7 +10,7 @@ from pymc_mismc._pilot.chains import accept, propose, with_search
 from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
 from pymc_mismc._pilot.freezing import emulated_findings, flaw_in, search_emulator
 from pymc_mismc._pilot.searched import searched_findings
-from pymc_mismc._pilot.state import Pilot, Training
+from pymc_mismc._pilot.state import FEWEST_SOLVES, Pilot, Training
 from pymc_mismc._pilot.trial import run_trial
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.rounds import CHAINS
@@ -51,9 +51,10 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
 
 
 def work_so_far(pilot: Pilot, training: Training) -> float:
-    """What the fit has been taught by, an archive's solves too."""
-    each = pilot.target.lattice.solve_cost(training.start) / training.ops.calls
-    return pilot.budget.work * training.share_of(pilot.budget) + training.archived * each
+    """What the fit has been taught by. An archive's solves count for the start's share alone."""
+    each, roots = pilot.target.lattice.solve_cost(training.start), _root_work(pilot, training)
+    archived = training.archived / training.ops.calls * roots[0] / (roots.sum() + 1e-300)
+    return pilot.budget.work * training.share_of(pilot.budget) + archived * each
 
 
 def is_exhausted(pilot: Pilot, training: Training) -> bool:
@@ -84,19 +85,21 @@ def _root_work(pilot: Pilot, training: Training) -> np.ndarray:
 
 
 def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) -> Training:
-    """Look again if finer levels make a round dear: the unfitted one, or all, without progress."""
+    """Look again if finer levels cost most, and the unfitted one gains or learning has stalled."""
     roots, start, lattice = _root_work(pilot, training), training.start, pilot.target.lattice
     jitters = training.convergence.deepest and training.tried.miss < _SLIGHT_MISS
-    cheap = roots.sum() ** 2 < ROUND_SHARE * pilot.budget.work or roots[0] > roots[1:].sum()
-    if cheap or jitters or not pilot.corrects:
+    if jitters or not pilot.corrects or roots[0] > roots[1:].sum():
         return training
-    dearest = training.tried.forecast.indices[int(roots.argmax())]
-    deeper = dearest in [step(start, d, depth + 1) for d, depth in enumerate(training.depths)]
+    part, deeper = dict(zip(training.tried.forecast.indices, roots, strict=True)).get, False
+    for d, depth in enumerate(training.depths):
+        fitted, last, beyond = (step(start, d, depth + more) for more in range(3))
+        # That level would have more particles than a look beyond it is worth.
+        least = max(part(fitted, 0), 2 * FEWEST_SOLVES * lattice.solve_cost(last) / roots.sum())
+        deeper |= bool(part(last, 0) > least and pilot.can_solve(beyond, start))
     earlier = [work for then, work in training.history if then < training.history[-1][0] / 2]
     stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
-    stalled &= not training.ready
-    if stalled or (deeper and pilot.can_solve(lattice.refine(dearest), start)):
+    if (stalled := stalled and not training.ready) or deeper:
         points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + deeper
         with pilot.budget.optional(LEARNING_SHARE / 3):
-            return replace(surveyed(pilot, training, points, depth, not deeper), ready=False)
+            return replace(surveyed(pilot, training, points, depth, stalled), ready=False)
     return training

@@ -26,6 +26,8 @@ from pymc_mismc._smc.sampler import Screen
 
 # A point in a tail counts as this share of a chain. More learns the tails better, for more solves.
 _TAIL_WEIGHT = 0.25
+# In nats. A tail that a later fit puts further below the typical log-likelihood loses its weight.
+_REFUTED = 20.0
 # A round's real increments are noisier than a trial's, by their unscreened share.
 _ROUND_NOISE = 1.5
 
@@ -98,15 +100,15 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
     heights = np.maximum([own.after.log_likelihoods[0] for own in proposals], -1e100)
     size, typical = len(heights[0]), np.median(heights[0])
     groups = [own.after.positions for own in proposals]
-    logs = [*(heights - typical) * [[1 - own.chains.power] for own in proposals]]
+    ratios = heights + [own.after.log_prior / 2 for own in proposals]
+    logs = [*(ratios - np.median(ratios[0])) * [[1 - own.chains.power] for own in proposals]]
     if (tails := training.tails) is not None:
         # A tail that some hundreds of solves have not taught counts only by its part in an sd.
-        late = np.log(2 / (1 + distances(tails, groups[0]) ** 2))
-        shares = np.where(training.taught(pilot.budget) < 4 * size, np.log(_TAIL_WEIGHT), late)
-        # A later fit may have taken their mass away.
-        now = density_of(pilot, training, 1.0).evaluate(tails).log_likelihoods[0]
-        shares += np.clip(now - heights[0].min(), -_NOTHING, 0)
-        groups, logs = [*groups, tails], [*logs, shares]
+        early = training.taught(pilot.budget) < 4 * size
+        shares = np.log(np.where(early, _TAIL_WEIGHT, 2 / (1 + distances(tails, groups[0]) ** 2)))
+        # A later fit may have taken all their mass away.
+        now = density_of(pilot, training, 1.0).evaluate(tails).log_likelihoods[0] - typical
+        groups, logs = [*groups, tails], [*logs, shares + (now + _REFUTED).clip(-_NOTHING, 0)]
     if len(beyond := _beyond_the_edge(pilot, training)):
         groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
     plain = min(math.ceil(count / 2), size // 2)

@@ -91,7 +91,8 @@ class Findings:
 
     @property
     def base(self) -> Index:
-        return self.path.base
+        """The index with most particles: the emulated one if there is one, or else the start."""
+        return self.path.reference.anchor
 
     @property
     def highest(self) -> Index | None:

@@ -180,19 +180,17 @@ class Sizer:
 
     def _plenty(self, findings: Findings) -> float:
         """At the base. Where particles are cheap, a default run has enough for quantiles."""
-        path, forecast = findings.path, findings.forecast
+        path, row = findings.path, findings.forecast.indices.index(findings.base)
         cheap = path.emulator or not (path.moves or is_costly(self.target, path.start))
         if self.goal == Goal() and cheap:
-            return _PLENTIFUL * min(1 + forecast.variances[forecast.indices.index(path.base), 0], 4)
+            return _PLENTIFUL * min(1 + findings.forecast.variances[row, 0], 4)
         return allocation.BASE_BATCHES * SOBOL_UNIT * (not self.goal.has_budget)
 
     def _evaluations_left(self, findings: Findings, rounds: Sequence[Round]) -> float:
         """At the base. A default run's own work is bounded too."""
         done = [planned_passes(e.findings, own)[0] for e in rounds for own in e.quotas]
-        most = _DEFAULT_GROWTH * done[0] if done else math.inf
-        most = (
-            2 * findings.effort * allocation.SPARE_EVALUATIONS if findings.path.emulator else most
-        )
+        spare = 2 * findings.effort * allocation.SPARE_EVALUATIONS
+        most = spare if findings.path.emulator else _DEFAULT_GROWTH * done[0] if done else math.inf
         return most - sum(done) if self.goal == Goal() else math.inf
 
     def _aim(self, findings: Findings, past: Measured | None, whole: bool, slack: float) -> Any:

@@ -75,11 +75,14 @@ def shared_by(points: np.ndarray, parts: Sequence[Proposal], least: Sequence[flo
 
 
 @dataclass(frozen=True)
-class _Flattened(TemperedDensity):
+class Flattened(TemperedDensity):
     """The prior is flattened too, since ridges often end in its tails."""
 
+    prior_power: float
+
     def log_density(self, particles: Particles) -> np.ndarray:
-        return self.temperature * (particles.log_prior + particles.log_likelihoods.max(axis=0))
+        likelihood = particles.log_likelihoods.max(axis=0)
+        return self.prior_power * particles.log_prior + self.temperature * likelihood
 
 
 def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
@@ -90,7 +93,7 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
     """
     rng, coupling, first = search.rng, search.coupling(), run.path.reference.fitted
     assert first is not None
-    density = _Flattened(coupling, power := 1 / (1 + _REACH / np.sqrt(search.dimension)))
+    density = Flattened(coupling, power := 1 / (1 + _REACH / np.sqrt(search.dimension)), power)
     count = search.size(search.effort**0.5 * _CHAINS_PER_DIMENSION * min(search.dimension + 2, 16))
     posterior, broad = run.subsample(rng, count).positions, []
     points, pace = posterior.copy(), Pace(direct=1.0, sweeps=6, stages=_MOST_LEGS + 4, top=power)
@@ -122,7 +125,7 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
             return
 
 
-def _weigh(density: _Flattened, shape: Proposal, particles: Particles, chains: int) -> tuple:
+def _weigh(density: Flattened, shape: Proposal, particles: Particles, chains: int) -> tuple:
     """What the chains and the draws after them are worth, the uncovered chains, and the log mass.
 
     The draws' weights are capped, as by Ionides, so that none decides the fit.

@@ -107,7 +107,7 @@ def _far_ends(search: Search, drivers: list[int], known: _Slices, sds: Any, peak
     """
     prior, units = search.prior, np.eye(search.dimension)[drivers]
     lengths = np.geomspace(3 * sds[drivers], 2 * prior.scale[drivers], _FAR_STEPS)
-    steps = np.vstack(np.vstack([lengths, -lengths])[..., None] * units)
+    steps = (np.vstack([lengths, -lengths])[..., None] * units).reshape(-1, len(sds))
     metrics = [replace(prior, scale=sds * units.sum(axis=0) * (step == 0)) for step in steps]
     modes = np.resize(known.modes, steps.shape) + steps
     for _ in range(2):

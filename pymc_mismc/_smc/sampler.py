@@ -78,11 +78,6 @@ class Path:
         """The lowest index that takes solves."""
         return self.emulator.start if self.emulator else self.reference.anchor
 
-    @property
-    def base(self) -> Index:
-        """The index with most particles: the emulated one if there is one, or else the start."""
-        return self.reference.anchor
-
     def wrap(self, target: Target) -> Target:
         return self.fitted_levels.wrap(target) if self.fitted_levels else target
 
