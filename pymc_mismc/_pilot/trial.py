@@ -113,13 +113,12 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
         groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
     plain = min(math.ceil(count / 2), size // 2)
     chosen = _chosen(pilot, training, groups, plain, count)
-    log_weights = np.nan_to_num(np.clip(np.concatenate(logs), -_NOTHING, 0))
-    # Finer levels solve the first points: by turns a plain one, and the weightiest other.
-    turns = np.r_[:plain, np.argsort(np.argsort(-log_weights[chosen[plain:]], kind="stable"))]
-    rows = chosen[order := np.argsort(turns, kind="stable")]
-    found = Design(
-        np.concatenate(groups)[rows], log_weights[rows], order < plain, typical - _NOTHING
-    )
+    points = np.concatenate(groups)[chosen]
+    log_weights = np.nan_to_num(np.clip(np.concatenate(logs)[chosen], -_NOTHING, 0))
+    # Finer levels solve the first points: by turns a plain one, and one that counts most in an sd.
+    parts = (log_weights + 2 * np.log1p(distances(points, groups[0])))[plain:]
+    order = np.argsort(np.r_[:plain, np.argsort(np.argsort(-parts))], kind="stable")
+    found = Design(points[order], log_weights[order], order < plain, typical - _NOTHING)
     return _against_the_climbs(pilot, training, found) if training.ready else found
 
 
