@@ -142,6 +142,6 @@ def _thawed(pilot: Pilot, state: State, last: Measured) -> State:
     assert state.training is not None
     entry = state.rounds[-1]
     flawed = replace(entry, promised=last.errors).weight < entry.weight / _SURPRISE**2
-    training = refitted(pilot, replace(state.training, ready=False))
+    training = refitted(pilot, replace(state.training, ready=False, history=()))
     first = len(state.rounds) if flawed else state.first
     return replace(state, training=training, findings=None, first=first)

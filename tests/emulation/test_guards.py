@@ -57,8 +57,8 @@ def test_a_rough_solver_costs_little_more_than_without_an_emulator(size):
         return curve(index, x) + size * np.sin(300 * x[..., :1] + 170 * x[..., 1:] + np.arange(4))
 
     idata = sample(build(op(tried := Counted(rough))))
-    # The yardstick may end at a default run's limit, which only makes it shorter.
-    with warnings.catch_warnings(action="ignore", category=mi.ToleranceWarning):
+    # The yardstick may end at a default run's limit, or on heavy weights. Both make it shorter.
+    with warnings.catch_warnings(action="ignore", category=mi.MISMCWarning):
         sample(build(op(plain := Counted(rough), emulate=False)))
     assert size < 0.1 or idata.attrs["emulator"].startswith("a corrected mesh is the base")
     assert tried.work < 1.3 * plain.work
