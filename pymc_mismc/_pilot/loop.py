@@ -89,6 +89,7 @@ def _step(pilot: Pilot, state: State) -> State:
     if state.training:
         training, findings = learn(pilot, state.training)
         return replace(state, training=training, findings=findings)
+    pilot.announce("drawing from the prior")
     check_prior(pilot.target)
     start = pilot.tuning.start or pilot.target.lattice.coarsest
     pilot.allows(start, start, required=True)

@@ -1,0 +1,39 @@
+"""Slices at fixed drivers cover what a fit to posterior draws would miss."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_mismc as mi
+from tests.support import assert_agrees, discretisation_error, sample
+
+
+@pytest.mark.slow
+def test_the_thin_arm_where_one_of_two_noise_terms_vanishes_is_found():
+    levels, groups = np.linspace(3.5, 10, 120), np.arange(120) % 20
+    y = np.random.default_rng(0).normal(levels, 0.6)
+    with pm.Model() as model:
+        logs, offsets = pm.Uniform("logs", -3, 1, shape=2), pm.Normal("offsets", 0, 0.1, shape=20)
+        mean = levels + offsets[groups] + discretisation_error(mi.Resolution("alpha", 2))
+        noise = pm.math.sqrt(100 ** logs[0] + 100 ** logs[1] * levels**2)
+        pm.Normal("y", mean, noise, observed=y)
+
+    # Each group's offset integrates out in closed form.
+    axis = np.linspace(-3, 1, 201)
+    sds = np.hypot(10 ** axis[:, None, None], 10 ** axis[:, None] * levels)
+    members = np.eye(20)[groups]
+    precisions, pulls = 1 + 0.01 * sds**-2 @ members, 0.1 * (y - levels) / sds**2 @ members
+    heights = stats.norm.logpdf(y, levels, sds).sum(axis=2)
+    heights += np.sum(pulls**2 / precisions - np.log(precisions), axis=2) / 2
+    mass = special.softmax(heights).sum(axis=1)
+    arm, centre = mass[axis < -1].sum(), mass @ axis
+    assert 0.002 < arm < 0.02
+
+    idata = sample(model)
+    found, error = mi.expectation(idata, lambda values: values["logs"][..., 0] < -1)[:2]
+    assert abs(found - arm) < 4 * error < arm
+    truth = [centre, special.softmax(heights).sum(axis=0) @ axis]
+    assert_agrees(idata, "logs", truth, largest_error=0.03, truth_error=1e-3)
+    sd = np.sqrt(mass @ (axis - centre) ** 2)
+    assert idata["estimates"]["logs"].values[2, 0] == pytest.approx(sd, rel=0.15)
