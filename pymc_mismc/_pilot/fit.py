@@ -61,9 +61,11 @@ def surveyed(
     gap = levels.GAP if grows else _ROUGH_GAP if rough else _CORRECTED_GAP
     survey = levels.Survey(pilot, search, points, gap, steps=depth + 1)
     higher = levels.better_start(survey, corrected=not (rough or grows))
-    # A solver whose own level fits well is smooth, and only its steps are hard to learn.
-    if rough and (squares := training.tried.worst_squares(pilot))[0] < squares.max() / 100:
-        higher = tuple(map(min, higher, pilot.target.lattice.refine(start)))
+    # A solver whose own level fits well is smooth, and only its steps are hard to learn. Even
+    # another's start rises by a few levels at a time, since a stall may be bad luck.
+    if rough:
+        smooth = (squares := training.tried.worst_squares(pilot))[0] < squares.max() / 100
+        higher = tuple(map(min, higher, pilot.target.lattice.refine(start, 1 if smooth else 3)))
     if higher != start and pilot.may_start_at(higher) and not (training.trial and grows):
         # Any level at which the sum was to end may now lie below the start.
         rates = replace(training.convergence, deepest=None)

@@ -70,11 +70,12 @@ def _judged(pilot: Pilot, training: Training) -> Training:
     budget, needed = pilot.budget, 1.5 * _root_work(pilot, training).sum() ** 2
     unsettled = solves_to_settling(pilot.goal, budget) * budget.work / budget.solves
     needed = min(needed, max(needed / SETTLED**2, unsettled))
-    spent = work_so_far(pilot, training)
-    ready = not flaw_in(training.tried) and bool(needed < ROUND_SHARE * spent * 2**training.ready)
+    cheap = needed < ROUND_SHARE * work_so_far(pilot, training) * 2**training.ready
+    ready = not flaw_in(training.tried) and bool(cheap)
     # The warmer chains need some solves to find a tail that the first fits lack.
     ready &= training.ready or training.taught(budget) > CHAINS / 2
-    return replace(training, ready=ready, history=(*training.history, (spent, needed)))
+    entry = budget.solves * training.share_of(budget), needed
+    return replace(training, ready=ready, history=(*training.history, entry))
 
 
 def _root_work(pilot: Pilot, training: Training) -> np.ndarray:

@@ -128,8 +128,8 @@ class Training:
     """All that is known of a costly solver. Positions have the coordinates of `start`.
 
     `depths` steps are fitted along each direction. If the emulator is `ready`, the next batch comes
-    from a search of it, whose `proposal` and `tails` are kept. `history` has the work that was
-    spent, and the work that a round would have taken, at each trial since the levels last changed.
+    from a search of it, whose `proposal` and `tails` are kept. `history` has the solves that had
+    taught the fit, and the work that a round would have taken, at each trial since the last stall.
     """
 
     start: Index
