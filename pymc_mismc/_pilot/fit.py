@@ -69,13 +69,13 @@ def surveyed(
     if higher != start and pilot.may_start_at(higher) and not (training.trial and grows):
         # Any level at which the sum was to end may now lie below the start.
         rates = replace(training.convergence, deepest=None)
-        training = replace(training, start=higher, convergence=rates, trial=None, history=())
+        training = replace(training, start=higher, convergence=rates, trial=None)
     else:
         training = replace(training, convergence=levels.convergence(survey))
     depths = tuple(_depth(pilot, training.start, own, depth) for own in range(len(start)))
     # Corners are solved side by side, and end in any order.
     table = (*training.table, *sorted(solves, key=lambda own: own.index))
-    return replace(training, table=table, depths=depths, history=training.history * (not rough))
+    return replace(training, table=table, depths=depths, history=())
 
 
 def _depth(pilot: Pilot, start: Index, direction: int, most: int) -> int:

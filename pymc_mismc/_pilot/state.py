@@ -129,7 +129,7 @@ class Training:
 
     `depths` steps are fitted along each direction. If the emulator is `ready`, the next batch comes
     from a search of it, whose `proposal` and `tails` are kept. `history` has the solves that had
-    taught the fit, and the work that a round would have taken, at each trial since the last stall.
+    taught the fit, and the work that a round would have taken, at each trial since the last survey.
     """
 
     start: Index

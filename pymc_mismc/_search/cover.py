@@ -50,8 +50,9 @@ def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> 
     for candidate in sorted(candidates, key=lambda c: (-c.bound, -c.log_mass)):
         log_weights = candidate.log_weights - log_z
         if parts:
-            least = blend(parts, shares).log_density(candidate.draws) + log_z + np.log(THIN)
-            log_weights = np.where(candidate.log_posteriors > least, log_weights, -np.inf)
+            # Where the candidate is about as thin itself, it would not help.
+            least = blend(parts, shares).log_density(candidate.draws) + log_weights.clip(0) + log_z
+            log_weights[~(candidate.log_posteriors > least + np.log(THIN))] = -np.inf
         if (log_share := logsumexp(log_weights) - np.log(len(log_weights))) >= NEGLIGIBLE_LOG_SHARE:
             shares.append(max(np.exp(SHARE_POWER * log_share), _SMALLEST_SHARE))
             parts.append(candidate.proposal)
@@ -86,7 +87,7 @@ class Flattened(TemperedDensity):
 
 
 def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
-    """After each leg, a blend of the run's own start, the wide fit, and that fit drawn in.
+    """After each leg, a blend of the run's own start, the wide fit, and a fit to the posterior.
 
     Chains only creep along a thin ridge, whereas tempering from the prior closes in on all of it at
     once. So half of them come from there, and a fit to an earlier stage of that guides them.
@@ -103,7 +104,7 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
         broad = [fit_mixture(rough.wider[possible])]
         points[: count // 2] = rough.subsample(rng, count // 2).positions
     chains, shape = coupling.evaluate(points), blend([first, *broad])
-    mixture, size, best, idle = None, 1.0, np.full(2, -np.inf), 0
+    mixture, close, shared, size, best, idle = None, None, first, 1.0, np.full(3, -np.inf), 0
     for _ in range(_MOST_LEGS):
         for _ in range(2):
             chains, moved = Rotation(size, shape).step(rng, chains, density)
@@ -114,12 +115,17 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
         drawn = take(particles, resample(rng, weights[None], _DRAWS_PER_CHAIN * count // 2))
         heights, mixture = density.log_density(drawn), fit_mixture(drawn.positions, earlier=mixture)
         shape = blend([mixture, *broad], [3, *np.ones(len(broad))])
-        drawn_in = fit_mixture(drawn.positions, scaled((1 / power - 1) * heights)[0], mixture)
-        yield shared_by(posterior, [first, shape, drawn_in], [0.1, 0.35, 0.2])
+        # Weights thin a sample out with each dimension, so the posterior's own fit pools the legs.
+        own = coupling.evaluate(draw(rng, shared, count * min(search.dimension, 16) // 2 + count))
+        worth = _weigh(Flattened(coupling, 1.0, 1.0), shared, own, 0)[0]
+        rows = resample(rng, worth[None], int(min(worth.sum(), count)) * 2 + 1)
+        posterior = np.vstack([posterior[-4 * count :], own.positions[rows]])
+        close = fit_mixture(posterior, earlier=close)
+        yield (shared := shared_by(posterior[::3], [first, shape, close], [0.1, 0.35, 0.2]))
         # Half of the chains are never replaced, so they keep what the draws cannot reach.
         renewed = resample(rng, weights[None], count - count // 2)
         chains = take(particles, np.append(np.arange(count // 2), renewed))
-        scores = np.array([log_mass, -heights.mean()])
+        scores = np.array([log_mass, -heights.mean(), len(close.parts)])
         idle, best = (idle + 1) * all(scores < best + _GAIN), np.maximum(best, scores)
         if idle >= (3 if uncovered[: count // 2].any() else 1):
             return
@@ -136,5 +142,5 @@ def _weigh(density: Flattened, shape: Proposal, particles: Particles, chains: in
     weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
     size, mean = effective_size(weights), max(weights.mean(), 1e-300)
     uncovered = ratios[:chains] > peak + np.log(mean * THIN)
-    own = np.maximum(uncovered * size / chains, 0.5) * np.isfinite(ratios[:chains])
+    own = np.maximum(uncovered * size / max(chains, 1), 0.5) * np.isfinite(ratios[:chains])
     return np.append(own, weights * size / mean / len(weights)), uncovered, peak + np.log(mean)
