@@ -91,7 +91,8 @@ def _step(pilot: Pilot, state: State) -> State:
         return replace(state, training=training, findings=findings)
     pilot.announce("drawing from the prior")
     check_prior(pilot.target)
-    pilot.allows(start := pilot.tuning.start or pilot.target.lattice.coarsest, start, required=True)
+    start = pilot.tuning.start or pilot.target.lattice.coarsest
+    pilot.allows(start, start, required=True)
     if can_emulate(pilot) and (first := first_training(pilot, state.inherited)):
         return replace(state, training=first, inherited=())
     return replace(state, findings=searched_findings(pilot))

@@ -17,7 +17,7 @@ from pymc_mismc._search.funnel import funnel_fit
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, refreshing, temper
 from pymc_mismc._smc.checks import BEYOND_CHANCE, drift, weight_tail
 from pymc_mismc._smc.latent_kernels import Hamiltonian, Rotation
-from pymc_mismc._smc.mixture import Mixture, fit_mixture
+from pymc_mismc._smc.mixture import FULL_COVARIANCE_UP_TO, Mixture, fit_mixture
 from pymc_mismc._smc.particles import log_mean, potential
 from pymc_mismc._smc.proposal import Proposal
 
@@ -97,7 +97,7 @@ def settle(search: Search, found: list[Candidate], run: Tempered) -> Posterior:
     """
     best = Posterior(run, -np.inf, "the budget ended before it was checked")
     # In many dimensions, particles are too few to improve a fit, and one attempt must do.
-    many = search.dimension > 8 * MIXTURES_UP_TO
+    many = search.dimension > FULL_COVARIANCE_UP_TO
     for left in range(_ATTEMPTS)[::-1]:
         proposals, last = [*filter(None, [run.path.reference.fitted])], None
         with search.budget.optional(_STEP_SHARE):

@@ -17,7 +17,8 @@ from pymc_mismc._smc.proposal import Latent, Mixed, Proposal
 
 # More components follow a ridge more closely, and make each draw slower.
 _MAX_COMPONENTS = 48
-_FULL_COVARIANCE_UP_TO = 128
+# In more dimensions a fit to particles is diagonal, since its covariance would be mostly noise.
+FULL_COVARIANCE_UP_TO = 128
 # The tail falls from this with the dimension. A heavier one than in three reaches absurd arguments.
 _TAIL_AT_ONE = 0.65
 # A further component must gain this many nats for each parameter. Noise alone gains half a nat.
@@ -63,7 +64,7 @@ def fit_ellipsoid(points: np.ndarray, weights: Any = 1.0) -> Ellipsoid:
     centred = (points - mean) * np.sqrt(weights)[:, None]
     scale = np.maximum(np.sqrt((centred**2).sum(axis=0)), 1e-14 * np.abs(mean) + 1e-150)
     dimension, size = points.shape[1], effective_size(weights)
-    if dimension > _FULL_COVARIANCE_UP_TO or size < 2 * dimension + 1:
+    if dimension > FULL_COVARIANCE_UP_TO or size < 2 * dimension + 1:
         return Ellipsoid(mean, scale, 1 / scale, float(np.log(scale).sum()))
     centred /= scale
     _, lengths, axes = np.linalg.svd(np.linalg.qr(centred, "r"))
@@ -134,7 +135,7 @@ def fit_mixture(points: np.ndarray, weights: Any = 1.0, earlier: Mixture | None 
     if earlier is not None:
         members = _memberships(points, earlier.shares, earlier.components)[0]
         fit = _em(points, counts, members, 1) or fit
-    while points.shape[1] <= _FULL_COVARIANCE_UP_TO:
+    while points.shape[1] <= FULL_COVARIANCE_UP_TO:
         members, owners = fit[1], fit[1].argmax(axis=0)
         parts = list(members[:, None])
         for n in np.argsort(-members @ counts)[: _MAX_COMPONENTS - len(members)]:
