@@ -149,7 +149,9 @@ def _aligned(table: Sequence[Solves], focus: Focus) -> tuple[np.ndarray, dict[In
         if (own := joined([solves for solves in table if solves.index == index])).shapes:
             remoteness = focus.distances(values := in_logs(own.outputs, focus.floors))
             _, kinds, copies = np.unique(remoteness, return_inverse=True, return_counts=True)
-            limit = np.where(copies[kinds] > 2, np.sqrt(_ABSURD), _ABSURD * max(usual, 1.0))
+            # Real outputs repeat too, along a direction that the solver ignores.
+            filled = (copies[kinds] > 2) & (own.outputs == own.outputs[:, :1]).all(axis=1)
+            limit = np.where(filled, np.sqrt(_ABSURD), _ABSURD * max(usual, 1.0))
             rows, sound = places[(owners == index).all(axis=1)], (remoteness < limit) & ~own.failed
             values = np.where(np.abs(values) < 1e100, values, focus.centre)
             outputs[index][rows[sound]] = values[sound]

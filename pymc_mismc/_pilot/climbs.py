@@ -95,7 +95,7 @@ class Climbs:
         basis = np.diag(self.search.prior.scale) / 10
         going = [_Climber(*own, basis, solves) for own in zip(points, heights, strict=True)]
         with budget.optional(0.4):
-            for _ in range(_MOST_STEPS):
+            for _ in range(math.ceil(_MOST_STEPS / self.ops.calls**0.5)):
                 moved = [climber for climber in going if climber.slope is None]
                 budget.check(self.start, target.lattice, len(moved) * self.ops.inputs)
                 for tangents in target.dispatcher.each(self._measure, moved):

@@ -24,6 +24,8 @@ ROUND_SHARE = 0.7
 LEARNING_SHARE = 0.55
 # In nats. With a larger miss, what looked like jitter may be a roughness that finer levels mend.
 _SLIGHT_MISS = 0.2
+# A fit to fewer solves for each input gains little from more, and that is no stall.
+_FIRST_PER_INPUT = 20
 
 
 def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
@@ -59,9 +61,8 @@ def work_so_far(pilot: Pilot, training: Training) -> float:
 
 def is_exhausted(pilot: Pilot, training: Training) -> bool:
     """Whether the budget, or the size of a fit, leaves no room to learn."""
-    solves = sum(len(own.failed) for own in training.table if own.index == training.start)
-    room = 2 * most_knots(training.ops.inputs + 1) * len(training.emulator.sites)
-    return solves - training.archived > room or pilot.budget.used > LEARNING_SHARE
+    room = 3 * most_knots(training.ops.inputs + 1) * len(training.emulator.sites)
+    return training.taught(pilot.budget) > room or pilot.budget.used > LEARNING_SHARE
 
 
 def _judged(pilot: Pilot, training: Training) -> Training:
@@ -74,7 +75,7 @@ def _judged(pilot: Pilot, training: Training) -> Training:
     ready = not flaw_in(training.tried) and bool(cheap)
     # The warmer chains need some solves to find a tail that the first fits lack.
     ready &= training.ready or training.taught(budget) > CHAINS / 2
-    entry = budget.solves * training.share_of(budget), needed
+    entry = budget.solves * training.ops.calls * training.share_of(budget), needed
     return replace(training, ready=ready, history=(*training.history, entry))
 
 
@@ -97,7 +98,8 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
         # That level would have more particles than a look beyond it is worth.
         least = max(part(fitted, 0), 2 * FEWEST_SOLVES * lattice.solve_cost(last) / roots.sum())
         deeper |= bool(part(last, 0) > least and pilot.can_solve(beyond, start))
-    earlier = [work for then, work in training.history if then < training.history[-1][0] / 2]
+    first, now = _FIRST_PER_INPUT * training.ops.inputs, training.history[-1][0]
+    earlier = [work for then, work in training.history if first < then < now / 2]
     stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
     if (stalled := stalled and not training.ready) or deeper:
         points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + deeper

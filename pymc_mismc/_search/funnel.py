@@ -187,8 +187,10 @@ def _solve(
     nearest = np.where(known.sound, distances, np.inf).argmin(axis=1)
     modes, bases = known.modes[nearest], known.bases[nearest]
     modes[:, drivers] = values
-    heights, lengths = search.log_posteriors(modes), np.array([1, 0.3, 0.05, 0.003, 0])
-    rows = np.flatnonzero(np.isfinite(heights))
+    # In many dimensions, a whole climb costs less than one curvature.
+    free = [replace(search.prior, scale=sds * ~np.isin(range(len(sds)), drivers))]
+    modes, heights = ascend(search, modes, free, 2 * _NEWTON_STEPS * (len(sds) > LOW_DIMENSION))
+    rows, lengths = np.flatnonzero(np.isfinite(heights)), np.array([1, 0.3, 0.05, 0.003, 0])
     for _ in range(_NEWTON_STEPS):
         if not len(rows):
             break

@@ -53,7 +53,7 @@ class Rotation:
     def step(self, rng: Generator, particles: Particles, density: TemperedDensity) -> Moved:
         shape, head = _frame(self.shape, density), particles.positions[:, density.common_columns]
         normals, uniforms = shape.invert(rng, head)
-        angle = self.step_size * np.exp(rng.uniform(*np.log(_TURN_RANGE), len(head)))
+        angle = self.step_size * np.exp(rng.uniform(*np.log(_TURN_RANGE), size=len(head)))
         jumps = (angle >= _RIGHT_ANGLE) | (rng.random(len(head)) < _JUMP_SHARE)
         angle[jumps], uniforms[jumps] = _RIGHT_ANGLE, rng.random(jumps.sum())
         turned = _turn(normals, rng.standard_normal(head.shape), angle[:, None])[0]
