@@ -10,7 +10,7 @@ from pymc_mismc._pilot.chains import accept, propose, with_search
 from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
 from pymc_mismc._pilot.freezing import emulated_findings, flaw_in, search_emulator
 from pymc_mismc._pilot.searched import searched_findings
-from pymc_mismc._pilot.state import FEWEST_SOLVES, Pilot, Training
+from pymc_mismc._pilot.state import Pilot, Training
 from pymc_mismc._pilot.trial import run_trial
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.rounds import CHAINS
@@ -95,14 +95,14 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
     part, deeper = dict(zip(training.tried.forecast.indices, roots, strict=True)).get, False
     for d, depth in enumerate(training.depths):
         fitted, last, beyond = (step(start, d, depth + more) for more in range(3))
-        # That level would have more particles than a look beyond it is worth.
-        least = max(part(fitted, 0), 2 * FEWEST_SOLVES * lattice.solve_cost(last) / roots.sum())
-        deeper |= bool(part(last, 0) > least and pilot.can_solve(beyond, start))
+        # That level is a good part of all, and would have more particles than a look beyond takes.
+        least = max(roots.sum() / 3, SURVEYED * lattice.increment_cost(last, start) / roots.sum())
+        deeper |= part(last, 0) > max(least, part(fitted, 0)) and pilot.can_solve(beyond, start)
     first, now = _FIRST_PER_INPUT * training.ops.inputs, training.history[-1][0]
     earlier = [work for then, work in training.history if first < then < now / 2]
     stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
     if (stalled := stalled and not training.ready) or deeper:
-        points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + deeper
+        points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + int(deeper)
         with pilot.budget.optional(LEARNING_SHARE / 3):
             return replace(surveyed(pilot, training, points, depth, stalled), ready=False)
     return training
