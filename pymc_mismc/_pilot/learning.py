@@ -74,7 +74,7 @@ def _judged(pilot: Pilot, training: Training) -> Training:
     cheap = needed < ROUND_SHARE * work_so_far(pilot, training) * 2**training.ready
     ready = not flaw_in(training.tried) and bool(cheap)
     # The warmer chains need some solves to find a tail that the first fits lack.
-    ready &= training.ready or training.taught(budget) > CHAINS / 2
+    ready &= training.ready or training.taught(budget) > CHAINS
     entry = budget.solves * training.ops.calls * training.share_of(budget), needed
     return replace(training, ready=ready, history=(*training.history, entry))
 
