@@ -7,8 +7,11 @@ import pytest
 from scipy.optimize import approx_fprime
 
 from pymc_mismc._emulation.boundary import fit_boundary
+from pymc_mismc._emulation.fitting import Levels, fit_site
+from pymc_mismc._emulation.focus import Focus
 from pymc_mismc._emulation.informed import plane_slopes
 from pymc_mismc._emulation.kriging import Data, Variance, _Tuning, basis_for, krige, tune
+from pymc_mismc._emulation.table import Solves
 
 
 def waves(x):
@@ -89,6 +92,18 @@ def test_an_edge_is_learnt_and_scattered_failures_are_not():
     assert np.mean(edge.fails(fresh) != (fresh @ [1, 1, 0] > 0.5)) < 0.04
     scattered = fit_boundary(basis, data.inputs, rng.random(150) < 0.05)
     assert scattered is None or scattered.fails(fresh).mean() < 0.01
+
+
+@pytest.mark.parametrize("placeholder", [False, True])
+def test_outputs_that_repeat_are_a_failure_only_if_they_are_a_placeholder(placeholder):
+    inputs = np.random.default_rng(0).normal(size=(120, 3))
+    inputs[:20, :2] = 5.0  # the solver ignores the third input
+    outputs = inputs[:, :2] @ [[1.0, 2.0], [1.0, -1.0]]
+    outputs[:20] = 9.0 if placeholder else outputs[:20]
+    table = [Solves("op", (0,), inputs, outputs, np.zeros(120, bool), ((2,),))]
+    focus = Focus(np.zeros(2), np.zeros(2), np.ones(2), 1.0)
+    site = fit_site("op", table, Levels((0,), (0,), None, None), focus, None)[0]
+    assert bool(site.boundary and site.boundary.fails(inputs[:20]).any()) == placeholder
 
 
 def test_tuning_leaves_a_fit_whose_bumps_have_become_a_plane():
