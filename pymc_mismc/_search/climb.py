@@ -174,7 +174,10 @@ def swarm(search: Search, starts: np.ndarray, found: list[Candidate]) -> None:
     else:
         prior, size = search.prior, search.dimension
         each = _SWARM_STEPS * size * (3 if search.has_gradient else 1 + size)
-        count = search.size(1 + search.effort * min(40 * size**2, _SWARM_NUMBERS / each))
+        # Where several modes have mass, there are likely more.
+        masses = np.array([peak.log_mass for peak in found if peak.mode] or [0.0])
+        effort = search.effort * min(np.sum(masses >= masses.max() - MARKOV_NATS), _FINISHED)
+        count = search.size(1 + effort * min(40 * size**2, _SWARM_NUMBERS / each))
         drawn = search.draw_prior(count)
         # Modes are likelier towards the prior's centre.
         drawn[::2] = prior.mean + 0.6 * (drawn[::2] - prior.mean)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pymc_mismc._search.climb import Candidate
-from pymc_mismc._search.context import Search
+from pymc_mismc._search.context import MIXTURES_UP_TO, Search
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
 from pymc_mismc._smc.density import TemperedDensity
 from pymc_mismc._smc.kernels import adapted_step
@@ -121,6 +121,9 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
         rows = resample(rng, worth[None], int(min(worth.sum(), count)) * 2 + 1)
         posterior = np.vstack([posterior[-4 * count :], own.positions[rows]])
         close = fit_mixture(posterior, earlier=close)
+        # Here its components rest on so few points that they come out too narrow.
+        if search.dimension > MIXTURES_UP_TO / 2:
+            close = mixture_of(close.components, close.shares, 1 + (1 - power) / 2.2)
         yield (shared := shared_by(posterior[::3], [first, shape, close], [0.1, 0.35, 0.2]))
         # Half of the chains are never replaced, so they keep what the draws cannot reach.
         renewed = resample(rng, weights[None], count - count // 2)
