@@ -46,13 +46,15 @@ _QUICK_TERMS = 30_000
 def search_emulator(
     pilot: Pilot, emulator: Emulator, starts: np.ndarray, peaks: Sequence[Peak], earlier: Any = None
 ) -> Posterior | None:
-    """Where a search is slow, an `earlier` one's proposal is kept if it still passes its check."""
+    """In many dimensions, an `earlier` one's proposal is kept if it still passes its check."""
     pilot.announce("searching the emulator's posterior")
     search = pilot.search(emulator.index, emulator.wrap(pilot.target))
     search, modes = replace(search, effort=_effort(emulator)), [peak.mode for peak in peaks]
     known, given = [*map(with_tails, modes)], [*modes, *starts]
-    slow = search.effort < 1 or search.dimension > MIXTURES_UP_TO
-    if earlier and slow and (found := explore(search, given, [earlier, *known], thorough=False)):
+    # Where a mixture can follow the posterior, it is fitted anew, since a later fit may have a lobe
+    # that the check's few draws would miss.
+    earlier = earlier if search.dimension > MIXTURES_UP_TO else None
+    if earlier and (found := explore(search, given, [earlier, *known], thorough=False)):
         kept = checked_bridge(search, found, blend_of(found, earlier))
         if kept and not kept.flaw:
             return kept
