@@ -121,8 +121,8 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
         rows = resample(rng, worth[None], int(min(worth.sum(), count)) * 2 + 1)
         posterior = np.vstack([posterior[-4 * count :], own.positions[rows]])
         close = fit_mixture(posterior, earlier=close)
-        # Here its components rest on so few points that they come out too narrow.
-        if search.dimension > MIXTURES_UP_TO / 2:
+        # A slow search's components rest on so few points that they come out too narrow.
+        if search.effort < 1 and search.dimension > MIXTURES_UP_TO / 2:
             close = mixture_of(close.components, close.shares, 1 + (1 - power) / 2.2)
         yield (shared := shared_by(posterior[::3], [first, shape, close], [0.1, 0.35, 0.2]))
         # Half of the chains are never replaced, so they keep what the draws cannot reach.
