@@ -5,6 +5,7 @@ density over the emulator's decides: Liu's surrogate transitions. A good emulato
 draws, and a poor one short steps.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -31,7 +32,7 @@ class DelayedAcceptance:
     def walk(self, rng: Generator, chains: Particles, cheap: TemperedDensity, shape: Any) -> Moved:
         """A stretch, in the frame of the proposal `shape`, or else of the path's start."""
         kernel, rates = Rotation(self.step_size * min(self.length, 1), shape), []
-        for _ in np.arange(self.length):
+        for _ in range(math.ceil(self.length)):
             chains, info = kernel.step(rng, chains, cheap)
             rates.append(info.acceptance)
         return chains, MoveInfo(float(np.mean(rates)))

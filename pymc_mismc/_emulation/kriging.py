@@ -15,7 +15,8 @@ from pymc_mismc._emulation.basis import Basis, bumps, in_logs
 from pymc_mismc._emulation.informed import informed_first
 
 # The solves that tuning sees. Its time grows as their cube.
-_NEWEST = slice(-300, None)
+_TUNING_POINTS = 300
+_NEWEST = slice(-_TUNING_POINTS, None)
 # It takes so many steps in each fit, and the next fit goes on from there.
 _TUNING_STEPS = 12
 # With more inputs, a full metric would fit noise, and each input gets one width.

@@ -1,5 +1,6 @@
 """The loop's first solves: an archive's, a batch from the prior, climbs, and a survey."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -122,7 +123,7 @@ def _first_batch(climbs: Climbs, peaks: tuple[Peak, ...], stock: bool) -> tuple:
     pilot, start, search, solves = climbs.pilot, climbs.start, climbs.search, list[Solves]()
     pilot.announce("solving at draws from the prior")
     size = _FIRST_BATCH / climbs.ops.calls**0.5 / (2 if stock or peaks or pilot.initvals else 1)
-    size = int(np.ceil(min(size, pilot.affordable(start) / 8)))
+    size = math.ceil(min(size, pilot.affordable(start) / 8))
     new = np.array([p.mode.mean for p in peaks]) if peaks else given_starts(search, pilot.initvals)
     points = new[:0]
     for _ in range(_MOST_FIRST_BATCHES):
@@ -209,7 +210,7 @@ def _around_peaks(pilot: Pilot, training: Training) -> Training:
         return training
     foci = focus_on(target, replaying(training.table, start), start, points, training.ops)
     means = np.resize([peak.mode.mean for peak in training.peaks], (CHAINS, mode.dimension))
-    powers = 1 / (1 + np.divide(_REACHES, np.sqrt(mode.dimension)))
+    powers = 1 / (1 + np.divide(_REACHES, math.sqrt(mode.dimension)))
     chains = tuple(Chains(float(power), means, DelayedAcceptance()) for power in powers)
     return replace(training, foci=foci, chains=chains)
 

@@ -5,6 +5,7 @@ tangent, and the rest of the model, which costs nothing, gives the slope and the
 likelihood. Coordinates that reach no op, such as noise scales, are climbed without solves.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -94,12 +95,12 @@ class Climbs:
         basis = np.diag(self.search.prior.scale) / 10
         going = [_Climber(*own, basis, solves) for own in zip(points, heights, strict=True)]
         with budget.optional(0.4):
-            for _ in np.arange(_MOST_STEPS / self.ops.calls**0.5):
+            for _ in range(math.ceil(_MOST_STEPS / self.ops.calls**0.5)):
                 moved = [climber for climber in going if climber.slope is None]
                 budget.check(self.start, target.lattice, len(moved) * self.ops.inputs)
                 for tangents in target.dispatcher.each(self._measure, moved):
                     self.table += tangents.solves
-                    calls = int(np.ceil(tangents.calls))
+                    calls = math.ceil(tangents.calls)
                     budget.add(work := calls * target.lattice.solve_cost(self.start), calls)
                     self.pilot.tally.add(Tally(calls, work=work))
                 going.sort(key=lambda climber: -climber.height)

@@ -4,6 +4,7 @@ The same points are solved up each axis, so the ratios between steps are far mor
 steps. Grids that all miss a narrow peak agree by accident, so steps of zero are looked beyond.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -265,7 +266,7 @@ def lifting_level(pilot: Pilot, search: Search, points: np.ndarray, heights: np.
     low, high = np.quantile(coarse, [0.3, 0.7], method="lower")
     bars = np.where(failed, low, np.maximum((coarse + high) / 2 + 3, high))
     rows = np.flatnonzero(coarse <= low)
-    rows = rows[np.argsort(~failed[rows], kind="stable")][: (count + 4) // 5]
+    rows = rows[np.argsort(~failed[rows], kind="stable")][: math.ceil(count / 5)]
 
     def lifted(index: Index) -> np.ndarray:
         given = target.draw_prior(pilot.rng, index, len(rows), (start, points[rows]))
@@ -301,7 +302,7 @@ def check_cost_rate(lattice: Lattice, start: Index, seconds: dict) -> list[Diagn
         timed = [seconds[index] for index in line if index in seconds]
         if len(timed) < 3 or timed[-1] < 5e-3 or not timed[-3]:
             continue
-        rate = np.log2(timed[-1] / timed[-3]) / 2
+        rate = math.log2(timed[-1] / timed[-3]) / 2
         # The cheapest solve may be all start-up, which hides the growth of those near it.
         telling = rate > declared or timed[-3] > max(5e-3, 3 * min(timed))
         if telling and abs(rate - declared) > 0.8:

@@ -5,6 +5,7 @@ sqrt(V / C). One that is drawn only now and then adds its squared mean to the va
 level takes no solves, and gets as many particles as leave most of the error to the real ones.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -98,7 +99,7 @@ class Allocator:
         if not demand.fits(self._batched(particles(effort))):
             effort = _least(lambda e: not demand.fits(self._batched(particles(e))), effort) - 1e-3
         wanted = particles(effort)
-        if demand.particles < np.inf and not self._iid:
+        if demand.particles < math.inf and not self._iid:
             # The base takes up what rounding the other counts gained or lost.
             others = self._batched(wanted).particles[1:].sum()
             wanted[0] = max(wanted.sum() - others, self._smallest)
@@ -133,7 +134,7 @@ class Allocator:
         floor = 2.0 ** -(np.maximum(self._offsets - 1, 0) @ decay)
         floor *= max(variance.max(), 1e-200) * _VARIANCE_FLOOR**differences / findings.subjects
         variance = np.maximum(variance, floor)
-        if self._emulated and demand.particles < np.inf:
+        if self._emulated and demand.particles < math.inf:
             # Where particles are what is counted, an emulated one takes a real one's place.
             cost[0] = findings.lattice.solve_cost(findings.start)
         plain = np.sqrt((variance + self._iid * smallest * squares) / cost)
@@ -148,11 +149,11 @@ class Allocator:
         emulated = max(variance[0] / share, plenty) if demand.aimed else spare
 
         def particles(effort: float) -> np.ndarray:
-            found = (scale := unit * np.exp(effort)) * plain
+            found = (scale := unit * math.exp(effort)) * plain
             if self._scheme.index_probabilities == "pilot":
                 found /= self._gains(found) ** (1 / (2 + self._exponent))
             found = np.max([found, np.minimum(scale * rare, smallest), least], axis=0)
-            if self._emulated and demand.particles == np.inf:
+            if self._emulated and demand.particles == math.inf:
                 checked = (findings.subjects * found[1] / _REAL_PER_ROOT_PARTICLE) ** 2
                 found[0] = max(min(emulated, checked), least[0])
             return found
@@ -175,7 +176,7 @@ class Allocator:
         if self._emulated:
             least[1] = max(least[1], 2)
         if not self._iid:
-            least[0] = max(least[0], smallest * (1 if demand.particles < np.inf else 16))
+            least[0] = max(least[0], smallest * (1 if demand.particles < math.inf else 16))
         return least
 
     def _batched(self, particles: np.ndarray) -> Quotas:

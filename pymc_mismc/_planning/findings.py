@@ -5,6 +5,7 @@ others to the quantities less their centres, all relative to the evidence. So an
 is, to first order, the error of log Z or of that posterior mean.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -76,7 +77,7 @@ class Findings:
     diagnostics: tuple[Diagnostic, ...]
     seconds_per_work: float
     probes: np.ndarray  # a few posterior positions, at the start index
-    log_z_bound: float = -np.inf  # proven for the start index, on the pilot's data
+    log_z_bound: float = -math.inf  # proven for the start index, on the pilot's data
     emulation: str = ""  # how good the emulator is, or why there is none
     deepest: Index | None = None  # beyond which the solver's levels differ only by jitter
     archived: int = 0  # the archive's solves that the emulator was trained on

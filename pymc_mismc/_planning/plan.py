@@ -1,5 +1,6 @@
 """The frozen plan of a run."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -102,7 +103,7 @@ class Plan:
             likely.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"),
         ]
         if len(likely) < len(table):
-            chance = 1 - np.exp(likely["batches"].sum() - table["batches"].sum())
+            chance = 1 - math.exp(likely["batches"].sum() - table["batches"].sum())
             finer = len(table) - len(likely)
             lines.append(f"The chance of any of {finer} finer indices is {chance:.1g}")
         return "\n".join(lines)

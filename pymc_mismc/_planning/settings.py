@@ -1,5 +1,6 @@
 """What the user asks of a run, checked before any solve."""
 
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -27,14 +28,14 @@ DEFAULT_LIMITS = 1e6, 1e5
 
 
 def check_count(value: Any, argument: str) -> None:
-    whole = isinstance(value, numbers.Real) and value % 1 == 0
+    whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == int(value)  # type: ignore[call-overload]
     if isinstance(value, bool) or not whole or value < 1:
         raise ValueError(f"`{argument}` must be a positive whole number, not {value!r}.")
 
 
 def check_positive(value: Any, argument: str) -> None:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not real or not 0 < value < np.inf:
+    if not real or not 0 < value < math.inf:
         raise ValueError(f"`{argument}` must be a positive number, not {value!r}.")
 
 
@@ -199,7 +200,7 @@ def check_request(lattice: Lattice, tuning: Tuning, scheme: Scheme, goal: Goal) 
         )
     if goal.particles is not None:
         scheme.check_size(goal.particles)
-    if (goal.particles or np.inf) < (tuning.min_particles or 1):
+    if (goal.particles or math.inf) < (tuning.min_particles or 1):
         raise ValueError("`particles` is below `min_particles`. Raise the one or lower the other.")
     rates = lattice.variance_rate
     unbounded = scheme.randomized and lattice.finest is None

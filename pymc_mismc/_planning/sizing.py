@@ -1,5 +1,6 @@
 """Whether a goal needs more particles, and the round that gives them within the budget."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -131,7 +132,7 @@ class Sizer:
         aimed = goal.has_accuracy or (goal.max_work and not goal.particles)
         if aimed and shortfall > (1 if asked else SETTLED):
             remedy = f"Raise `{budget}`" if goal.has_budget else "Call again with `particles`"
-            if solves_to_settling(goal, self.budget) < np.inf:
+            if solves_to_settling(goal, self.budget) < math.inf:
                 more = f"`max_work={4 * self.budget.work:.0g}`"
                 remedy = f"To go on, call again with {more}, and with any `checkpoint` as it was"
             if self._shortfall(measured) <= 1:
@@ -159,7 +160,7 @@ class Sizer:
         share = 1.0 if last else _FIRST_SHARE * (1 + bool(past))
         # A trial's forecast may rest on one outlier, and the first round soon knows better.
         hasty = path.emulator and goal.has_accuracy and not (past or whole or findings.archived)
-        work = max(self.budget.work, 1000 * lattice.solve_cost(start)) if hasty else np.inf
+        work = max(self.budget.work, 1000 * lattice.solve_cost(start)) if hasty else math.inf
         evaluations = self._evaluations_left(findings, past.rounds if past else ())
 
         def fits(quotas: Quotas) -> bool:
@@ -173,7 +174,7 @@ class Sizer:
 
         errors, settled = (self._aim(findings, past, whole, slack) for slack in (1, SETTLED))
         accuracy = errors, goal.has_accuracy, settled, solves_to_settling(goal, self.budget)
-        particles = (goal.particles or np.inf) - (past.particles if past else 0)
+        particles = (goal.particles or math.inf) - (past.particles if past else 0)
         plenty = 0.0 if done else self._plenty(findings)
         return Demand(*accuracy, particles, plenty, fits, self.smallest(findings), done)
 
@@ -189,8 +190,8 @@ class Sizer:
         """At the base. A default run's own work is bounded too."""
         done = [planned_passes(e.findings, own)[0] for e in rounds for own in e.quotas]
         spare = 2 * findings.effort * allocation.SPARE_EVALUATIONS
-        most = spare if findings.path.emulator else _DEFAULT_GROWTH * done[0] if done else np.inf
-        return most - sum(done) if self.goal == Goal() else np.inf
+        most = spare if findings.path.emulator else _DEFAULT_GROWTH * done[0] if done else math.inf
+        return most - sum(done) if self.goal == Goal() else math.inf
 
     def _aim(self, findings: Findings, past: Measured | None, whole: bool, slack: float) -> Any:
         """Precisions add, so a round needs what the earlier ones lack."""
@@ -234,9 +235,9 @@ class Sizer:
         indices = sorted(indices_within(self.target, findings, smallest, scheme), key=cost)
         shares = np.cumsum([self._share(findings, Quotas.at(i, smallest, 1)) for i in indices])
         dear = [cost(indices[n]) for n in np.flatnonzero(shares > _RESERVED_SHARE)[:1]]
-        dear += [self.budget.work / 3] * (solves_to_settling(self.goal, self.budget) < np.inf)
+        dear += [self.budget.work / 3] * (solves_to_settling(self.goal, self.budget) < math.inf)
         # One step above the start is always allowed.
-        work = min(dear, default=np.inf) / cost(findings.start) / 1.001
+        work = min(dear, default=math.inf) / cost(findings.start) / 1.001
         work = max(work, 2 ** max(findings.lattice.cost_rate))
         return replace(scheme.limits, work=min(scheme.limits.work, work))
 
@@ -255,7 +256,7 @@ class Sizer:
 def solves_to_settling(goal: Goal, budget: Budget, share: float = 1.0) -> float:
     """Only a default run with a costly solver settles. It alone has a budget without asking."""
     settles = goal == Goal() and np.isfinite(budget.limits).any()
-    return share * SETTLING_CALLS / budget.subjects - budget.solves if settles else np.inf
+    return share * SETTLING_CALLS / budget.subjects - budget.solves if settles else math.inf
 
 
 def too_small(goal: Goal) -> LimitError:

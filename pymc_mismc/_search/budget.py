@@ -4,6 +4,7 @@ A step that would overspend is stopped before it does, by `Spent`. Steps that on
 there is run within `Budget.optional`, and are dropped if their share is not enough.
 """
 
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -27,7 +28,7 @@ class Budget:
     `subjects` is the number of calls in one particle's solve.
     """
 
-    def __init__(self, limits: tuple[float, ...] = (np.inf,) * 3, began: float = 0.0) -> None:
+    def __init__(self, limits: tuple[float, ...] = (math.inf,) * 3, began: float = 0.0) -> None:
         self.limits, self.began, self.subjects = np.array(limits), began, 1
         self.work, self.solves = 0.0, 0.0
         self.seconds_each: dict[Index, float] = {}
@@ -45,7 +46,7 @@ class Budget:
         left = self._ceiling - self._spent()
         if left[2] <= 0:
             return 0.0
-        return float(max(np.min(left[price > 0] / price[price > 0], initial=np.inf), 0))
+        return float(max(np.min(left[price > 0] / price[price > 0], initial=math.inf), 0))
 
     def check(self, index: Index, lattice: Lattice, count: float) -> None:
         if count > self.affordable(index, lattice):
@@ -89,7 +90,7 @@ class Budget:
         if not timed:
             return 0.0
         (low, quick), (high, slow) = timed[-2:][0], timed[-1]
-        power = np.log(slow / quick) / np.log(high / low) if high > low else 1.0
+        power = math.log(slow / quick) / math.log(high / low) if high > low else 1.0
         return slow * (cost(index) / high) ** min(max(power, 1.0), 4.0)
 
 
@@ -104,7 +105,7 @@ class _Gated:
 
     def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
         budget, timed = self._budget, self._budget.seconds_each
-        if budget.limits[2] < np.inf and index not in timed and len(positions) > 1:
+        if budget.limits[2] < math.inf and index not in timed and len(positions) > 1:
             # A level may cost more than it declares, so one solve is timed before a batch is begun.
             self.evaluate(index, positions[:1])
         budget.charge(index, self._inner.lattice, len(positions))

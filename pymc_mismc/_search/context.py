@@ -1,5 +1,6 @@
 """A cheap posterior at one index, with what all steps of its search share."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -111,7 +112,7 @@ class Search:
             parts = np.split(self.gradients(points), len(metrics))
             return np.vstack([*map(LowRankGaussian.pull_back, metrics, parts)])
         here, ahead = self.log_posteriors(points) if here is None else here, []
-        each = SAMPLE_NUMBERS // points.size + 1
+        each = math.ceil(SAMPLE_NUMBERS / points.size)
         for first in range(0, self.dimension, each):
             units = step * np.eye(min(each, self.dimension - first), self.dimension, first)
             ahead.append(self.log_posteriors(points[:, None] + [m.stretch(units) for m in metrics]))
