@@ -25,7 +25,6 @@ from pymc_mismc._planning.allocation import BASE_BATCHES
 from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.rounds import Quotas, Round, draw_tasks, finished_part
 from pymc_mismc._planning.settings import check_count
-from pymc_mismc._results.combine import combine
 from pymc_mismc._results.diagnostics import diagnose
 from pymc_mismc._results.outcome import Outcome, gather, kept_rows
 from pymc_mismc._search.budget import Budget
@@ -69,13 +68,13 @@ def peek(
     labels = model_labels(source)
     stored = read_finished(checkpoint, model_identity(lattice_of(source), labels))
     state, increments = stored.stored.state if stored.stored else State(), dict(stored.increments)
-    whole = [e for e in state.rounds[state.first :] if all(t in increments for t in e.tasks)]
+    whole = [e for e in state.rounds if all(t in increments for t in e.tasks)]
     # A round that is under way counts only if no other has ended.
-    rounds = whole or [_unfinished_round(stored, source, increments)]
-    if rounds[0] is None:
+    entry = whole[-1] if whole else _unfinished_round(stored, source, increments)
+    if entry is None:
         raise _nothing_yet(checkpoint)
     randomized = stored.settings["allocation"] != "fixed"
-    outcome = combine(rounds, [gather(entry, increments, None, randomized) for entry in rounds])
+    outcome = gather(entry, increments, None, randomized)
     kept, diagnostics = kept_rows(outcome), list(outcome.findings.diagnostics)
     unfinished = [] if whole else _unfinished(state, outcome)
     diagnostics += unfinished or diagnose(outcome, kept, None, state.tally, Tally())
@@ -114,7 +113,7 @@ def _unfinished_round(stored: Finished, model: Any, increments: dict[Task, Incre
     # Its seeds are not those of any of the run's tasks.
     tasks = draw_tasks(target, findings, quotas, entropy + 1, 0)
     increments |= {task: run_task(target, findings.path, findings.centre, task) for task in tasks}
-    entry = entry or Round(findings, (), (), findings.scales, Limits(), ())
+    entry = entry or Round(findings, (), (), Limits(), ())
     return replace(entry, quotas=(*entry.quotas, quotas), tasks=entry.tasks + tasks)
 
 

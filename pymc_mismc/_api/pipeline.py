@@ -36,7 +36,6 @@ from pymc_mismc._planning.plan import Arguments, Plan, rate_diagnostics
 from pymc_mismc._planning.rounds import CHAINS
 from pymc_mismc._planning.settings import DEFAULT_LIMITS, Goal, wanted_errors
 from pymc_mismc._planning.sizing import CHECK_SHARE, Sizer, too_small
-from pymc_mismc._results.combine import combine
 from pymc_mismc._results.outcome import Outcome
 from pymc_mismc._results.trust import judge_run
 from pymc_mismc._search.budget import Budget
@@ -147,18 +146,17 @@ def _finish(
     checks: Tally,
     began: float,
 ) -> tuple[Any, list[Diagnostic]]:
-    """Check the last round, and build the result of all that count."""
-    rounds, count = state.rounds[state.first :], sum(len(entry.quotas) for entry in state.rounds)
-    outcomes = [runner.outcome(entry) for entry in rounds]
-    outcome, findings = combine(rounds, outcomes), rounds[-1].findings
+    """Check the last round, and build its result."""
+    last, count = state.rounds[-1], sum(len(entry.quotas) for entry in state.rounds)
+    outcome, findings = runner.outcome(last), last.findings
     diagnostics = [*findings.diagnostics, *rate_diagnostics(findings, request.scheme)]
-    diagnostics += sizer.diagnostics(runner.measure(rounds))
+    diagnostics += sizer.diagnostics(runner.measure(last))
     runner.progress.phase("Checking the run")
-    check = runner.store.remembered(f"check-{count}", partial(_check, sizer, outcomes[-1]))
+    check = runner.store.remembered(f"check-{count}", partial(_check, sizer, outcome))
     runner.store.forget_solves()
     checks.add(check.tally)
-    trust = judge_run(outcomes[-1], check, planned=request.plan is not None)
-    # The solves of rounds that were dropped have only taught.
+    trust = judge_run(outcome, check, planned=request.plan is not None)
+    # The solves of earlier rounds have only taught.
     pilot, kept = replace(state.tally), outcome.tally()
     pilot.add(Tally(state.sampled.calls - kept.calls, work=max(state.sampled.work - kept.work, 0)))
     attributes = {
@@ -171,10 +169,10 @@ def _finish(
         "allocation": request.scheme.allocation,
         "min_particles": sizer.smallest(findings),
         "rounds": count,
-        **{f"limit_{name}": float(limit) for name, limit in asdict(rounds[-1].limits).items()},
+        **{f"limit_{name}": float(limit) for name, limit in asdict(last.limits).items()},
     }
     request, diagnostics = (
-        replace(request, scheme=replace(request.scheme, limits=rounds[-1].limits)),
+        replace(request, scheme=replace(request.scheme, limits=last.limits)),
         diagnostics + trust.diagnostics,
     )
     result = make_result(

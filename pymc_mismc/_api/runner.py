@@ -1,7 +1,6 @@
 """Runs the loop's rounds on the workers, keeps its state, and shows how far it has come."""
 
 import time
-from collections.abc import Sequence
 from contextlib import closing
 
 import numpy as np
@@ -16,7 +15,7 @@ from pymc_mismc._pilot.learning import ROUND_SHARE, work_so_far
 from pymc_mismc._pilot.state import Pilot, State
 from pymc_mismc._planning.rounds import Round, planned_passes, planned_solves, planned_work
 from pymc_mismc._planning.sizing import Measured
-from pymc_mismc._results.combine import measured
+from pymc_mismc._results.measured import measured
 from pymc_mismc._results.outcome import Outcome, gather
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment, Task
@@ -58,10 +57,9 @@ class RoundRunner:
         request = self._request
         return gather(entry, self._increments, request.log_z_min, request.scheme.randomized)
 
-    def measure(self, rounds: Sequence[Round]) -> Measured:
-        outcomes = [self.outcome(entry) for entry in rounds]
-        pace = self._seconds_per_work or rounds[-1].findings.seconds_per_work
-        found = measured(rounds, outcomes, pace)
+    def measure(self, entry: Round) -> Measured:
+        outcome = self.outcome(entry)
+        found = measured(entry, outcome, self._seconds_per_work or entry.findings.seconds_per_work)
         with np.errstate(all="ignore"):
             self._error = np.max(
                 np.nan_to_num(found.errors / found.scales, posinf=0.0)[1:], initial=0

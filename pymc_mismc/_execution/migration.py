@@ -64,7 +64,7 @@ def migrated(folder: Path) -> Stored | None:
     if old := [part["round"] for part in parts]:
         quotas, goals = (tuple(entry[name] for entry in old) for name in ("quotas", "goal"))
         tasks = tuple(task for entry in old for task in entry["tasks"])
-        rounds.append(Round(findings, quotas, tasks, np.ones(1 + len(centre)), Limits(), goals))
+        rounds.append(Round(findings, quotas, tasks, Limits(), goals))
     state = State(findings=findings, rounds=tuple(rounds), running=bool(rounds))
     if pilot:
         spent = pilot["tally"].work, pilot["tally"].calls
@@ -83,14 +83,7 @@ def _closed(state: State, findings: Any, folder: Path) -> State:
     for entry in state.rounds:
         done = [task for task in entry.tasks if read_record(task_file(folder, task))]
         if {task.index for task in done} >= {t.index for t in entry.tasks if not t.seed[2]}:
-            part, forecast = (
-                finished_part(replace(entry, findings=findings), done),
-                findings.forecast,
-            )
-            counts = {index: row[0] for index, row in part.expected.items() if row[0]}
-            variances = forecast.variance_matrix(list(counts)) @ forecast.variances
-            promised = np.sqrt(1 / np.array(list(counts.values())) @ variances)
-            rounds.append(replace(part, promised=promised))
+            rounds.append(finished_part(replace(entry, findings=findings), done))
     return replace(state, findings=None, rounds=tuple(rounds), running=bool(rounds))
 
 

@@ -1,28 +1,27 @@
-"""The loop: learn until a round is cheap, run one, and learn from its solves if more are needed."""
+"""The loop: learn until a round is cheap, run one, and learn from its solves if more are needed.
+
+The estimate is the last round alone. One on a poorer emulator has skewed errors, which it would
+pass on to any combination.
+"""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
-
-import numpy as np
 
 from pymc_mismc._emulation.table import Table
 from pymc_mismc._pilot.begin import can_emulate, first_training
 from pymc_mismc._pilot.fit import refitted
-from pymc_mismc._pilot.learning import LEARNING_SHARE, ROUND_SHARE, learn, work_so_far
+from pymc_mismc._pilot.learning import ROUND_SHARE, is_exhausted, learn, work_so_far
 from pymc_mismc._pilot.prior_check import check_prior
 from pymc_mismc._pilot.searched import searched_findings
-from pymc_mismc._pilot.state import Pilot, State
+from pymc_mismc._pilot.state import Pilot, State, Training
 from pymc_mismc._planning.rounds import Round, planned_work
 from pymc_mismc._planning.sizing import Measured, Sizer, too_small
 from pymc_mismc._search.budget import Spent
-from pymc_mismc._smc.checks import BEYOND_CHANCE
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import seeded
 
-# A round whose error is so many times the promised one has met a flaw, which the next will lack.
-_SURPRISE = 2.0
 # The most emulators that get a round. Each takes another search.
 _MOST_EMULATORS = 4
 
@@ -36,8 +35,8 @@ class Runner(Protocol):
     def run(self, state: State) -> tuple[Tally, Table]:
         """Finish the last round. Returns the tally of all rounds, and the solves that are new."""
 
-    def measure(self, rounds: Sequence[Round]) -> Measured:
-        """Combine these finished rounds."""
+    def measure(self, entry: Round) -> Measured:
+        """The estimate of a finished round."""
 
 
 def calibrate(pilot: Pilot, state: State, sizer: Sizer, runner: Runner, one_round: bool) -> State:
@@ -45,18 +44,19 @@ def calibrate(pilot: Pilot, state: State, sizer: Sizer, runner: Runner, one_roun
     while True:
         state = until_frozen(pilot, state, sizer, runner.keep)
         if state.running:
-            state = _without_blind_rounds(_after_round(pilot, state, *runner.run(state)), runner)
+            state = _after_round(pilot, state, *runner.run(state))
             runner.keep(state)
         assert state.findings is not None
-        rounds = state.rounds[state.first :]
-        measured = runner.measure(rounds) if rounds else None
+        measured = runner.measure(state.rounds[-1]) if state.rounds else None
         if measured and (one_round or sizer.is_met(measured)):
             return state
         number = sum(len(entry.quotas) for entry in state.rounds)
+        measured = measured if measured and measured.entry.findings is state.findings else None
         if not (added := sizer.next_round(state.findings, measured, number, one_round)):
             return _ended(pilot, state)
-        if measured and _learning_pays(pilot, state, added):
-            state = _thawed(pilot, state, runner.measure(rounds[-1:]))
+        if measured and state.training and _learning_pays(pilot, state, state.training, added):
+            training = refitted(pilot, replace(state.training, ready=False, history=()))
+            state = replace(state, training=training, findings=None)
         else:
             state = _with_round(state, added)
         runner.keep(state)
@@ -81,8 +81,7 @@ def _ended(pilot: Pilot, state: State) -> State:
     """The budget is spent, and the last round stands even if it was to give way."""
     if not state.rounds:
         raise too_small(pilot.goal) from None
-    first = min(state.first, len(state.rounds) - 1)
-    return replace(state, findings=state.findings or state.rounds[-1].findings, first=first)
+    return replace(state, findings=state.findings or state.rounds[-1].findings)
 
 
 def _step(pilot: Pilot, state: State) -> State:
@@ -102,11 +101,10 @@ def _with_round(state: State, added: Round) -> State:
     """On the same findings, the last round grows."""
     rounds = state.rounds
     if rounds and (last := rounds[-1]).findings is added.findings:
-        promised = 1 / np.hypot(1 / (last.promised + 1e-100), 1 / (added.promised + 1e-100))
         names = ("quotas", "tasks", "goals")
         parts = {name: getattr(last, name) + getattr(added, name) for name in names}
         limits = max(last.limits, added.limits, key=lambda own: own.work)
-        rounds, added = rounds[:-1], replace(added, promised=promised, limits=limits, **parts)
+        rounds, added = rounds[:-1], replace(added, limits=limits, **parts)
     return replace(state, rounds=(*rounds, added), running=True)
 
 
@@ -117,32 +115,12 @@ def _after_round(pilot: Pilot, state: State, sampled: Tally, solves: Table) -> S
     return replace(state, training=training, sampled=sampled, spent=spent, running=False)
 
 
-def _without_blind_rounds(state: State, runner: Runner) -> State:
-    """Earlier rounds that differ from the last beyond chance were blind to something."""
-    if not (earlier := state.rounds[state.first : -1]):
-        return state
-    before, last = runner.measure(earlier), runner.measure(state.rounds[-1:])
-    with np.errstate(all="ignore"):
-        gaps = np.abs(before.estimates - last.estimates) / np.hypot(before.errors, last.errors)
-    return replace(state, first=len(state.rounds) - 1) if np.any(gaps > BEYOND_CHANCE) else state
+def _learning_pays(pilot: Pilot, state: State, training: Training, added: Round) -> bool:
+    """Whether the last round, which would need so much `added`, had better give way to a new one.
 
-
-def _learning_pays(pilot: Pilot, state: State, added: Round) -> bool:
-    """Only between rounds, and only for a goal that is an accuracy."""
-    training, findings = state.training, added.findings
-    if not training or not findings.path.emulator or state.rounds[-1].findings is not findings:
-        return False
-    work = planned_work(findings, added.quotas[0])[1:].sum()
+    Only an emulator that can still learn gains by that, and only for a goal that is an accuracy.
+    """
+    work = planned_work(added.findings, added.quotas[0])[1:].sum()
     dear = work > ROUND_SHARE * max(work_so_far(pilot, training), pilot.budget.work)
-    room = len(state.rounds) < _MOST_EMULATORS and pilot.budget.used < LEARNING_SHARE
-    return pilot.goal.has_accuracy and dear and room
-
-
-def _thawed(pilot: Pilot, state: State, last: Measured) -> State:
-    """Fit the last round's solves too. If it met a flaw, it gives way to the rounds to come."""
-    assert state.training is not None
-    entry = state.rounds[-1]
-    flawed = replace(entry, promised=last.errors).weight < entry.weight / _SURPRISE**2
-    training = refitted(pilot, replace(state.training, ready=False, history=()))
-    first = len(state.rounds) if flawed else state.first
-    return replace(state, training=training, findings=None, first=first)
+    room = len(state.rounds) < _MOST_EMULATORS and not is_exhausted(pilot, training)
+    return bool(added.findings.path.emulator) and pilot.goal.has_accuracy and dear and room

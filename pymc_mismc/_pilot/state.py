@@ -172,7 +172,7 @@ class Training:
 class State:
     """`findings` are frozen for the next round, or None while the loop is learning.
 
-    The estimate combines the `rounds` from number `first` on, and the last may be `running`.
+    The estimate is the last of the `rounds`, which may be `running`.
     `tally` has all solves outside the rounds, and `sampled` those within. `spent` is the budget's
     own count of work and solves. An older checkpoint may leave its solves as `inherited`.
     """
@@ -185,6 +185,5 @@ class State:
     training: Training | None = None
     findings: Findings | None = None
     rounds: tuple[Round, ...] = ()
-    first: int = 0
     running: bool = False
     inherited: Table = ()

@@ -1,8 +1,7 @@
 """A round is one whole estimate: a frozen allocation on frozen findings, cut into seeded tasks.
 
 An index's batches are divided by the particles that the round *expected* there, never by those that
-were drawn. So a round is unbiased given all before it, and rounds may be combined with any weights
-that are fixed before they run.
+were drawn. So a round is unbiased given all before it.
 """
 
 import math
@@ -15,7 +14,6 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.settings import Goal, wanted_errors
 from pymc_mismc._smc.increment import Task, seeded
 from pymc_mismc._smc.reference import SOBOL_UNIT
 
@@ -53,7 +51,7 @@ class Quotas:
 
 @dataclass(frozen=True)
 class Round:
-    """`promised` are the errors that it was sized for, and `limits` left its indices.
+    """Its indices are those that the `limits` left.
 
     As long as the findings stay, a round grows by further `quotas`, each for one of the `goals`.
     """
@@ -61,15 +59,8 @@ class Round:
     findings: Findings
     quotas: tuple[Quotas, ...]
     tasks: tuple[Task, ...]
-    promised: np.ndarray
     limits: Limits
     goals: tuple[str, ...]
-
-    @property
-    def weight(self) -> float:
-        """Its precision, as forecast before it ran."""
-        usual = wanted_errors(Goal(), self.findings.quantities, self.findings.scales)
-        return float(np.max(self.promised / usual) ** -2)
 
     @property
     def expected(self) -> dict[Index, np.ndarray]:

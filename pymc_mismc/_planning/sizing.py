@@ -1,7 +1,6 @@
 """Whether a goal needs more particles, and the round that gives them within the budget."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,13 +44,12 @@ _DEFAULT_GROWTH = 30
 
 @dataclass(frozen=True)
 class Measured:
-    """What some `rounds` give together, in the columns of a `Forecast`.
+    """What the round `entry` gives, in the columns of a `Forecast`.
 
-    `findings` are the last one's, with the forecast and the pace that it measured.
+    `findings` are its own, with the forecast and the pace that it measured.
     """
 
-    rounds: Sequence[Round]
-    estimates: np.ndarray
+    entry: Round
     errors: np.ndarray
     bias: np.ndarray  # NaN if unknown
     scales: np.ndarray
@@ -59,7 +57,7 @@ class Measured:
 
     @property
     def particles(self) -> float:
-        return sum(quotas.particles.sum() for entry in self.rounds for quotas in entry.quotas)
+        return sum(quotas.particles.sum() for quotas in self.entry.quotas)
 
 
 @dataclass(frozen=True)
@@ -90,7 +88,7 @@ class Sizer:
     def is_met(self, measured: Measured) -> bool:
         """Or past meeting."""
         goal, doubts = self.goal, measured.findings.diagnostics
-        own = sum(entry.goals.count(self.label) for entry in measured.rounds)
+        own = measured.entry.goals.count(self.label)
         if own >= _MOST_ROUNDS or measured.particles >= self.scheme.limits.particles:
             return True
         if goal.particles:
@@ -106,10 +104,8 @@ class Sizer:
         self, findings: Findings, measured: Measured | None, number: int, whole: bool = False
     ) -> Round | None:
         """What is to be added, or None if nothing fits. A `whole` one is meant to be the last."""
-        goal, sized, done = self.goal, findings, {}
-        if measured and measured.rounds[-1].findings is findings:
-            sized, done = measured.findings, measured.rounds[-1].expected
-        demand = self._demand(sized, measured, {i: row[0] for i, row in done.items()}, whole)
+        goal, sized = self.goal, measured.findings if measured else findings
+        demand = self._demand(sized, measured, whole)
         scheme = replace(self.scheme, limits=self._limits(sized))
         quotas, promised = self._allocate(sized, scheme, demand, measured)
         if not measured and goal.tolerance is not None and not goal.has_budget:
@@ -122,7 +118,7 @@ class Sizer:
         spent = not demand.fits(quotas) or (not demand.aimed and self.budget.used > 2 * _NEARLY - 1)
         if over or self.budget.seconds_left < 0 or (measured and spent):
             return None
-        return Round(findings, (quotas,), tasks, promised, scheme.limits, (self.label,))
+        return Round(findings, (quotas,), tasks, scheme.limits, (self.label,))
 
     def diagnostics(self, measured: Measured) -> list[Diagnostic]:
         goal, message, asked = self.goal, "", self.goal.tolerance is not None
@@ -153,7 +149,7 @@ class Sizer:
         seen = finite(measured.scales) if measured and findings.path.emulator else 0.0
         return wanted_errors(self.goal, findings.quantities, np.maximum(findings.scales, seen))
 
-    def _demand(self, findings: Findings, past: Measured | None, done: dict, whole: bool) -> Demand:
+    def _demand(self, findings: Findings, past: Measured | None, whole: bool) -> Demand:
         goal, path, start, lattice = self.goal, findings.path, findings.start, findings.lattice
         small = self.budget.affordable(start, lattice) < _SMALL_BUDGET * findings.passes(start)
         last = not goal.max_seconds and (whole or past or small or goal.particles)
@@ -161,7 +157,7 @@ class Sizer:
         # A trial's forecast may rest on one outlier, and the first round soon knows better.
         hasty = path.emulator and goal.has_accuracy and not (past or whole or findings.archived)
         work = max(self.budget.work, 1000 * lattice.solve_cost(start)) if hasty else math.inf
-        evaluations = self._evaluations_left(findings, past.rounds if past else ())
+        evaluations = self._evaluations_left(findings, past)
 
         def fits(quotas: Quotas) -> bool:
             """Even if every coin falls the dear way."""
@@ -175,7 +171,8 @@ class Sizer:
         errors, settled = (self._aim(findings, past, whole, slack) for slack in (1, SETTLED))
         accuracy = errors, goal.has_accuracy, settled, solves_to_settling(goal, self.budget)
         particles = (goal.particles or math.inf) - (past.particles if past else 0)
-        plenty = 0.0 if done else self._plenty(findings)
+        plenty = 0.0 if past else self._plenty(findings)
+        done = {index: row[0] for index, row in past.entry.expected.items()} if past else {}
         return Demand(*accuracy, particles, plenty, fits, self.smallest(findings), done)
 
     def _plenty(self, findings: Findings) -> float:
@@ -186,15 +183,15 @@ class Sizer:
             return _PLENTIFUL * min(1 + findings.forecast.variances[row, 0], 4)
         return allocation.BASE_BATCHES * SOBOL_UNIT * (not self.goal.has_budget)
 
-    def _evaluations_left(self, findings: Findings, rounds: Sequence[Round]) -> float:
+    def _evaluations_left(self, findings: Findings, past: Measured | None) -> float:
         """At the base. A default run's own work is bounded too."""
-        done = [planned_passes(e.findings, own)[0] for e in rounds for own in e.quotas]
+        done = [planned_passes(findings, own)[0] for own in past.entry.quotas] if past else []
         spare = 2 * findings.effort * allocation.SPARE_EVALUATIONS
         most = spare if findings.path.emulator else _DEFAULT_GROWTH * done[0] if done else math.inf
         return most - sum(done) if self.goal == Goal() else math.inf
 
     def _aim(self, findings: Findings, past: Measured | None, whole: bool, slack: float) -> Any:
-        """Precisions add, so a round needs what the earlier ones lack."""
+        """Precisions add, so a round grows by what it lacks."""
         aim = slack * (wanted := self._wanted(findings, past)) * _AIM ** (1 + self.scheme.grows_set)
         reached = 2 * wanted_errors(Goal(), findings.quantities, findings.scales)
         reached = np.nan_to_num(past.errors, nan=1e100) + 1e-100 if past else reached
@@ -211,7 +208,7 @@ class Sizer:
         wanted, sets = self._wanted(findings, measured), [(len(indices), 0.0)]
         if scheme.grows_set:
             done = 1 + max((n for n, i in enumerate(indices) if i in demand.done), default=0)
-            seen = measured.bias if measured and demand.done else 0.0
+            seen = measured.bias if measured else 0.0
             biases = np.max(biases_left(findings, indices, done, seen) / wanted, axis=1)
             sets = list(enumerate(biases, 1))[done - 1 :]
         for count, bias in sets:

@@ -4,7 +4,6 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +16,6 @@ from pymc_mismc._planning.plan import describe_path
 from pymc_mismc._results.diagnostics import column_names
 from pymc_mismc._results.labelling import STATISTICS, Names, dataset, entry_labels, labelled
 from pymc_mismc._results.outcome import Kept, Outcome
-from pymc_mismc._results.replicates import group_sums
 
 FORMAT_VERSION = 1
 
@@ -160,18 +158,14 @@ def _chain_evidence(outcome: Outcome, chains: int) -> np.ndarray:
 
 
 def _increments(outcome: Outcome, estimates: xr.Dataset) -> xr.Dataset:
-    """The rounds' rows of one index are added up."""
     replicates, totals = outcome.replicates, outcome.ratio.totals
-    indices = sorted(set(outcome.indices), key=lambda index: (sum(index), index))
-    places = np.array([indices.index(index) for index in outcome.indices])
-    tallies = [outcome.tally(index) for index in indices]
-    parts = [[i for i in outcome.increments if i.index == index] for index in indices]
-    added = partial(group_sums, places, len(indices), np.ones(len(places)))
-    means, variance = added(totals.contributions), added(totals.scatter + totals.chance)
+    tallies = [outcome.tally(index) for index in outcome.indices]
+    parts = [[i for i in outcome.increments if i.index == index] for index in outcome.indices]
+    means, variance = totals.contributions, totals.scatter + totals.chance
     by_row = {
-        "particles": added(replicates.particles).astype(int),
-        "expected_particles": added(replicates.expected),
-        "batches": added(replicates.batches).astype(int),
+        "particles": replicates.particles.astype(int),
+        "expected_particles": replicates.expected,
+        "batches": replicates.batches,
         "solver_calls": [tally.calls for tally in tallies],
         "failures": [tally.failures for tally in tallies],
         "work": [tally.work for tally in tallies],
@@ -186,14 +180,14 @@ def _increments(outcome: Outcome, estimates: xr.Dataset) -> xr.Dataset:
     entries = [label for array in estimates.values() for label in entry_labels(array, 1)]
     return xr.Dataset(
         {
-            "index": (("increment", "direction"), np.array(indices)),
+            "index": (("increment", "direction"), np.array(outcome.indices)),
             **{name: ("increment", np.asarray(values)) for name, values in by_row.items()},
             **{
                 name: (("increment", "entry"), table[:, columns])
                 for name, table in by_entry.items()
             },
         },
-        {"increment": np.arange(len(indices)), "entry": ["log_z", *entries]},
+        {"increment": np.arange(len(outcome.indices)), "entry": ["log_z", *entries]},
     )
 
 
