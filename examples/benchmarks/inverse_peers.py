@@ -154,7 +154,7 @@ def run_nutpie(task, tune, draws=1500):
     began = time.perf_counter()
     trace = nutpie.sample(
         model, draws=draws, tune=tune, chains=1, cores=1, seed=task.seed, progress_bar=False,
-        low_rank_modified_mass_matrix=True,
+        adaptation="low_rank",
     )  # fmt: skip
     total = spent(task.meter, began)
     tuning = 1 - 2 * int(trace["sample_stats"]["n_steps"].sum()) / total["solves"]

@@ -1,11 +1,12 @@
-"""Whether the errors of combined rounds are calibrated, for means, quantiles and log Z.
+"""Whether the errors of a run on an emulator are calibrated, for means, quantiles and log Z.
 
-Each run is made to take a round after every batch, from its first emulator on. So its rounds rest
-on emulators that begin poor and improve. The answers come by quadrature.
+The answers come by quadrature. With --hurried, each run is made to take a round after every batch,
+from its first emulator on. So its rounds rest on emulators that begin poor and improve.
 """
 
 import argparse
 import warnings
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from unittest.mock import patch
 
@@ -52,26 +53,31 @@ def model():
     return built
 
 
-def scores(seed):
-    """Each estimate's error, in its own standard errors."""
-    made, first_round = [], Sizer.next_round
+@contextmanager
+def in_a_hurry():
+    """The loop freezes every emulator, and ends after a few rounds."""
+    made, next_round = [], Sizer.next_round
 
-    def next_round(sizer, findings, measured, number, whole):
-        made.append(number)
-        return first_round(sizer, findings, None, number)
+    def counted(sizer, *arguments):
+        made.append(next_round(sizer, *arguments))
+        return made[-1]
 
     with (
         patch.object(learning, "is_exhausted", lambda *_: True),
-        patch.object(
-            loop,
-            "_learning_pays",
-            lambda _, state, added: added.findings is state.rounds[-1].findings,
-        ),
-        patch.object(Sizer, "is_met", lambda *_: made[-1] == ROUNDS - 1),
-        patch.object(Sizer, "next_round", next_round),
+        patch.object(loop, "_learning_pays", lambda *_: True),
+        patch.object(Sizer, "is_met", lambda *_: len(made) >= 2 * ROUNDS - 1),
+        patch.object(Sizer, "next_round", counted),
+    ):
+        yield
+
+
+def scores(seed, hurried):
+    """Each estimate's error, in its own standard errors."""
+    with (
+        in_a_hurry() if hurried else nullcontext(),
         warnings.catch_warnings(action="ignore", category=mi.MISMCWarning),
     ):
-        options = {"progressbar": False, "cores": 1, "draws": 1, "tolerance": 0.005}
+        options = {"progressbar": False, "cores": 1, "draws": 1}
         idata = mi.sample_rmismc(model(), random_seed=seed, **options)
         quantiles = mi.quantile(idata, PROBABILITIES)["x"].transpose("statistic", ...)
     evidence = [[float(idata["evidence"][name])] for name in ("log_z", "log_z_mcse")]
@@ -82,7 +88,9 @@ def scores(seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
-    found = np.array([scores(seed) for seed in range(parser.parse_args().runs)])
+    parser.add_argument("--hurried", action="store_true")
+    arguments = parser.parse_args()
+    found = np.array([scores(seed, arguments.hurried) for seed in range(arguments.runs)])
     show(
         {
             "estimate": name,

@@ -109,7 +109,7 @@ def nuts(family, size, most_work):
     idata = nutpie.sample(
         from_pyfunc(size, lambda: log_density, lambda *seeds: expand, *layout), draws=DRAWS,
         tune=TUNING, chains=1, cores=1, seed=1, progress_bar=False,
-        low_rank_modified_mass_matrix=True,
+        adaptation="low_rank",
     )  # fmt: skip
     # Each gradient takes a solve and a call of the vjp.
     sampling = 2 * int(idata["sample_stats"]["n_steps"].sum())

@@ -64,7 +64,7 @@ def first_training(pilot: Pilot, inherited: Table) -> Training | None:
     table += inherited
     while True:
         ops = _ops(pilot, start, Call.fail, pilot.target.draw_prior(pilot.rng, start, _FIRST_BATCH))
-        if ops is None or ops.inputs > MOST_KNOTS / 3:
+        if ops is None or ops.inputs > MOST_KNOTS / 2:
             return None
         pilot.budget.subjects = ops.calls
         if not pilot.tally.calls and pilot.affordable(start) < (least := 4 * ops.inputs + 50):

@@ -68,7 +68,9 @@ def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
     # An emulator that is about to be frozen learns nothing from its batch.
     grown = _GROWTH * pilot.budget.solves * training.share_of(pilot.budget) / (1 + ready)
     unit = math.ceil(pilot.tuning.batch_size / training.ops.calls)
-    size = unit * max(round(max(grown, training.ops.inputs, 1.5 * FEWEST_SOLVES) / unit), 1)
+    # A batch can span the directions in which a fit bends, which may be few of its inputs.
+    bent = max((site.features.metric.shape[1] for site in training.emulator.sites), default=0)
+    size = unit * max(round(max(grown, bent, 1.5 * FEWEST_SOLVES) / unit), 1)
     affordable = _BUDGET_SHARE * pilot.affordable(start)
     count = min(size / shares.sum(), affordable / (shares @ costs))
     # Every level is tried before a round, and the cheap ones in every batch.

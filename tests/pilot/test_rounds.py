@@ -1,4 +1,4 @@
-"""Whole rounds on different emulators, combined with weights that were fixed before they ran."""
+"""A round on a better emulator takes the place of those before it."""
 
 import runpy
 
@@ -11,11 +11,11 @@ from tests.support import ROOT, assert_agrees, assert_same_numbers, sample
 
 
 @pytest.mark.slow
-def test_the_errors_of_combined_rounds_cover(monkeypatch):
+def test_the_errors_cover_after_rounds_on_poor_emulators(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     monkeypatch.setattr("logging.disable", lambda level: None)
     scores = runpy.run_path(ROOT / "examples" / "benchmarks" / "rounds.py")["scores"]
-    found = np.array([scores(seed) for seed in range(12)])
+    found = np.array([scores(seed, hurried=True) for seed in range(12)])
     assert np.abs(found).max() < 4 and 0.6 < np.sqrt(np.mean(found**2)) < 1.4
 
 
