@@ -3,10 +3,11 @@
 ridge     Logistic growth, whose three parameters are combinations of all inputs.
 aquifer   The aquifer with more and more modes, all of which bend its outputs a little.
 
-Each run has a fresh process. One whose plan exceeds --most-work ends after its pilot, and the
-plan's figures are added. NUTS is nutpie's, with the low-rank mass matrix. Its figures are
-extrapolated from a short chain on a cheap mesh, to 2,500 effective draws of nine inputs in ten, on
-a mesh whose bias is about a fiftieth of an sd. It gives no evidence.
+Each run has a fresh process and default settings. Where it ends short of a fiftieth of an sd for
+nine inputs in ten, the solves and work of its estimate are extrapolated to that.
+NUTS is nutpie's, with the low-rank mass matrix. Its figures are extrapolated from a short chain on
+a cheap mesh, to the same 2,500 effective draws, on a mesh whose bias is about a fiftieth of an sd.
+It gives no evidence.
 """
 
 import argparse
@@ -18,7 +19,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from common import QUIET, show, timed
+from common import show
 
 # isort: split
 import aquifer
@@ -72,23 +73,24 @@ def build(y, noise, size, coarsest, cost_rate, solver):
 FAMILIES = {"ridge": ridge, "aquifer": wells}
 
 
-def ours(family, size, most_work):
-    model = (meter := Meter(FAMILIES[family](size)[0])).model()
-    plan, seconds = timed(mi.sample_rmismc, model, dry_run=True, random_seed=1, **QUIET)
-    planned, warned = plan.table[["solves", "work"]].sum(), []
-    if not (extrapolated := planned["work"] > most_work):
-        _, warned, more = watched_run(model, plan=plan, random_seed=1)
-        planned, seconds = 0 * planned, seconds + more
+def ours(family, size):
+    meter = Meter(FAMILIES[family](size)[0])
+    idata, warned, seconds = watched_run(meter.model(), random_seed=1)
+    table, increments = idata["estimates"]["xi"], idata["increments"]
+    error = float(np.quantile(table.sel(statistic="mcse") / table.sel(statistic="sd"), 0.9))
+    more = max(EFFECTIVE_DRAWS * error**2 - 1, 0)
     return {
-        "solves": meter.calls + planned["solves"],
-        "work": meter.work + planned["work"],
+        "solves": meter.calls + more * float(increments["solver_calls"].sum()),
+        "work": meter.work + more * float(increments["work"].sum()),
         "own s": seconds - meter.seconds,
-        "extrapolated": bool(extrapolated),
+        "solves made": meter.calls,
+        "error in sds": error,
+        "extrapolated": more > 0,
         "warned": " ".join(sorted({category.__name__ for category in warned})),
     }
 
 
-def nuts(family, size, most_work):
+def nuts(family, size):
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -119,9 +121,9 @@ def nuts(family, size, most_work):
     return {"solves": solves, "work": work, "extrapolated": True}
 
 
-def measure(sampler, family, size, most_work):
+def measure(sampler, family, size):
     row = {"family": family, "inputs": size, "sampler": sampler.__name__}
-    row |= sampler(family, size, most_work)
+    row |= sampler(family, size)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
     return row | ({"MB": round(peak)} if sampler is ours else {})
 
@@ -153,7 +155,6 @@ if __name__ == "__main__":
     )
     parser.add_argument("--families", nargs="*", choices=list(FAMILIES), default=list(FAMILIES))
     parser.add_argument("--sizes", nargs="+", type=int, default=[16, 64, 256, 1024])
-    parser.add_argument("--most-work", type=float, default=5e6)
     parser.add_argument("--log", type=Path, default="scaling.jsonl", help="rows are added to this")
     parser.add_argument("--plot", default="scaling.png", help="of all rows in the log")
     arguments = parser.parse_args()
@@ -161,7 +162,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as fresh:
         for family in arguments.families:
             for size, sampler in ((n, each) for n in arguments.sizes for each in (ours, nuts)):
-                row = fresh.submit(measure, sampler, family, size, arguments.most_work).result()
+                row = fresh.submit(measure, sampler, family, size).result()
                 with arguments.log.open("a") as log:
                     print(json.dumps(row), file=log)
     show(rows := [json.loads(line) for line in arguments.log.read_text().splitlines()])

@@ -32,9 +32,13 @@ class Proposals:
 
 
 def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
-    """Moves take their shape from the peaks, the chains, and in few dimensions the last search."""
+    """Moves take their shape from the peaks, the chains, and in few dimensions the last search.
+
+    Warmer chains also jump to draws from the prior, and so pass a dip that only the fit may have.
+    """
     density, points = density_of(pilot, training, chains.power), chains.positions
-    shapes = [blend([with_tails(peak.mode) for peak in training.peaks])]
+    shapes = [pilot.search(training.start).prior] * (chains.power < 1)
+    shapes += [blend([with_tails(peak.mode) for peak in training.peaks])]
     shapes += [training.proposal] if training.proposal and points.shape[1] < MIXTURES_UP_TO else []
     shapes += [fit_mixture(points)] if len(np.unique(points.sum(1))) > 3 * points.shape[1] else []
     shape, before = blend(shapes, np.arange(1.0, 1 + len(shapes)) ** 2), density.evaluate(points)

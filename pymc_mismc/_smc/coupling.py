@@ -18,7 +18,7 @@ from pymc_mismc._smc.proposal import LowRankGaussian
 from pymc_mismc._smc.reference import Reference, columns_of
 
 # A gradient is counted as a solve and its adjoint.
-GRADIENT_COST = 2.0
+GRADIENT_COST = 2
 # A fit's tails reach points that the prior all but rules out: so many nats, and one for each
 # dimension, below the batch's median. A failure there is no news, and no example.
 _ABSURD_NATS = 30.0
@@ -52,7 +52,8 @@ class Tally:
 
     def add_gradients(self, lattice: Lattice, index: Index, count: int) -> None:
         if index != lattice.emulated:
-            self.add(Tally(count, work=count * GRADIENT_COST * lattice.solve_cost(index)))
+            calls = GRADIENT_COST * count
+            self.add(Tally(calls, work=calls * lattice.solve_cost(index)))
 
 
 @dataclass(frozen=True)

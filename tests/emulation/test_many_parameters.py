@@ -175,6 +175,17 @@ def test_a_fit_bends_along_the_few_directions_that_the_data_inform():
     assert is_emulated(idata) and counter.solves < 2500
 
 
+def test_with_a_vjp_the_solves_do_not_grow_with_the_inputs():
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(400, 2)))[0]
+
+    def vjp(index, z, cotangent):
+        return mixing @ (curve(index, z @ mixing + 1e-20j * np.eye(2)).imag @ cotangent * 1e20)
+
+    model, counter = ridge_model(400, vjp=(adjoint := Counted(vjp)))
+    assert_agrees(sample(model), "x", exact()["x"], coarse=exact(0)["x"])
+    assert counter.solves + adjoint.solves < 1200
+
+
 def sheared_pairs(pairs=17, bend=0.25, noise=0.25):
     """Each datum sees ``x + bend * z**2`` of one pair, so the posterior is a product of bananas."""
 

@@ -5,10 +5,12 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+import pymc as pm
 import pytest
 
 import pymc_mismc as mi
 from pymc_mismc._emulation.basis import Basis
+from pymc_mismc._smc.latent_kernels import Hamiltonian
 from tests.emulation import tank
 from tests.emulation.problems import Counted, build, curve, exact, op
 from tests.emulation.tank import FLAWS, assert_right, clean
@@ -112,3 +114,20 @@ def test_a_budget_of_time_counts_what_the_emulator_takes(monkeypatch, seconds_pe
     idata = sample(build(op(solver)), max_seconds=60)
     assert 30 < clock() < 66
     assert_agrees(idata, "x", exact()["x"], coarse=exact(0)["x"])
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+def test_a_gradient_is_counted_as_its_solve_and_its_vjp():
+    solver = Counted(lambda index, x: x * (1 + 0.01 * 4.0**-index))
+    vjp = Counted(lambda index, x, cotangent: cotangent * (1 + 0.01 * 4.0**-index))
+    with pm.Model() as model:
+        scaled = mi.resolution_op(solver, signature="(n)->(n)", vjp=vjp, emulate=False)
+        outputs = scaled(mi.Resolution("alpha", 0), pm.Normal("x", shape=6))
+        pm.Normal("y", outputs, 0.3, observed=[1.0] * 6)
+    moves = {"path": "fitted", "kernel": Hamiltonian(), "temperatures": [0.5, 1], "moves": 2}
+    plan = sample(model, particles=256, dry_run=True, **moves)
+    before = solver.solves + vjp.solves, vjp.solves
+    idata = sample(model, plan=plan)
+    assert vjp.solves - before[1] > 500
+    stated = idata["increments"]["solver_calls"].sum() + idata.attrs["check_solver_calls"]
+    assert solver.solves + vjp.solves - before[0] == pytest.approx(int(stated), rel=0.05)
