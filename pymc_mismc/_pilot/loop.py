@@ -55,8 +55,9 @@ def calibrate(pilot: Pilot, state: State, sizer: Sizer, runner: Runner, one_roun
         if not (added := sizer.next_round(state.findings, measured, number, one_round)):
             return _ended(pilot, state)
         if measured and state.training and _learning_pays(pilot, state, state.training, added):
-            training = refitted(pilot, replace(state.training, ready=False, history=()))
-            state = replace(state, training=training, findings=None)
+            # A round's solves reach further than those that the fit was tuned on.
+            afresh = replace(state.training, ready=False, history=(), settings={})
+            state = replace(state, training=refitted(pilot, afresh), findings=None)
         else:
             state = _with_round(state, added)
         runner.keep(state)
@@ -119,8 +120,10 @@ def _learning_pays(pilot: Pilot, state: State, training: Training, added: Round)
     """Whether the last round, which would need so much `added`, had better give way to a new one.
 
     Only an emulator that can still learn gains by that, and only for a goal that is an accuracy.
+    What the last round has done is lost, and so counts against it.
     """
-    work = planned_work(added.findings, added.quotas[0])[1:].sum()
-    dear = work > ROUND_SHARE * max(work_so_far(pilot, training), pilot.budget.work)
+    quotas = *state.rounds[-1].quotas, *added.quotas
+    *lost, work = (planned_work(added.findings, own)[1:].sum() for own in quotas)
+    dear = work - sum(lost) > ROUND_SHARE * max(work_so_far(pilot, training), pilot.budget.work)
     room = len(state.rounds) < _MOST_EMULATORS and not is_exhausted(pilot, training)
     return bool(added.findings.path.emulator) and pilot.goal.has_accuracy and dear and room
