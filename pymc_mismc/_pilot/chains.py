@@ -18,7 +18,7 @@ from pymc_mismc._search.temper import Tempered
 from pymc_mismc._smc.density import MoveInfo
 from pymc_mismc._smc.mixture import fit_mixture
 from pymc_mismc._smc.particles import Particles, choose, resample
-from pymc_mismc._smc.proposal import blend
+from pymc_mismc._smc.proposal import Proposal, blend
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
     Warmer chains also jump to draws from the prior, and so pass a dip that only the fit may have.
     """
     density, points = density_of(pilot, training, chains.power), chains.positions
-    shapes = [pilot.search(training.start).prior] * (chains.power < 1)
+    shapes: list[Proposal] = [pilot.search(training.start).prior] * (chains.power < 1)
     shapes += [blend([with_tails(peak.mode) for peak in training.peaks])]
     shapes += [training.proposal] if training.proposal and points.shape[1] < MIXTURES_UP_TO else []
     shapes += [fit_mixture(points)] if len(np.unique(points.sum(1))) > 3 * points.shape[1] else []
