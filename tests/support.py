@@ -43,6 +43,15 @@ def assert_same_numbers(first, second):
             np.testing.assert_array_equal(values, second[group][name])
 
 
+def with_a_vanishing_mode():
+    """In the limit `x` is a standard normal. The coarsest level also has a small mode at 40."""
+    with pm.Model() as model:
+        alpha, x = mi.Resolution("alpha", 0), pm.Normal("x", 0, 30)
+        far = np.log(0.005) + 12 * (discretisation_error(alpha) - 1) - (x - 40) ** 2 / 2
+        pm.Potential("modes", pm.math.logaddexp(-(x**2) / 2, far))
+    return model
+
+
 def discretisation_error(alpha):
     """A second-order error to add to a mean, so that the coarse model is wrong."""
     return 4.0**-alpha

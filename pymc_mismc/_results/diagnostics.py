@@ -9,7 +9,7 @@ from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import quantity_columns
 from pymc_mismc._results.outcome import Kept, Outcome
-from pymc_mismc._results.replicates import ENOUGH_BATCHES
+from pymc_mismc._results.replicates import ENOUGH_BATCHES, totals
 from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.particles import effective_size
 
@@ -61,6 +61,7 @@ def diagnose(
         _growth(outcome),
         _rare_index(outcome),
         _few_effective(outcome),
+        _cancelled_variance(outcome),
         _tails(outcome, kept),
         _failures(outcome, pilot, made),
         _truncation(outcome, limits),
@@ -142,12 +143,12 @@ def _growth(outcome: Outcome) -> Iterator[Diagnostic]:
 
 
 def _rare_index(outcome: Outcome) -> Iterator[Diagnostic]:
-    totals, replicates = outcome.ratio.totals, outcome.replicates
-    large = np.abs(totals.contributions) > _LARGE * outcome.findings.scales
+    parts, replicates = outcome.ratio.totals, outcome.replicates
+    large = np.abs(parts.contributions) > _LARGE * outcome.findings.scales
     rare = (replicates.batches < _RARE_BATCHES) & (replicates.count_variance > 0)
     rare &= [index != outcome.findings.start for index in outcome.indices]
     dominant = large & (
-        (totals.scatter + totals.chance)[rare].sum(axis=0) > _DOMINANT * totals.variance
+        (parts.scatter + parts.chance)[rare].sum(axis=0) > _DOMINANT * parts.variance
     )
     for row in np.flatnonzero(rare):
         if names := _named(outcome, dominant[row]):
@@ -171,6 +172,25 @@ def _few_effective(outcome: Outcome) -> Iterator[Diagnostic]:
             f"For {', '.join(names)}, the {particles:,.0f} particles are worth only about "
             f"{worth[few].min():.0f}, so a few decide the estimate and its error. Use more "
             "particles, a `tolerance` or a higher `start_index`.",
+        )
+
+
+def _cancelled_variance(outcome: Outcome) -> Iterator[Diagnostic]:
+    """Only signed weights can make a variance smaller than its own error.
+
+    That happens where a few corrections take away a far mode, which hardly moves the mean.
+    """
+    ratio, replicates, sums = outcome.ratio, outcome.replicates, outcome.sums
+    ones, squares = sums[:, :1], sums[:, 1 + len(ratio.sd) :]
+    evidence = replicates.weights @ ones
+    residuals = (squares - ones * (replicates.weights @ squares) / evidence) / evidence
+    noise = np.sqrt(totals(replicates, residuals).scatter.sum(axis=0))
+    lost = noise > np.maximum(ratio.sd, outcome.findings.scales[1:] / 2) ** 2
+    if names := _named(outcome, np.append(False, lost)):
+        yield diagnostic(
+            errors.HeavyWeightWarning,
+            f"The sd of {', '.join(names)} may be far off, since a few particles in a distant "
+            "tail decide it. Use more particles or a `tolerance`, or quote quantiles instead.",
         )
 
 

@@ -40,8 +40,10 @@ _MATCHED_PROBABILITIES = (0.025, 0.5, 0.975)
 _FEWEST_IN_TAIL = 20
 # Remapping breaks exact relations between entries, so a tilt may first lose this much.
 _TOLERABLE_LOSS = 0.7
-# In sds. A particle beyond this keeps its weight.
+# In sds. A particle beyond this is not tilted.
 _FARTHEST_TILTED = 8.0
+# In sds, or halves of a variance. A moment to which those add more is not matched.
+_LARGEST_FAR_PART = 0.1
 # A value that holds more of the draws than this has no one rank.
 _LARGEST_ATOM = 0.1
 
@@ -100,8 +102,20 @@ def _matched(
     table = np.column_stack(features)
     # The tilt grows as the exponential of a square, and would make a draw of an absurd point.
     far = (np.abs(standard[:, wrong]) > _FARTHEST_TILTED).any(axis=1)
-    table = np.where(far[:, None], 0.0, table + weights[far] @ table[far])
-    return _tilt(table, weights)
+    # A moment that such points decide is noisy, and the others must not make up for that.
+    table = table[:, weights[far] @ np.abs(table[far]) < _LARGEST_FAR_PART]
+    if far.all() or not table.size:
+        return weights
+    if far.any():
+        # Such points keep their weights, less any mass that finer levels have taken from them.
+        entries, ratio = columns[wrong], outcome.ratio
+        gaps = np.abs(kept.values[:, entries] - ratio.mean[entries]) / ratio.sd[entries]
+        mass = _shares(outcome, kept) @ (gaps > _FARTHEST_TILTED).any(axis=1)
+        weights = np.where(far, np.clip(mass / (weights[far].sum() + 1e-300), 0, 1), 1) * weights
+    share, tilted = 1 - weights[far].sum(), weights.copy()
+    near = _tilt(table[~far] + weights[far] @ table[far] / share, weights[~far])
+    tilted[~far] = share * near / near.sum()
+    return tilted
 
 
 def _remapped(outcome: Outcome, kept: Kept, draws: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import pymc_mismc as mi
 from pymc_mismc._model.evaluation.target import ModelTarget
 from pymc_mismc._model.solvers import compile_time
 from pymc_mismc._pilot.levels import check_cost_rate
-from tests.support import Conjugate, estimate, sample, shifted, solved_by
+from tests.support import Conjugate, estimate, sample, shifted, solved_by, with_a_vanishing_mode
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
 
@@ -126,3 +126,11 @@ def test_the_warning_of_failures_counts_every_call(emulate, tmp_path):
     counts = re.search(r"in ([\d,]+) of ([\d,]+) calls", str(warned[0].message)).groups()
     failures, calls = (int(count.replace(",", "")) for count in counts)
     assert (failures, calls) == (sum(outcomes), len(outcomes))
+
+
+def test_an_sd_that_a_few_corrections_have_cancelled_is_never_silent():
+    model = with_a_vanishing_mode()
+    runs = [sample(model, start_index=0, particles=40_000, random_seed=seed) for seed in range(8)]
+    cancelled = [idata for idata in runs if mi.summary(idata).loc["x", "sd"] < 0.5]
+    assert cancelled
+    assert all("The sd of x" in idata["estimates"].attrs["diagnostics"] for idata in cancelled)

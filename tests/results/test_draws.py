@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
-from tests.support import discretisation_error, sample
+from tests.support import discretisation_error, sample, with_a_vanishing_mode
 
 
 def regression():
@@ -56,3 +56,11 @@ def test_batches_that_disagree_show_though_their_particles_are_distinct():
     table = az.summary(idata, round_to="none")
     assert len(np.unique(idata["posterior"]["x"][..., 0])) > 1000
     assert table["r_hat"].max() > 1.05 and table["ess_bulk"].min() < 200
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+def test_a_far_mode_that_finer_levels_take_away_does_not_fill_the_draws():
+    idata = sample(with_a_vanishing_mode(), start_index=0, particles=400_000)
+    draws = idata["posterior"]["x"].values
+    assert np.mean(draws > 20) < 0.002
+    assert np.quantile(draws, [0.16, 0.5, 0.84]) == pytest.approx([-1, 0, 1], abs=0.1)
