@@ -171,7 +171,9 @@ def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: in
     order = order[np.isfinite(heights[order])]
     # A hierarchy's op has few inputs, and its emulator is soon good enough to search everywhere.
     nested = bool(np.sum(~ops.idle) > 2 * ops.inputs)
-    size = earlier or max(int(np.clip(32 // ops.calls // (ops.inputs + 1), 2 - nested, 8)), given)
+    # Four climbs would all miss one of two like basins in one run of eight.
+    size = _FIRST_BATCH // (1 + bool(given)) // ops.calls // (ops.inputs + 1)
+    size = earlier or max(int(np.clip(size, 2 - nested, _PEAKS)), given)
     # The highest points tend to share a basin, so each wave is spread over the better half.
     better = order[given : given + 2 * _MANY_CLIMBS]
     waves = np.arange(len(better)) % max(2 * _MANY_CLIMBS // size, 1)

@@ -62,6 +62,8 @@ def work_so_far(pilot: Pilot, training: Training) -> float:
 def is_exhausted(pilot: Pilot, training: Training) -> bool:
     """Whether the budget, or the size of a fit, leaves no room to learn."""
     room = 3 * most_knots(training.ops.inputs + 1) * len(training.emulator.sites)
+    # In a large hierarchy, the first few points would take all of that.
+    room = max(room, CHAINS * training.ops.calls)
     return training.taught(pilot.budget) > room or pilot.budget.used > LEARNING_SHARE
 
 

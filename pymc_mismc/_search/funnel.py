@@ -73,7 +73,9 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     each = dimension ** (2 - search.has_gradient) * (1e4 if search.costly else dimension)
     if _SLICES * each > _MOST_NUMBERS or not (drivers := _drivers(search, points, sds)):
         return None
-    count = search.size(_SLICES * max(len(drivers), 3) / 4 ** (dimension > 2 * LOW_DIMENSION))
+    if (many := dimension > 2 * LOW_DIMENSION) and search.has_gradient and len(drivers) > 3:
+        return _averaged(search, points, np.diag(sds))
+    count = search.size(_SLICES * max(len(drivers), 3) / 4**many)
     basis = np.delete(np.diag(sds), drivers, axis=0)
     bases = np.broadcast_to(basis, (len(points), *basis.shape))
     known, parts = _Slices(points, bases, np.zeros(len(points))), list[_Slices]()
@@ -97,6 +99,22 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     members *= weights / members.sum(axis=0)
     pieces = zip(head.components, members, strict=True)
     return blend([_interpolated(known, drivers, *piece) for piece in pieces], head.shares)
+
+
+def _averaged(search: Search, points: np.ndarray, basis: np.ndarray) -> Proposal:
+    """The Gaussian over whose draws the slope is zero and the curvature its own, on average.
+
+    This is Opper and Archambeau's variational fit. It suits a large hierarchy, whose peak lies far
+    from its mass, and whose hyperparameters are well determined but too many to slice.
+    """
+    mean, size = points.mean(axis=0), len(basis)
+    for _ in range(3 * _NEWTON_STEPS):
+        bend = quadratics(search, points[:4], np.array([basis] * 4))[1].mean(axis=0)
+        slope = np.nan_to_num(search.gradients(points) @ basis.T, posinf=0, neginf=0).mean(axis=0)
+        basis, slope = whitened(slope, (bend + np.eye(size)) / 2, basis)
+        mean, normals = mean + slope.clip(-3, 3) @ basis, search.rng.normal(size=(128, size))
+        points = mean + np.vstack([normals, -normals]) @ basis
+    return mixture_of([Ellipsoid(mean, basis, np.linalg.inv(basis), np.linalg.slogdet(basis)[1])])
 
 
 def _far_ends(search: Search, drivers: list[int], known: _Slices, sds: Any, peaks: list) -> list:
