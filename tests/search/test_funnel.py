@@ -43,15 +43,15 @@ def test_the_thin_arm_where_one_of_two_noise_terms_vanishes_is_found():
 def test_a_hierarchy_with_too_many_scales_to_slice():
     y = np.random.default_rng(0).normal(0, np.hypot([0.7, 1, 2, 3], 0.5), (30, 4))
     with pm.Model() as model:
-        spreads, offsets = pm.HalfNormal("spreads", 3, shape=4), pm.Normal("offsets", shape=y.shape)
-        mean = spreads * offsets + discretisation_error(mi.Resolution("alpha", 4))
-        pm.Normal("y", mean, 0.5, observed=y)
+        spreads = pm.math.stack([pm.HalfNormal(name, 3) for name in "abcd"])
+        mean = pm.Deterministic("spreads", spreads) * pm.Normal("offsets", shape=y.shape)
+        pm.Normal("y", mean + discretisation_error(mi.Resolution("alpha", 4)), 0.5, observed=y)
 
     # The offsets integrate out, and leave each spread on its own.
     axis, step = np.linspace(0, 8, 4001, retstep=True)
     heights = stats.norm.logpdf(y[:, :, None], 0, np.hypot(axis, 0.5)).sum(axis=0)
     heights += stats.halfnorm.logpdf(axis, scale=3)
-    idata = sample(model)
+    idata = sample(model, tolerance={"spreads": 0.02, "log_z": 0.1})
     assert_agrees(idata, "spreads", special.softmax(heights, axis=1) @ axis, largest_error=0.02)
     log_z = np.sum(special.logsumexp(heights, axis=1) + np.log(step))
     assert_agrees(idata, "log_z", log_z, largest_error=0.1)
