@@ -101,9 +101,9 @@ def recorded_run(tolerance, seed):
             with waves.together():
                 return super().each(function, items)
 
-        def run_tasks(self, findings, tasks):
+        def run_tasks(self, *arguments):
             with waves.together():
-                yield from super().run_tasks(findings, tasks)
+                yield from super().run_tasks(*arguments)
 
     solver = mi.resolution_op(waves.solve, signature="(d)->(4)", emulate=False)
     model = elliptic_2d.build_model(0.05, solver=solver)
