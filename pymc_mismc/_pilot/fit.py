@@ -62,10 +62,11 @@ def surveyed(
     survey = levels.Survey(pilot, search, points, gap, steps=depth + 1)
     higher = levels.better_start(survey, corrected=not (rough or grows))
     # A solver whose own level fits well is smooth, and only its steps are hard to learn. Even
-    # another's start rises by a few levels at a time, since a stall may be bad luck.
+    # another's start rises by a few levels in all directions together, as a stall may be bad luck.
     if rough:
         smooth = (squares := training.tried.worst_squares(pilot))[0] < squares.max() / 100
-        higher = tuple(map(min, higher, pilot.target.lattice.refine(start, 1 if smooth else 3)))
+        most = 1 if smooth else max(3 // len(start), 1)
+        higher = tuple(map(min, higher, pilot.target.lattice.refine(start, most)))
     if higher != start and pilot.may_start_at(higher) and not (training.trial and grows):
         # Any level at which the sum was to end may now lie below the start.
         rates = replace(training.convergence, deepest=None)
