@@ -36,7 +36,7 @@ _AGREEMENT = 0.8
 _MANY_CLIMBS = 16
 # of which so many have reached it, give or take as many nats.
 _CONFIRMATIONS = 3
-# So many of the highest peaks are kept.
+# So many of the highest peaks are kept, and a wave has at most so many climbs.
 _PEAKS = 8
 # Chains have the powers 1 / (1 + this / sqrt(dimension)): for the posterior, its tails, and beyond.
 _REACHES = (0.0, 4.0, 22.0)
