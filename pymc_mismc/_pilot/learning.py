@@ -10,7 +10,7 @@ from pymc_mismc._pilot.chains import accept, propose, with_search
 from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
 from pymc_mismc._pilot.freezing import emulated_findings, flaw_in, search_emulator
 from pymc_mismc._pilot.searched import searched_findings
-from pymc_mismc._pilot.state import Pilot, Training
+from pymc_mismc._pilot.state import LEARNING_SHARE, Pilot, Training
 from pymc_mismc._pilot.trial import run_trial
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._planning.rounds import CHAINS
@@ -20,8 +20,6 @@ from pymc_mismc._planning.sizing import solves_to_settling
 # Learning pays while a round would cost more than this share of what it has cost so far. That is
 # the best trade if the variance of the emulator's miss falls as the power 1 / 0.7 of its solves.
 ROUND_SHARE = 0.7
-# It ends at this share of a budget. The rest corrects the emulator, and gives the errors.
-LEARNING_SHARE = 0.55
 # In nats. With a larger miss, what looked like jitter may be a roughness that finer levels mend.
 _SLIGHT_MISS = 0.2
 # A fit to fewer solves for each input gains little from more, and that is no stall.
@@ -40,7 +38,8 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
         if not (posterior := search_emulator(pilot, training.emulator, starts, *earlier)):
             # It fails everywhere, as when each index has ops of its own.
             return training, searched_findings(pilot)
-        training = with_search(pilot, training, posterior.run)
+        # A search that finds a new tail sets the learning back, and that is no stall.
+        training = replace(with_search(pilot, training, posterior.run), history=())
     pilot.announce("training the emulator")
     proposals = [propose(pilot, training, chains) for chains in training.chains]
     training = _judged(pilot, run_trial(pilot, training, proposals))
@@ -53,10 +52,8 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
 
 
 def work_so_far(pilot: Pilot, training: Training) -> float:
-    """What the fit has been taught by. An archive's solves count for the start's share alone."""
-    each, roots = pilot.target.lattice.solve_cost(training.start), _root_work(pilot, training)
-    archived = training.archived / training.ops.calls * roots[0] / (roots.sum() + 1e-300)
-    return pilot.budget.work * training.share_of(pilot.budget) + archived * each
+    """What has taught the fit. An archive does not count, as what it lacks is soon learnt."""
+    return pilot.budget.work * training.share_of(pilot.budget)
 
 
 def is_exhausted(pilot: Pilot, training: Training) -> bool:

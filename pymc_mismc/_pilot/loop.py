@@ -12,7 +12,7 @@ from typing import Protocol
 from pymc_mismc._emulation.table import Table
 from pymc_mismc._pilot.begin import can_emulate, first_training
 from pymc_mismc._pilot.fit import refitted
-from pymc_mismc._pilot.learning import ROUND_SHARE, is_exhausted, learn, work_so_far
+from pymc_mismc._pilot.learning import ROUND_SHARE, is_exhausted, learn
 from pymc_mismc._pilot.prior_check import check_prior
 from pymc_mismc._pilot.searched import searched_findings
 from pymc_mismc._pilot.state import Pilot, State, Training
@@ -124,6 +124,6 @@ def _learning_pays(pilot: Pilot, state: State, training: Training, added: Round)
     """
     quotas = *state.rounds[-1].quotas, *added.quotas
     *lost, work = (planned_work(added.findings, own)[1:].sum() for own in quotas)
-    dear = work - sum(lost) > ROUND_SHARE * max(work_so_far(pilot, training), pilot.budget.work)
+    dear = work - sum(lost) > ROUND_SHARE * pilot.budget.work
     room = len(state.rounds) < _MOST_EMULATORS and not is_exhausted(pilot, training)
     return bool(added.findings.path.emulator) and pilot.goal.has_accuracy and dear and room

@@ -10,7 +10,7 @@ from pymc_mismc._core.lattice import Index
 from pymc_mismc._pilot import levels
 from pymc_mismc._pilot.freezing import on_mesh
 from pymc_mismc._pilot.levels import Survey
-from pymc_mismc._pilot.state import DEAREST_LOOK, FEWEST_SOLVES, Pilot
+from pymc_mismc._pilot.state import DEAREST_LOOK, FEWEST_SOLVES, LEARNING_SHARE, Pilot
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._search.climb import Candidate, given_starts
 from pymc_mismc._search.context import LOW_DIMENSION, Search
@@ -23,8 +23,6 @@ from pymc_mismc._smc.sampler import Path
 
 # The points of a survey where they are cheap. More see a rarer tail that the next level changes.
 _SURVEYED = 256
-# After this share of a budget the start stays, since each level takes a search of its own.
-_RAISING_SHARE = 0.3
 
 
 def searched_findings(pilot: Pilot) -> Findings:
@@ -92,7 +90,7 @@ def _surveyed(pilot: Pilot, search: Search, runs: list[Tempered]) -> tuple[Index
     while higher != index and pilot.affordable(higher) <= 4 * _SURVEYED:
         higher = tuple(max(own - 1, low) for own, low in zip(higher, index, strict=True))
     may = not grows(index, higher) if fixed else pilot.may_start_at(higher)
-    room = pilot.budget.used < _RAISING_SHARE and len(runs) < 10
+    room = pilot.budget.used < LEARNING_SHARE and len(runs) < 10
     return higher if may and room else index, survey
 
 

@@ -27,6 +27,8 @@ from pymc_mismc._smc.proposal import LowRankGaussian, Proposal
 
 # The pilot solves at up to this many times the start's cost, and further only as its work grows.
 DEAREST_LOOK = 2.0**8
+# Training and the choice of a start end at this share of a budget. The rest gives the estimate.
+LEARNING_SHARE = 0.55
 # Fewer solves at one index would test nothing.
 FEWEST_SOLVES = FEWEST_PARTICLES // 2
 
@@ -129,7 +131,8 @@ class Training:
 
     `depths` steps are fitted along each direction. If the emulator is `ready`, the next batch comes
     from a search of it, whose `proposal` and `tails` are kept. `history` has the solves that had
-    taught the fit, and the work that a round would have taken, at each trial since the last survey.
+    taught the fit, and the work that a round would have taken, at each trial since the last survey
+    or search.
     """
 
     start: Index

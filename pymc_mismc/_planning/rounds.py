@@ -130,7 +130,9 @@ def draw_tasks(
     counts = draw_counts(seeded((entropy, 1, number)), quotas)
     costs = np.array([lattice.increment_cost(index, start) for index in quotas.indices])
     particles = counts * quotas.sizes
-    roomy = max(particles @ costs / _TASKS, 8 * _TASKS * lattice.solve_cost(start)) / costs
+    # Without a solver, a small task's time goes to the fitted distribution's many calls.
+    least = _TASKS * (8 if target.boxes else _TASKS) * lattice.solve_cost(start)
+    roomy = max(particles @ costs / _TASKS, least) / costs
     kept_each, tasks = _kept_per_index(findings, particles), list[Task]()
     for row in np.flatnonzero(counts):
         index, size, count = quotas.indices[row], int(quotas.sizes[row]), int(counts[row])

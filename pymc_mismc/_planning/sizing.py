@@ -28,7 +28,8 @@ _LARGEST_STEP = 5.0
 _MOST_ROUNDS = 12
 # The effective particles of a cheap default run, which quantiles and draws need.
 _PLENTIFUL = 8000
-# A first round takes this share of a budget, since later ones are better informed.
+# A first round takes this share of a budget, since later ones are better informed. After a pilot
+# that took more, what is left is too small to divide.
 _FIRST_SHARE = 0.4
 # One batch at every index may take this share of a budget. Finer indices are left out.
 _RESERVED_SHARE = 0.15
@@ -36,8 +37,6 @@ _RESERVED_SHARE = 0.15
 CHECK_SHARE = 0.1
 # This share of a count is as good as all of it.
 _NEARLY = 0.95
-# A budget for fewer particles than this is one round.
-_SMALL_BUDGET = 500
 # A default run without an emulator grows to at most so many times its first round.
 _DEFAULT_GROWTH = 30
 
@@ -151,11 +150,10 @@ class Sizer:
 
     def _demand(self, findings: Findings, past: Measured | None, whole: bool) -> Demand:
         goal, path, start, lattice = self.goal, findings.path, findings.start, findings.lattice
-        small = self.budget.affordable(start, lattice) < _SMALL_BUDGET * findings.passes(start)
-        last = not goal.max_seconds and (whole or past or small or goal.particles)
-        share = 1.0 if last else _FIRST_SHARE * (1 + bool(past))
+        last = whole or past or goal.particles or self.budget.used > _FIRST_SHARE
+        share = 1.0 if last and not goal.max_seconds else _FIRST_SHARE * (1 + bool(past))
         # A trial's forecast may rest on one outlier, and the first round soon knows better.
-        hasty = path.emulator and goal.has_accuracy and not (past or whole or findings.archived)
+        hasty = path.emulator and goal.has_accuracy and not (past or whole)
         work = max(self.budget.work, 1000 * lattice.solve_cost(start)) if hasty else math.inf
         evaluations = self._evaluations_left(findings, past)
 

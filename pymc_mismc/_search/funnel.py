@@ -23,7 +23,9 @@ from pymc_mismc._smc.proposal import Proposal, blend, draw
 
 # More drivers follow a hierarchy more closely, and take more slices and terms.
 _MOST_DRIVERS = 5
-# They are sought among this many coordinates of the smallest variables.
+# Fewer get as many slices as these. In very many dimensions, more would take too long to slice.
+_FEW_DRIVERS = 3
+# Drivers are sought among this many coordinates of the smallest variables.
 _SUSPECTS = 24
 # A variable with more entries is no hyperparameter.
 _LARGEST_HYPERPARAMETER = 3
@@ -49,6 +51,8 @@ _MOST_NUMBERS = 2e8
 _AS_PROMISED = 0.05
 # Or after so many steps.
 _NEWTON_STEPS = 12
+# The points over which a slope and a curvature are averaged. More steady the fit, and take time.
+_AVERAGED_OVER = 256, 4
 
 
 class _Slices(NamedTuple):
@@ -73,14 +77,15 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     each = dimension ** (2 - search.has_gradient) * (1e4 if search.costly else dimension)
     if _SLICES * each > _MOST_NUMBERS or not (drivers := _drivers(search, points, sds)):
         return None
-    if (many := dimension > 2 * LOW_DIMENSION) and search.has_gradient and len(drivers) > 3:
+    many = dimension > 2 * LOW_DIMENSION
+    if many and search.has_gradient and len(drivers) > _FEW_DRIVERS:
         return _averaged(search, points, np.diag(sds))
-    count = search.size(_SLICES * max(len(drivers), 3) / 4**many)
+    count = search.size(_SLICES * max(len(drivers), _FEW_DRIVERS) / 4**many)
     basis = np.delete(np.diag(sds), drivers, axis=0)
     bases = np.broadcast_to(basis, (len(points), *basis.shape))
     known, parts = _Slices(points, bases, np.zeros(len(points))), list[_Slices]()
     first = mixture_of([fit_ellipsoid(points[:, drivers])], widening=1.5)
-    heads = [blend([first, *_far_ends(search, drivers, known, sds, peaks)])]
+    heads, fit = [blend([first, *_far_ends(search, drivers, known, sds, peaks)])], None
     # Early waves fill any neck. Later ones are flatter, and more so where drivers are few.
     for power in np.geomspace(_POWER, len(drivers) / (len(drivers) + _WAVES), _WAVES):
         parts.append(_solve(search, drivers, draw(search.rng, heads[-1], count), known, sds))
@@ -89,7 +94,7 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
         drawn = blend(heads).log_density(values)
         if not (flatter := _flattened(power * masses - drawn, 6 * len(drivers))).any():
             return None
-        heads.append(blend([fit_mixture(values, flatter), heads[0]], [3, 2]))
+        heads.append(blend([fit := fit_mixture(values, flatter, fit), heads[0]], [3, 2]))
     weights = _flattened(_POWER * masses - drawn, 6 * len(drivers))
     flatter *= known.sound
     head = fit_mixture(values, weights) if drivers[1:] else _in_bands(values, weights, flatter)
@@ -107,13 +112,13 @@ def _averaged(search: Search, points: np.ndarray, basis: np.ndarray) -> Proposal
     This is Opper and Archambeau's variational fit. It suits a large hierarchy, whose peak lies far
     from its mass, and whose hyperparameters are well determined but too many to slice.
     """
-    mean, size = points.mean(axis=0), len(basis)
+    mean, size, (count, few) = points.mean(axis=0), len(basis), _AVERAGED_OVER
     for _ in range(3 * _NEWTON_STEPS):
-        bend = quadratics(search, points[:4], np.array([basis] * 4))[1].mean(axis=0)
+        bend = quadratics(search, points[:few], np.array([basis] * few))[1].mean(axis=0)
         slope = np.nan_to_num(search.gradients(points) @ basis.T, posinf=0, neginf=0).mean(axis=0)
         basis, slope = whitened(slope, (bend + np.eye(size)) / 2, basis)
-        mean, normals = mean + slope.clip(-3, 3) @ basis, search.rng.normal(size=(128, size))
-        points = mean + np.vstack([normals, -normals]) @ basis
+        mean, half = mean + slope.clip(-3, 3) @ basis, search.rng.normal(size=(count // 2, size))
+        points = mean + np.vstack([half, -half]) @ basis
     return mixture_of([Ellipsoid(mean, basis, np.linalg.inv(basis), np.linalg.slogdet(basis)[1])])
 
 

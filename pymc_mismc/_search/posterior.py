@@ -34,6 +34,8 @@ _FAIR_COST = 60.0
 _ATTEMPTS = 3
 # Each step that improves the search may take this share of what is left of a budget.
 _STEP_SHARE = 0.15
+# The first better fit and the final bridge may take this, as a poor path wastes all that is left.
+_NEEDED_SHARE = 0.6
 # Particles that stay this correlated with their past have hardly moved, and so prove nothing.
 STUCK = 0.8
 # The moves of a check. More carry particles further, to where a fit may be thin.
@@ -46,7 +48,7 @@ class Posterior:
 
     run: Tempered
     bound: float
-    flaw: str
+    flaw: str = "the budget ended before it was checked"
 
 
 def explore(
@@ -57,7 +59,7 @@ def explore(
     `known` proposals are weighed too. Unless it is `thorough`, only the `starts` are climbed.
     """
     found: list[Candidate] = []
-    with search.budget.optional(_STEP_SHARE):
+    with search.budget.optional(2 * _STEP_SHARE):
         found += [weigh(search, proposal) for proposal in known or [search.prior]]
         climb(search, [*starts, *(scattered_starts(search) if thorough else [])], found)
     with search.budget.optional(_STEP_SHARE):
@@ -87,7 +89,9 @@ def checked_bridge(
     direct = _CAREFUL.direct if search.dimension > LOW_DIMENSION else _HASTY.direct
     pace = replace(_CAREFUL, direct=_CAREFUL.kept if wary else direct)
     run, bound = bridge(search, proposal, pace, kernels), max(own.bound for own in found)
-    return Posterior(run, bound, _flaw_of(search, run, bound)) if run else None
+    with search.budget.optional(1.0):
+        return Posterior(run, bound, _flaw_of(search, run, bound)) if run else None
+    return Posterior(run, bound) if run else None
 
 
 def settle(search: Search, found: list[Candidate], run: Tempered) -> Posterior:
@@ -95,14 +99,14 @@ def settle(search: Search, found: list[Candidate], run: Tempered) -> Posterior:
 
     A path that is flawed or dear has still seen more of the posterior, and so is improved in turn.
     """
-    best = Posterior(run, -np.inf, "the budget ended before it was checked")
-    # In many dimensions, particles are too few to improve a fit, and one attempt must do.
-    many = search.dimension > FULL_COVARIANCE_UP_TO
+    best = Posterior(run, -np.inf)
     for left in range(_ATTEMPTS)[::-1]:
         proposals, last = [*filter(None, [run.path.reference.fitted])], None
+        with search.budget.optional(_NEEDED_SHARE):
+            proposals += filter(None, [next(better := _better_proposals(search, found, run), None)])
         with search.budget.optional(_STEP_SHARE):
-            proposals.extend(_better_proposals(search, found, run))
-        with search.budget.optional(2 * _STEP_SHARE):
+            proposals.extend(better)
+        with search.budget.optional(_NEEDED_SHARE):
             last = checked_bridge(search, found, proposals[-1], wary=not left)
         if not last:
             break
@@ -110,7 +114,8 @@ def settle(search: Search, found: list[Candidate], run: Tempered) -> Posterior:
         more_mass = run.log_z - _slack(run) > best.run.log_z + _slack(best.run)
         if not best.flaw and (last.flaw or (run.cost > best.run.cost and not more_mass)):
             break
-        best, fair = last, run.cost < _FAIR_COST or many
+        # In many dimensions, particles are too few to improve a fit, and one attempt must do.
+        best, fair = last, run.cost < _FAIR_COST or search.dimension > FULL_COVARIANCE_UP_TO
         if (fair and not best.flaw) or search.budget.used > 2 * _STEP_SHARE:
             break
     return best

@@ -22,9 +22,6 @@ _MIXED = 0.3
 # If most draws have no weight, up to this many times more are made.
 _LARGEST_REDRAW = 32
 
-# The first draws, and the particles that go on from them to further stages.
-Counts = tuple[int, int]
-
 
 @dataclass(frozen=True)
 class Pace:
@@ -96,10 +93,11 @@ def refreshing(coupling: Coupling) -> list[Kernel]:
 
 
 def temper(
-    rng: np.random.Generator, coupling: Coupling, counts: Counts, kernels: list[Kernel], pace: Pace
+    rng: np.random.Generator, coupling: Coupling, counts: tuple, kernels: list[Kernel], pace: Pace
 ) -> Tempered | None:
     """Move from the coupling's reference to its target. None if no particle has weight.
 
+    `counts` are the first draws, and the particles that go on from them to further stages.
     Where the budget or the pace ends the moves, the next stage is the last.
     """
     if (population := _first_population(rng, coupling, counts[0])) is None:

@@ -14,12 +14,8 @@ from pymc_mismc._smc.proposal import LowRankGaussian, draw
 
 # Steps are tuned to this acceptance. A higher one makes them shorter.
 _ACCEPTANCE = 0.3
-# Below this acceptance a kernel is stalled.
-_STALLED = 0.02
-# Its step is then cut by this factor.
+# A step that nothing survives is cut by this factor. A smaller one adapts faster, and oscillates.
 _CUT = 0.3
-# Otherwise the step's log follows the acceptance with this gain. More would oscillate.
-_GAIN = 1.5
 
 # Proposed positions, and their log corrections.
 Proposed = tuple[np.ndarray, np.ndarray]
@@ -27,11 +23,7 @@ Proposed = tuple[np.ndarray, np.ndarray]
 
 def adapted_step(size: float, last: MoveInfo | None, wanted: float = _ACCEPTANCE) -> float:
     """Nudge a step size towards the wanted acceptance rate."""
-    if last is None:
-        return size
-    if last.acceptance < _STALLED:
-        return size * _CUT
-    return size * math.exp(_GAIN * (last.acceptance - wanted))
+    return size * (_CUT + (1 - _CUT) * last.acceptance / wanted) if last else size
 
 
 @dataclass(frozen=True)

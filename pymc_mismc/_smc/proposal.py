@@ -91,9 +91,12 @@ class Blend(Mixed):
 
 
 def blend(parts: Sequence[Proposal], shares: Any = None) -> Proposal:
-    """By default the parts have equal shares."""
-    shares = np.ones(len(parts)) if shares is None else shares
-    return parts[0] if len(parts) == 1 else Blend(np.divide(shares, np.sum(shares)), tuple(parts))
+    """By default the parts have equal shares. Nested blends would repeat their densities."""
+    shares = np.ones(len(parts)) if shares is None else np.asarray(shares)
+    inner = [part if isinstance(part, Blend) else Blend(np.ones(1), (part,)) for part in parts]
+    flat = np.hstack([share * own.shares for share, own in zip(shares, inner, strict=True)])
+    parts = [part for own in inner for part in own.parts]
+    return parts[0] if len(parts) == 1 else Blend(flat / flat.sum(), tuple(parts))
 
 
 @dataclass(frozen=True)

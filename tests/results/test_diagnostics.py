@@ -1,6 +1,7 @@
 """Each warning fires on a model that deserves it. In every other test, a warning is an error."""
 
 import re
+from itertools import islice
 
 import numpy as np
 import pymc as pm
@@ -130,7 +131,7 @@ def test_the_warning_of_failures_counts_every_call(emulate, tmp_path):
 
 def test_an_sd_that_a_few_corrections_have_cancelled_is_never_silent():
     model = with_a_vanishing_mode()
-    runs = [sample(model, start_index=0, particles=40_000, random_seed=seed) for seed in range(8)]
-    cancelled = [idata for idata in runs if mi.summary(idata).loc["x", "sd"] < 0.5]
+    runs = (sample(model, start_index=0, particles=40_000, random_seed=seed) for seed in range(40))
+    cancelled = list(islice((run for run in runs if mi.summary(run).loc["x", "sd"] < 0.5), 2))
     assert cancelled
     assert all("The sd of x" in idata["estimates"].attrs["diagnostics"] for idata in cancelled)

@@ -1,10 +1,13 @@
 """A small version of the benchmark of trust."""
 
+import time
+
 import pytest
 from checks import families
 from checks.judging import judge, rms_score, watched_run
 
 import pymc_mismc as mi
+from pymc_mismc._model.evaluation.target import ModelTarget
 
 pytestmark = pytest.mark.slow
 
@@ -26,6 +29,20 @@ def test_fresh_cases_are_right(family):
     assert all(verdict.right for verdict in verdicts), list(map(str, verdicts))
     assert {name for v in verdicts for name in v.warnings} <= {mi.HeavyTailWarning.__name__}
     assert rms_score(verdicts) < 2
+
+
+def test_a_short_time_goes_to_the_fit_that_a_funnel_needs(monkeypatch):
+    clock, log_prior = [0.0], ModelTarget.log_prior
+
+    def timed(target, index, positions):
+        clock[0] += 1e-3 + 1e-5 * len(positions)
+        return log_prior(target, index, positions)
+
+    # The clock counts calls of the model, so the machine's speed plays no part.
+    monkeypatch.setattr(ModelTarget, "log_prior", timed)
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    verdict = verdict_on(families.draw("regression", 403, 7), max_seconds=2)
+    assert verdict.outcome == "right", str(verdict)
 
 
 @pytest.mark.parametrize("name", families.FIXED)
