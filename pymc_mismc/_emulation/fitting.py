@@ -24,8 +24,6 @@ _ABSURD = 1000.0
 # Richardson's rule is trusted for ratios up to this. Nearer to 1 it magnifies any error.
 _LARGEST_RATIO = 0.6
 
-StepFit = Callable[..., tuple[np.ndarray, float]]
-
 
 @dataclass(frozen=True)
 class Levels:
@@ -47,7 +45,7 @@ def most_knots(inputs: int) -> int:
 def fit_site(
     name: str, table: Sequence[Solves], levels: Levels, focus: Focus, earlier: Settings | None
 ) -> tuple[Site, Settings] | None:
-    """The `table` has this site's solves, the oldest first. None if none of them worked.
+    """The `table` has this site's solves, those from the prior first. None if none worked.
 
     Tuning goes on from `earlier` settings.
     """
@@ -94,7 +92,7 @@ def fit_site(
     return _with_steps(site, levels, fit_step), settings
 
 
-def _with_steps(site: Site, levels: Levels, fit_step: StepFit) -> Site:
+def _with_steps(site: Site, levels: Levels, fit_step: Callable[..., tuple]) -> Site:
     start, steps, ratios, measured = levels.start, [], [], []
     for direction, depth in enumerate(levels.depths):
         fits, shrinking = list[np.ndarray](), list[float]()

@@ -89,6 +89,8 @@ def _at_start(climbs: Climbs, earlier: tuple[Peak, ...]) -> tuple[Index, Trainin
     stock = held >= _FIRST_BATCH + _STOCK_PER_INPUT * ops.inputs
     points, solves, heights = _first_batch(climbs, earlier, stock)
     alive = np.isfinite(heights)
+    # The first solves tell a fit which outputs are absurd, so they must be the prior's.
+    climbs.table.sort(key=lambda own: not (earlier or any(own is new for new in solves)))
     if not earlier and not (stock and alive.all()):
         lifted = lifting_level(pilot, climbs.search, points, heights)
         lifted = lifted if alive.any() or lifted != start else target.lattice.refine(start)

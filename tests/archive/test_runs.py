@@ -13,6 +13,7 @@ import pymc as pm
 import pytest
 
 import pymc_mismc as mi
+from pymc_mismc._api.stored_emulator import stored_emulator
 from tests.emulation import problems, tank
 from tests.support import Conjugate, assert_agrees, assert_same_numbers, sample, shifted, solved_by
 
@@ -104,6 +105,14 @@ def test_a_mode_that_only_a_wider_prior_holds_is_found(tmp_path):
 
     sample(model(0.5))
     assert_agrees(sample(model(-3)), "left", 0.5, largest_error=0.02)
+
+
+def test_solves_far_from_an_archived_posterior_are_no_failures(tmp_path):
+    for _ in range(2):
+        model, _, _ = build(tmp_path / "solves.db", noise=0.002)
+        idata = sample(model)
+    assert idata["estimates"].attrs["archived_solves"]
+    assert not any(site.boundary for site in stored_emulator(idata).sites)
 
 
 def test_the_same_seed_solves_no_archived_point_for_the_estimate(archive):
