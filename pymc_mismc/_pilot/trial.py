@@ -28,11 +28,10 @@ from pymc_mismc._smc.sampler import Screen
 _TAIL_WEIGHT = 0.25
 # In nats. A tail that a later fit puts further below the typical log-likelihood loses its weight.
 _REFUTED = 20.0
+# So many copies of the chains look for an edge. More place it closer, and take the library's time.
+_EDGE_COPIES = 4
 # A round's real increments are noisier than a trial's, by their unscreened share.
 _ROUND_NOISE = 1.5
-
-# By index, a row for each point: the log-likelihood, and then the quantities.
-Solved = dict[Index, np.ndarray]
 # A batch is this share of the solves that have taught the fit, so that fits grow as their log.
 _GROWTH = 0.3
 # It takes at most this share of what is left of a budget.
@@ -93,7 +92,8 @@ def _tried_indices(pilot: Pilot, training: Training) -> list[Index]:
     finer = [step(start, d, n) for d, depth in enumerate(depths) for n in range(1, depth + 2)]
     for corner in crossings(start):
         onward = [step(corner, d) for d, n in enumerate(depths) if n and corner[d] > start[d]]
-        finer += [corner, *onward]
+        # The fit takes the next step of the diagonal for a product, and only a solve can tell.
+        finer += [corner, *onward, tuple(2 * a - b for a, b in zip(corner, start, strict=True))]
     kept = [start, *(i for i in finer if pilot.can_solve(i, start) and at_most(i, last or i))]
     return [i for i in kept if set(pilot.target.lattice.corners(i, start)[0]) <= set(kept)]
 
@@ -111,8 +111,12 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
         # A later fit may have taken all their mass away.
         now = density_of(pilot, training, 1.0).evaluate(tails).log_likelihoods[0] - typical
         groups, logs = [*groups, tails], [*logs, shares + (now + _REFUTED).clip(-_NOTHING, 0)]
-    if len(beyond := _beyond_the_edge(pilot, training)):
-        groups, logs = [*groups, beyond], [*logs, np.full(size, -_NOTHING)]
+    if failing := len(beyond := _beyond_the_edge(pilot, training)):
+        # Ranks that are even in logs bracket the edge at any distance. A last test stays near it.
+        ranks = np.geomspace(1, 1 + failing ** (0.5 if training.ready else 1), size, False, int) - 1
+        # One that works stands for those that are not tried.
+        weight = math.log(failing / _EDGE_COPIES) - _NOTHING
+        groups, logs = [*groups, beyond[ranks]], [*logs, np.full(size, weight)]
     plain = min(math.ceil(count / 2), size // 2)
     chosen = _chosen(pilot, training, groups, plain, count)
     points = np.concatenate(groups)[chosen]
@@ -135,26 +139,27 @@ def _chosen(
     chosen, left = pilot.rng.permutation(size)[:plain].tolist(), np.ones(len(candidates), bool)
     for number in range(min(count, len(candidates) - size)):
         if number >= plain:
-            scores = 2 + (margins < 0) + (variance.left if variance else luck)
+            # The kriging variance knows nothing of an edge.
+            scores = 2 + np.where(margins < 0, 1 + luck, variance.left if variance else luck)
             chosen.append(np.where(left & (owners == -number % len(groups)), scores, left).argmax())
-        left[chosen[number]] = False
+        left &= (candidates != candidates[chosen[number]]).any(axis=1)
         if variance:
             variance.choose(chosen[number])
     return np.array(chosen)
 
 
 def _beyond_the_edge(pilot: Pilot, training: Training) -> np.ndarray:
-    """Where chains would go if the solver never failed, and it is only just thought to."""
+    """Where chains would go if the solver never failed, and it is thought to: the nearest first."""
     emulator, chains = training.emulator, training.chains[0]
     if not any(site.boundary for site in emulator.sites):
         return chains.positions[:0]
     sites = tuple(replace(site, boundary=None) for site in emulator.sites)
     unbounded = replace(training, emulator=replace(emulator, sites=sites))
-    points = propose(pilot, unbounded, chains).after.positions
-    failing = np.isinf(density_of(pilot, training, 1.0).evaluate(points).log_likelihoods[0])
-    margins = inputs_and_margins(pilot, training, points)[1]
-    rows = np.flatnonzero(failing)[np.argsort(-margins[failing])][: len(points) // FEWEST_SOLVES]
-    return points[np.resize(rows, len(points))] if len(rows) else points[:0]
+    many = replace(chains, positions=np.tile(chains.positions, (_EDGE_COPIES, 1)))
+    points = propose(pilot, unbounded, many).after.positions
+    points = points[np.isinf(density_of(pilot, training, 1.0).evaluate(points).log_likelihoods[0])]
+    margins = inputs_and_margins(pilot, training, points)[1] if len(points) else np.empty(0)
+    return points[np.argsort(-margins)]
 
 
 def _against_the_climbs(pilot: Pilot, training: Training, found: Design) -> Design:
@@ -217,14 +222,17 @@ def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) 
 
 
 def _measured(
-    pilot: Pilot, training: Training, batch: Design, real: Solved, posterior: np.ndarray
+    pilot: Pilot, training: Training, batch: Design, real: dict, posterior: np.ndarray
 ) -> Trial:
-    """As in a round, a point counts by the largest of its likelihoods, real or emulated."""
+    """As in a round, a point counts by the largest of its likelihoods, real or emulated.
+
+    `real` has, by index, a row for each point: the log-likelihood, and then the quantities.
+    """
     target, free = training.emulator.wrap(pilot.target), training.emulator.index
     every = {free: solved(target, free, batch.points), **real}
     values = finite(solved(target, free, posterior)[:, 1:])
     (centre, scales), guess = centre_and_scales(values), np.maximum(every[free][:, 0], batch.floor)
-    means, squares, misses, overlooked = [], [], [], []
+    means, squares, far, misses, overlooked = [], [], [], [], []
     for index, own in real.items():
         (found, signs), rows = target.lattice.corners(index, training.start), slice(len(own))
         gains = np.maximum([every[c][rows, 0] - guess[rows] for c in found], -1e100)
@@ -235,12 +243,15 @@ def _measured(
         weights /= np.where(plain, plain.sum(), 2 * len(posterior))
         means.append(weights * plain @ samples)
         squares.append(_ROUND_NOISE * weights @ samples**2)
+        far.append(_ROUND_NOISE * weights * ~plain @ samples**2)
         overlooked.append(np.column_stack([weights, own[:, 0], batch.points[rows]]))
         misses.append(float(np.quantile(np.abs(signs @ gains)[plain], 0.68)))
     # As much mass as lies on the doubtful side of an edge may lie beyond it, where few draws go.
     doubtful, rates = inputs_and_margins(pilot, training, posterior)[1] < 0, training.convergence
     rare = doubtful @ np.insert(values - centre, 0, 1.0, axis=1) ** 2
-    squares[0] = np.maximum(squares[0], rare := rare / len(values) / Screen.unscreened)
+    # A round may meet neither that nor a flaw in a tail, which this batch went looking for.
+    rare = np.maximum(rare / len(values) / Screen.unscreened, finite(far[0]))
+    squares[0] = np.maximum(squares[0], rare)
     moments = remainder_margin(rates.bias_rate) * finite(np.array(means)), finite(np.array(squares))
     forecast = Forecast(tuple(real), *moments, rates.variance_rate, rates.bias_rate, True, rare)
     best = float(real[training.start][:, 0].max())

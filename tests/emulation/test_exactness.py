@@ -110,6 +110,14 @@ def test_a_mixed_step_is_corrected_too(finest):
     assert solver.work < 20_000
 
 
+def test_a_mixed_step_that_the_first_ones_do_not_foretell_is_met():
+    def late(index, x):
+        error = 0.1 * np.sum(4.0 ** -np.array(index)) + 0.01 * (np.min(index) < 2)
+        return curve(np.inf, x) * (1 + error)
+
+    check(sample(build(op(late), (0, 0))), exact(), exact((1, 1), None, late))
+
+
 @pytest.mark.parametrize("index_set", [mi.TensorProduct(2), mi.TotalDegree(1)])
 def test_a_fixed_set_gives_its_own_target(index_set):
     idata = sample(

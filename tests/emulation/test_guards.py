@@ -51,6 +51,17 @@ def test_a_solver_that_fails_inside_the_posterior(edge, levels):
 
 
 @pytest.mark.slow
+@failures_are_meant
+def test_no_mass_is_lost_just_before_an_edge_of_the_failures():
+    def solve(index, x):
+        return np.where(x[..., :1] > 0.6, np.nan, curve(index, x))
+
+    truth, model = exact(function=solve)["x"], build(op(solve))
+    for seed in range(2, 6):
+        assert_agrees(sample(model, random_seed=seed), "x", truth, largest_error=[1e-3, 3e-3])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0.04, 0.12])
 def test_a_rough_solver_costs_little_more_than_without_an_emulator(size):
     def rough(index, x):
