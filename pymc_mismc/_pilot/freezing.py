@@ -121,8 +121,9 @@ def _bridged(pilot: Pilot, training: Training, emulator: Emulator) -> Findings |
     search = pilot.search(emulator.start)
     with pilot.budget.optional(0.4):
         found = [weigh(search, with_tails(peak.mode)) for peak in training.peaks]
-        # The emulator's own search lacks what it overlooks, so the peaks and warmer chains join it.
-        warm = fit_mixture(training.chains[1].positions)
+        # The emulator's own search lacks what it overlooks, so the peaks join it, and a fit to the
+        # warmer chains and to the solves that showed such mass.
+        warm = fit_mixture(np.vstack([training.chains[1].positions, training.tried.shown[:, 2:]]))
         proposal = blend([blend_of(found), warm, *filter(None, [training.proposal])])
         if posterior := checked_bridge(search, found, proposal, [DelayedAcceptance()]):
             posterior = settle(search, found, posterior.run) if posterior.flaw else posterior

@@ -248,8 +248,11 @@ class Sizer:
         return float(passes @ prices) * (1 + CHECK_SHARE * (findings.path.emulator is None))
 
 
-def solves_to_settling(goal: Goal, budget: Budget, share: float = 1.0) -> float:
-    """Only a default run with a costly solver settles. It alone has a budget without asking."""
+def solves_to_settling(goal: Goal, budget: Budget, share: float = (1 + _NEARLY) / 2) -> float:
+    """Only a default run with a costly solver settles. It alone has a budget without asking.
+
+    A round aims a little short, since its counts are rounded.
+    """
     settles = goal == Goal() and np.isfinite(budget.limits).any()
     return share * SETTLING_CALLS / budget.subjects - budget.solves if settles else math.inf
 
