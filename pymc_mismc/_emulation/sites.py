@@ -78,6 +78,11 @@ class Ops:
     calls: int
     inputs: int
 
+    @property
+    def nested(self) -> bool:
+        """A hierarchy's op has few inputs, and its emulator is soon good enough everywhere."""
+        return bool(np.sum(~self.idle) > 2 * self.inputs)
+
 
 class Seam(Dispatcher):
     """Gives the calls of emulated ops to `answer`, and all others to `inner`."""

@@ -19,11 +19,11 @@ from pymc_mismc._emulation.sites import Answer, Call, Ops, answered, calls_by_po
 from pymc_mismc._emulation.table import Solves, Table, replaying
 from pymc_mismc._pilot.climbs import Climbs, is_relevant
 from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
+from pymc_mismc._pilot.freezing import search_of
 from pymc_mismc._pilot.levels import lifting_level
 from pymc_mismc._pilot.state import DEAREST_LOOK, Chains, Convergence, Peak, Pilot, Training
 from pymc_mismc._planning.rounds import CHAINS
-from pymc_mismc._search.climb import given_starts, shrunk_draws
-from pymc_mismc._search.posterior import explore
+from pymc_mismc._search.climb import given_starts, shrunk_draws, swarm, weigh
 from pymc_mismc._smc.coupling import solved
 
 # The first batch. More points start the climbs in more basins.
@@ -36,13 +36,15 @@ _AGREEMENT = 0.8
 _MANY_CLIMBS = 16
 # of which so many have reached it, give or take as many nats.
 _CONFIRMATIONS = 3
+# No further wave begins after this share of a budget, and the fit's wave takes at most as much.
+_CLIMBING_SHARE = 0.25
 # So many of the highest peaks are kept, and a wave has at most so many climbs.
 _PEAKS = 8
 # Chains have the powers 1 / (1 + this / sqrt(dimension)): for the posterior, its tails, and beyond.
 _REACHES = (0.0, 4.0, 22.0)
 # So many steps are fitted along each direction at first. One more is left as a test.
 _DEPTH = 2
-# With a first batch of archived solves, and so many for each input, a fit replaces the climbs.
+# With a first batch of archived solves, and so many for each input, a fit alone starts the climbs.
 _STOCK_PER_INPUT = 6
 # Runs made elsewhere raise the start up to this cost. Above it, beginning afresh is less work.
 _DEAREST_ADDED = 4.0
@@ -108,12 +110,15 @@ def _at_start(climbs: Climbs, earlier: tuple[Peak, ...]) -> tuple[Index, Trainin
     foci, ones = focus_on(target, replay, start, best, ops), (1.0,) * len(start)
     rates, depths = Convergence(ones, ones), (0,) * len(start)
     training = Training(start, depths, tuple(climbs.table), ops, foci, rates, target.quantities)
-    if not (peaks := _emulated_peaks(pilot, training, best) if stock and not earlier else []):
-        doubts = _climb(climbs, points, solves, len(earlier))
-        training, peaks = replace(training, doubts=doubts, slopes=climbs.slopes), climbs.peaks
-    peaks = sorted(peaks, key=lambda peak: -peak.height)[:_PEAKS]
+    if stock and not earlier:
+        _climb_by_the_fit(climbs, training, best)
+    if not climbs.peaks:
+        training = replace(training, doubts=_climb(climbs, points, solves, len(earlier)))
+        if not earlier and not ops.nested:
+            _climb_by_the_fit(climbs, training, best)
+    peaks = sorted(climbs.peaks, key=lambda peak: -peak.height)[:_PEAKS]
     kept = tuple(peak for peak in peaks if is_relevant(peak.height, peaks[0].height, len(ops.idle)))
-    training = replace(training, table=tuple(climbs.table), peaks=kept, ready=stock)
+    training = replace(climbs.added_to(training), peaks=kept, ready=stock)
     return (training := _around_peaks(pilot, training)).start, training
 
 
@@ -171,11 +176,9 @@ def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: in
     given, (points, heights) = earlier or len(pilot.initvals), climbs.profile(points, solves, 8)
     order = np.argsort(-np.where(np.arange(len(points)) < given, np.inf, heights), kind="stable")
     order = order[np.isfinite(heights[order])]
-    # A hierarchy's op has few inputs, and its emulator is soon good enough to search everywhere.
-    nested = bool(np.sum(~ops.idle) > 2 * ops.inputs)
     # Four climbs would all miss one of two like basins in one run of eight.
     size = _FIRST_BATCH // (1 + bool(given)) // ops.calls // (ops.inputs + 1)
-    size = earlier or max(int(np.clip(size, 2 - nested, _PEAKS)), given)
+    size = earlier or max(int(np.clip(size, 2 - ops.nested, _PEAKS)), given)
     # The highest points tend to share a basin, so each wave is spread over the better half.
     better = order[given : given + 2 * _MANY_CLIMBS]
     waves = np.arange(len(better)) % max(2 * _MANY_CLIMBS // size, 1)
@@ -186,7 +189,7 @@ def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: in
         # Where climbs often end elsewhere, one more basin may well be the best.
         agreed = reached >= _AGREEMENT * len(climbs.ends) or begin + size >= _MANY_CLIMBS
         confirmed, flat = agreed and reached >= min(_CONFIRMATIONS, size), begin and not climbs.ends
-        if given or nested or confirmed or flat or pilot.budget.used > 1 / 4:
+        if given or ops.nested or confirmed or flat or pilot.budget.used > _CLIMBING_SHARE:
             return ()
     message = (
         f"Only one of {len(order)} climbs reached the best fit, so a better one may be "
@@ -195,11 +198,21 @@ def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: in
     return (diagnostic(SearchWarning, message),) * bool(reached == 1)
 
 
-def _emulated_peaks(pilot: Pilot, training: Training, starts: np.ndarray) -> list[Peak]:
-    """A fit to archived solves takes the solver's place."""
-    emulator = refitted(pilot, training).emulator
-    found = explore(pilot.search(emulator.index, emulator.wrap(pilot.target)), starts)
-    return [Peak(own.mode, float(own.log_posteriors.max())) for own in found if own.mode]
+def _climb_by_the_fit(climbs: Climbs, training: Training, starts: np.ndarray) -> None:
+    """From the highest other peaks of a fit to the solves so far.
+
+    Far from the solves its heights mean little, but its peaks lie in the solver's basins. So a few
+    short climbs from there find what many from the prior may all miss.
+    """
+    pilot, emulator = climbs.pilot, refitted(climbs.pilot, climbs.added_to(training)).emulator
+    known = [own.mode for own in climbs.peaks if is_relevant(own.height, climbs.best, 0)]
+    with pilot.budget.optional(_CLIMBING_SHARE):
+        search = search_of(pilot, emulator)
+        swarm(search, starts, found := [weigh(search, mode, mode) for mode in known])
+        others = sorted(found[len(known) :], key=lambda own: -own.log_posteriors.max())
+        if len(points := np.array([own.mode.mean for own in others if own.mode][: _PEAKS // 2])):
+            solves = climbs.solve(points)
+            climbs.climb(*climbs.profile(points, solves), solves)
 
 
 def _around_peaks(pilot: Pilot, training: Training) -> Training:

@@ -15,7 +15,7 @@ from pymc_mismc._emulation.emulator import recorded
 from pymc_mismc._emulation.sites import Answer, Ops, answered
 from pymc_mismc._emulation.table import Solves, replaying
 from pymc_mismc._emulation.tangents import Tangents
-from pymc_mismc._pilot.state import Peak, Pilot
+from pymc_mismc._pilot.state import Peak, Pilot, Training
 from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.curvature import quadratics, stretched, whitened
@@ -69,6 +69,9 @@ class Climbs:
     def best(self) -> float:
         return max((peak.height for peak in self.peaks), default=-np.inf)
 
+    def added_to(self, training: Training) -> Training:
+        return replace(training, table=tuple(self.table), slopes=self.slopes)
+
     def solve(self, points: np.ndarray) -> list[Solves]:
         """Ops that only a Deterministic calls are emulated too."""
         known = len(self.table)
@@ -90,10 +93,11 @@ class Climbs:
         return ascend(search, points, [replace(search.prior, scale=search.prior.scale * idle)], 12)
 
     def climb(self, points: np.ndarray, heights: np.ndarray, solves: list[Solves]) -> None:
-        """From solved and profiled points."""
+        """From those of some solved and profiled points that work."""
         budget, target = self.pilot.budget, self.pilot.target
         basis = np.diag(self.search.prior.scale) / 10
-        going = [_Climber(*own, basis, solves) for own in zip(points, heights, strict=True)]
+        starts = zip(points, heights, strict=True)
+        going = [_Climber(at, height, basis, solves) for at, height in starts if height > -np.inf]
         with budget.optional(0.4):
             for _ in range(math.ceil(_MOST_STEPS / self.ops.calls**0.5)):
                 moved = [climber for climber in going if climber.slope is None]
@@ -104,7 +108,7 @@ class Climbs:
                     budget.add(work := calls * target.lattice.solve_cost(self.start), calls)
                     self.pilot.tally.add(Tally(calls, work=work))
                 going.sort(key=lambda climber: -climber.height)
-                best = max(self.best, going[0].height)
+                best = max([self.best, *(climber.height for climber in going)])
                 if not (going := [climber for climber in going if not self._ends(climber, best)]):
                     break
                 self._step(going)

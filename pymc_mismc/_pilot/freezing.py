@@ -22,7 +22,7 @@ from pymc_mismc._pilot.state import Convergence, Peak, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, wanted_errors
 from pymc_mismc._search.climb import given_starts, weigh
-from pymc_mismc._search.context import FEWEST_PARTICLES, MIXTURES_UP_TO, is_costly
+from pymc_mismc._search.context import FEWEST_PARTICLES, MIXTURES_UP_TO, Search, is_costly
 from pymc_mismc._search.cover import blend_of
 from pymc_mismc._search.curvature import with_tails
 from pymc_mismc._search.posterior import Posterior, bridge, checked_bridge, explore, settle
@@ -48,8 +48,7 @@ def search_emulator(
 ) -> Posterior | None:
     """In many dimensions, an `earlier` one's proposal is kept if it still passes its check."""
     pilot.announce("searching the emulator's posterior")
-    search = pilot.search(emulator.index, emulator.wrap(pilot.target))
-    search, modes = replace(search, effort=_effort(emulator)), [peak.mode for peak in peaks]
+    search, modes = search_of(pilot, emulator), [peak.mode for peak in peaks]
     known, given = [*map(with_tails, modes)], [*modes, *starts]
     # Where a mixture can follow the posterior, it is fitted anew, since a later fit may have a lobe
     # that the check's few draws would miss.
@@ -61,6 +60,11 @@ def search_emulator(
     found = explore(search, [*given, *given_starts(search, pilot.initvals)], known)
     run = bridge(search, blend_of(found)) if found else None
     return settle(search, found, run) if run else None
+
+
+def search_of(pilot: Pilot, emulator: Emulator) -> Search:
+    search = pilot.search(emulator.index, emulator.wrap(pilot.target))
+    return replace(search, effort=_effort(emulator))
 
 
 def _effort(emulator: Emulator) -> float:

@@ -234,7 +234,7 @@ def convergence(survey: Survey) -> Convergence:
             local = -np.diff(np.log2(squares + 1e-300))[-_STEPS - 1 :]
             if len(local) > _STEPS and _fades(local, 1.5):
                 doubts.append(_FADING)
-            elif rate < _LEAST_LEAD / 2 and scheme.index_set is None:
+            elif rate < _LEAST_LEAD / 2 and len(axis) >= _STEPS and scheme.index_set is None:
                 raise _not_converging(survey, axis[-1])
             elif rate < max(min(0.6 * declared, declared - 1), _LEAST_LEAD / 2):
                 doubts.append(_SLOW.format(rate=rate))
