@@ -20,6 +20,9 @@ from pymc_mismc._emulation.table import Solves, recording, replaying
 from pymc_mismc._smc.coupling import solved
 from pymc_mismc._smc.reference import columns_of
 
+# An emulator with more coefficients than this is slow, and is searched with less effort.
+_QUICK_TERMS = 30_000
+
 # A site, the coefficients that apply, and its rows of a call with their inputs.
 Part = tuple["Site", np.ndarray, np.ndarray, np.ndarray]
 
@@ -97,6 +100,10 @@ class Emulator:
     def index(self) -> Index:
         """The label of the emulated level."""
         return step(self.start, 0, -1)
+
+    @property
+    def effort(self) -> float:
+        return float(np.clip(_QUICK_TERMS / (1 + sum(s.base.size for s in self.sites)), 1 / 8, 1))
 
     def wrap(self, target: Target, table: list[Solves] | None = None) -> Target:
         """Real solves join any `table`. A target that is wrapped already stays as it is."""

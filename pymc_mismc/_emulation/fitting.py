@@ -11,7 +11,6 @@ from pymc_mismc._emulation.basis import in_logs
 from pymc_mismc._emulation.boundary import fit_boundary
 from pymc_mismc._emulation.emulator import Site
 from pymc_mismc._emulation.focus import Focus
-from pymc_mismc._emulation.informed import plane_slopes
 from pymc_mismc._emulation.kriging import FULL_METRIC_UP_TO, Data, Settings, basis_for, krige, tune
 from pymc_mismc._emulation.table import Solves, joined
 
@@ -58,11 +57,9 @@ def fit_site(
     finer = np.sum([np.isfinite(own[:, 0]) for own in outputs.values()], axis=0) > 1
     rows = np.flatnonzero(~failed)
     known = data.take(rows := rows[_spread(data.take(rows), finer[rows])])
-    if inputs.shape[1] > FULL_METRIC_UP_TO:
-        slopes = levels.slopes
-        if slopes is None or len(slopes) != inputs.shape[1] or slopes.shape[1] % len(known.units):
-            slopes = plane_slopes(known.inputs, known.outputs, known.weights)
-        known = replace(known, slopes=slopes * np.resize(known.units, slopes.shape[1]))
+    slopes = levels.slopes if inputs.shape[1] > FULL_METRIC_UP_TO else None
+    if slopes is not None and slopes.shape == (inputs.shape[1], len(known.units)):
+        known = replace(known, slopes=slopes * known.units)
     settings = tune(known, earlier, may_log=not focus.floors.any())
     basis, logs = basis_for(known, settings)
     nuggets = np.exp(settings.log_nuggets) @ known.nugget_terms

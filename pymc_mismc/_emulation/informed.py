@@ -26,10 +26,3 @@ def informed_first(
     # The data have narrowed the posterior along just these, so they need units of their own.
     turned[:, :count] /= np.linalg.norm(rooted @ turned[:, :count], axis=0) + 1e-100
     return turned, count
-
-
-def plane_slopes(inputs: np.ndarray, outputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Where no climb has left a Jacobian, those of the best plane through the solves."""
-    centred = (inputs - np.average(inputs, axis=0, weights=weights)) * np.sqrt(weights)[:, None]
-    scale = np.linalg.norm(centred, axis=0) + 1e-100
-    return np.linalg.lstsq(centred / scale, outputs * np.sqrt(weights)[:, None])[0] / scale[:, None]

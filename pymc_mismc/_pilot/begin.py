@@ -19,8 +19,7 @@ from pymc_mismc._emulation.sites import Answer, Call, Ops, answered, calls_by_po
 from pymc_mismc._emulation.table import Solves, Table, replaying
 from pymc_mismc._pilot.climbs import Climbs, is_relevant
 from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
-from pymc_mismc._pilot.freezing import search_of
-from pymc_mismc._pilot.levels import lifting_level
+from pymc_mismc._pilot.levels import STEPS, lifting_level
 from pymc_mismc._pilot.state import DEAREST_LOOK, Chains, Convergence, Peak, Pilot, Training
 from pymc_mismc._planning.rounds import CHAINS
 from pymc_mismc._search.climb import given_starts, shrunk_draws, swarm, weigh
@@ -42,8 +41,6 @@ _CLIMBING_SHARE = 0.25
 _PEAKS = 8
 # Chains have the powers 1 / (1 + this / sqrt(dimension)): for the posterior, its tails, and beyond.
 _REACHES = (0.0, 4.0, 22.0)
-# So many steps are fitted along each direction at first. One more is left as a test.
-_DEPTH = 2
 # With a first batch of archived solves, and so many for each input, a fit alone starts the climbs.
 _STOCK_PER_INPUT = 6
 # Runs made elsewhere raise the start up to this cost. Above it, beginning afresh is less work.
@@ -118,8 +115,8 @@ def _at_start(climbs: Climbs, earlier: tuple[Peak, ...]) -> tuple[Index, Trainin
             _climb_by_the_fit(climbs, training, best)
     peaks = sorted(climbs.peaks, key=lambda peak: -peak.height)[:_PEAKS]
     kept = tuple(peak for peak in peaks if is_relevant(peak.height, peaks[0].height, len(ops.idle)))
-    training = replace(climbs.added_to(training), peaks=kept, ready=stock)
-    return (training := _around_peaks(pilot, training)).start, training
+    training = replace(training, table=(*climbs.table,), slopes=climbs.slopes, peaks=kept)
+    return (training := _around_peaks(pilot, replace(training, ready=stock))).start, training
 
 
 def _first_batch(climbs: Climbs, peaks: tuple[Peak, ...], stock: bool) -> tuple:
@@ -179,10 +176,6 @@ def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: in
     # Four climbs would all miss one of two like basins in one run of eight.
     size = _FIRST_BATCH // (1 + bool(given)) // ops.calls // (ops.inputs + 1)
     size = earlier or max(int(np.clip(size, 2 - ops.nested, _PEAKS)), given)
-    # The highest points tend to share a basin, so each wave is spread over the better half.
-    better = order[given : given + 2 * _MANY_CLIMBS]
-    waves = np.arange(len(better)) % max(2 * _MANY_CLIMBS // size, 1)
-    better[:] = better[np.argsort(waves, kind="stable")]
     for begin in range(0, len(order), size):
         climbs.climb(points[rows := order[begin : begin + size]], heights[rows], solves)
         reached = np.sum(np.greater(climbs.ends, climbs.best - _CONFIRMATIONS))
@@ -204,10 +197,10 @@ def _climb_by_the_fit(climbs: Climbs, training: Training, starts: np.ndarray) ->
     Far from the solves its heights mean little, but its peaks lie in the solver's basins. So a few
     short climbs from there find what many from the prior may all miss.
     """
-    pilot, emulator = climbs.pilot, refitted(climbs.pilot, climbs.added_to(training)).emulator
+    pilot, training = climbs.pilot, replace(training, table=(*climbs.table,), slopes=climbs.slopes)
     known = [own.mode for own in climbs.peaks if is_relevant(own.height, climbs.best, 0)]
     with pilot.budget.optional(_CLIMBING_SHARE):
-        search = search_of(pilot, emulator)
+        search = pilot.emulated(refitted(pilot, training).emulator)
         swarm(search, starts, found := [weigh(search, mode, mode) for mode in known])
         others = sorted(found[len(known) :], key=lambda own: -own.log_posteriors.max())
         if len(points := np.array([own.mode.mean for own in others if own.mode][: _PEAKS // 2])):
@@ -223,7 +216,8 @@ def _around_peaks(pilot: Pilot, training: Training) -> Training:
     # Laplace's Gaussian leaves a curved ridge, and so is drawn in.
     normals = 0.5 * pilot.rng.standard_normal((count - 1, mode.dimension))
     points = np.vstack([mode.mean, mode.transform(normals)])
-    if (training := surveyed(pilot, training, points, _DEPTH, rough=False)).start != start:
+    # Of the steps that give a rate, the last is not fitted, and so is left as a test.
+    if (training := surveyed(pilot, training, points, STEPS - 1, rough=False)).start != start:
         return training
     foci = focus_on(target, replaying(training.table, start), start, points, training.ops)
     means = np.resize([peak.mode.mean for peak in training.peaks], (CHAINS, mode.dimension))

@@ -87,5 +87,4 @@ def distances(points: np.ndarray, posterior: np.ndarray) -> np.ndarray:
 
 def density_of(pilot: Pilot, training: Training, power: float) -> Flattened:
     """The prior loses half as much of its power, which keeps the solver from absurd arguments."""
-    search = pilot.search(training.emulator.index, training.emulator.wrap(pilot.target))
-    return Flattened(search.coupling(), power, (1 + power) / 2)
+    return Flattened(pilot.emulated(training.emulator).coupling(), power, (1 + power) / 2)

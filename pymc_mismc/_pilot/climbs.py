@@ -15,7 +15,7 @@ from pymc_mismc._emulation.emulator import recorded
 from pymc_mismc._emulation.sites import Answer, Ops, answered
 from pymc_mismc._emulation.table import Solves, replaying
 from pymc_mismc._emulation.tangents import Tangents
-from pymc_mismc._pilot.state import Peak, Pilot, Training
+from pymc_mismc._pilot.state import Peak, Pilot
 from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.curvature import quadratics, stretched, whitened
@@ -68,9 +68,6 @@ class Climbs:
     @property
     def best(self) -> float:
         return max((peak.height for peak in self.peaks), default=-np.inf)
-
-    def added_to(self, training: Training) -> Training:
-        return replace(training, table=tuple(self.table), slopes=self.slopes)
 
     def solve(self, points: np.ndarray) -> list[Solves]:
         """Ops that only a Deterministic calls are emulated too."""

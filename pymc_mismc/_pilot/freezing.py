@@ -22,7 +22,7 @@ from pymc_mismc._pilot.state import Convergence, Peak, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, wanted_errors
 from pymc_mismc._search.climb import given_starts, weigh
-from pymc_mismc._search.context import FEWEST_PARTICLES, MIXTURES_UP_TO, Search, is_costly
+from pymc_mismc._search.context import FEWEST_PARTICLES, MIXTURES_UP_TO, is_costly
 from pymc_mismc._search.cover import blend_of
 from pymc_mismc._search.curvature import with_tails
 from pymc_mismc._search.posterior import Posterior, bridge, checked_bridge, explore, settle
@@ -39,8 +39,6 @@ _OVERLOOKED = 0.01
 _BRIDGE_SOLVES = 8000
 # The emulated level draws so many particles for each real one, for each unit of its roughness.
 _SCREENED = 4
-# An emulator with more coefficients than this is slow, and is searched with less effort.
-_QUICK_TERMS = 30_000
 
 
 def search_emulator(
@@ -48,7 +46,7 @@ def search_emulator(
 ) -> Posterior | None:
     """In many dimensions, an `earlier` one's proposal is kept if it still passes its check."""
     pilot.announce("searching the emulator's posterior")
-    search, modes = search_of(pilot, emulator), [peak.mode for peak in peaks]
+    search, modes = pilot.emulated(emulator), [peak.mode for peak in peaks]
     known, given = [*map(with_tails, modes)], [*modes, *starts]
     # Where a mixture can follow the posterior, it is fitted anew, since a later fit may have a lobe
     # that the check's few draws would miss.
@@ -60,16 +58,6 @@ def search_emulator(
     found = explore(search, [*given, *given_starts(search, pilot.initvals)], known)
     run = bridge(search, blend_of(found)) if found else None
     return settle(search, found, run) if run else None
-
-
-def search_of(pilot: Pilot, emulator: Emulator) -> Search:
-    search = pilot.search(emulator.index, emulator.wrap(pilot.target))
-    return replace(search, effort=_effort(emulator))
-
-
-def _effort(emulator: Emulator) -> float:
-    terms = 1 + sum(site.base.size for site in emulator.sites)
-    return float(np.clip(_QUICK_TERMS / terms, 1 / 8, 1))
 
 
 def flaw_in(trial: Trial) -> str:
@@ -115,7 +103,7 @@ def on_emulator(
     indices = (*real.indices, emulator.index)
     forecast = replace(real, indices=indices, means=means, variances=variances)
     found = frozen(pilot, posterior, path, replace(trial, forecast=forecast), rates)
-    return replace(found, effort=_effort(emulator) ** 0.5)
+    return replace(found, effort=emulator.effort**0.5)
 
 
 def _bridged(pilot: Pilot, training: Training, emulator: Emulator) -> Findings | None:

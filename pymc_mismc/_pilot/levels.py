@@ -26,7 +26,7 @@ _SHRINKING_GAPS = 20.0
 # If the next step is at most this share of it. Slower ones leave too much to Richardson's rule.
 _SHRINKING = 0.7
 # So many steps along an axis give its rate. Irregular ones are followed for three times as many.
-_STEPS = 3
+STEPS = 3
 # The variance is never relied on to fall faster than this.
 _FASTEST_RATE = 8.0
 # It should fall faster than the cost grows by this rate, and with less than half it does not fall.
@@ -63,7 +63,7 @@ class Survey:
         points: np.ndarray,
         gap: float = np.inf,
         reference: Reference | None = None,
-        steps: int = _STEPS,
+        steps: int = STEPS,
     ) -> None:
         self.pilot, self.search, self.target, self.gap = pilot, search, search.target, gap
         self.reference, self._steps = reference or search.coupling().reference, steps
@@ -133,7 +133,7 @@ class Survey:
     def axis(self, direction: int) -> list[Index]:
         """Steps up to where the last is below the gap, and the last few shrink regularly."""
         found, least = list[Index](), self.home[direction] - self.start[direction] + self._steps
-        for count in range(1, least + 3 * _STEPS + 1):
+        for count in range(1, least + 3 * STEPS + 1):
             room = self.pilot.affordable(index := step(self.start, direction, count))
             if not self.pilot.can_solve(index, self.start) or room < 4 * len(self.points):
                 break
@@ -146,7 +146,7 @@ class Survey:
 
     def squares(self, axis: list[Index]) -> np.ndarray:
         """The steps' mean squares, at so low a power that the exponential does not flatten them."""
-        largest = max([0.25, *(np.median(np.abs(self.change(i))) for i in axis[-_STEPS - 1 :])])
+        largest = max([0.25, *(np.median(np.abs(self.change(i))) for i in axis[-STEPS - 1 :])])
         samples = [finite(self.increments(i, 0.25 / largest) / self.scales) for i in axis]
         return np.array([np.mean(sample**2, axis=0).sum() for sample in samples])
 
@@ -158,7 +158,7 @@ class Survey:
             return _FASTEST_RATE, True
         if len(axis) < 2:
             return declared or cost + 3 * _LEAST_LEAD, False
-        logs = np.log2(np.maximum(squares, self.rounding**2))[-_STEPS - 1 :]
+        logs = np.log2(np.maximum(squares, self.rounding**2))[-STEPS - 1 :]
         rate, local = -np.polyfit(np.arange(len(logs)), logs, 1)[0], -np.diff(logs)
         # New modes are noise. Otherwise one large early step must not hide a later stall.
         if not (noisy := self.target.grows(self.start)):
@@ -169,10 +169,10 @@ class Survey:
 
     def is_jitter(self, axis: list[Index]) -> bool:
         """Whether the last steps are slight, do not shrink, and differ between nearby points."""
-        if len(axis) < _STEPS or self.target.grows(self.start):
+        if len(axis) < STEPS or self.target.grows(self.start):
             return False
         squares, here = self.squares(axis), self.change(index := axis[-1])
-        flat = self.rounding**2 < squares[-1] and squares[-_STEPS:].max() < 5 * squares[-1]
+        flat = self.rounding**2 < squares[-1] and squares[-STEPS:].max() < 5 * squares[-1]
         if flat and np.mean(here**2) < _HARMLESS_JITTER**2 and index not in self._jitter:
             nearby = self.points + 0.03 * (np.roll(self.points, 1, axis=0) - self.points)
             fine, coarse = finite(self._solve(corners(index, self.start)[0], nearby)[..., 0])
@@ -207,7 +207,7 @@ def better_start(survey: Survey, corrected: bool = False) -> Index:
         axis = [index for index in survey.axis(direction) if index[direction] > home[direction]]
         sizes = np.array([survey.size(index) for index in axis])
         large = np.flatnonzero(sizes > max(gap, 3 * sizes[-1] if survey.is_jitter(axis) else 0))
-        stalled = len(large) > _STEPS and sizes[-1] > max(gap, sizes[-_STEPS - 1 : -1].max() / 2)
+        stalled = len(large) > STEPS and sizes[-1] > max(gap, sizes[-STEPS - 1 : -1].max() / 2)
         if stalled and survey.target.lattice.finest is None and index_set is None:
             raise _not_converging(survey, axis[-1])
         slow = np.append(sizes[1:], np.inf)[: len(sizes)] > _SHRINKING * sizes
@@ -231,10 +231,10 @@ def convergence(survey: Survey) -> Convergence:
             ends[direction] = axis[int(np.argmax(squares < 5 * squares[-1]))][direction]
             rate = cost + 3 * _LEAST_LEAD
         elif len(axis) > 1 and not regular and lattice.finest is None:
-            local = -np.diff(np.log2(squares + 1e-300))[-_STEPS - 1 :]
-            if len(local) > _STEPS and _fades(local, 1.5):
+            local = -np.diff(np.log2(squares + 1e-300))[-STEPS - 1 :]
+            if len(local) > STEPS and _fades(local, 1.5):
                 doubts.append(_FADING)
-            elif rate < _LEAST_LEAD / 2 and len(axis) >= _STEPS and scheme.index_set is None:
+            elif rate < _LEAST_LEAD / 2 and len(axis) >= STEPS and scheme.index_set is None:
                 raise _not_converging(survey, axis[-1])
             elif rate < max(min(0.6 * declared, declared - 1), _LEAST_LEAD / 2):
                 doubts.append(_SLOW.format(rate=rate))

@@ -24,7 +24,7 @@ _FAR_OUT = 30.0
 _LOST_SHARE = 0.005
 
 
-def check_prior(target: Target) -> list[tuple[int, float]]:
+def check_prior(target: Target, with_mass: bool = True) -> list[tuple[int, float]]:
     """Returns the columns and values at which rounding piles draws up."""
     index, rng = target.lattice.coarsest, np.random.default_rng(0)
     count = min(_DRAWS, 2**22 // target.dimension(index))
@@ -47,7 +47,7 @@ def check_prior(target: Target) -> list[tuple[int, float]]:
                 "density. Make it a Deterministic of variables that have one: a clipped variable "
                 "for a censored one, or a Bernoulli times a slab for a hurdle."
             )
-    if target.unusual_priors:
+    if with_mass and target.unusual_priors:
         _check_mass(rng, target, draws)
     return list(ties)
 
@@ -66,7 +66,7 @@ def _is_rounding(target: Target, draws: np.ndarray, column: int, tie: float) -> 
 def check_prior_edges(target: Target, trial: Tempered) -> list[Diagnostic]:
     index, positions = target.lattice.coarsest, trial.population.particles.positions
     positions = target.restrict(positions, trial.coupling.index, index)
-    for column, edge in check_prior(target):
+    for column, edge in check_prior(target, with_mass=False):
         near = positions[:, column] / edge > 0.6
         if np.average(near, weights=trial.population.weights) > _LOST_SHARE:
             message = (

@@ -1,7 +1,7 @@
 """What the loop is given, and the one record that each of its steps returns anew."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -51,6 +51,10 @@ class Pilot:
     def search(self, index: Index, target: Target | None = None) -> Search:
         gated = self.budget.gate(target or self.target)
         return Search(self.rng, gated, index, self.budget, self.scheme.limits, self.tally)
+
+    def emulated(self, emulator: Emulator) -> Search:
+        search = self.search(emulator.index, emulator.wrap(self.target))
+        return replace(search, effort=emulator.effort)
 
     def affordable(self, index: Index) -> float:
         return self.budget.affordable(index, self.target.lattice)

@@ -225,7 +225,8 @@ def broken_limit(
     if broken and required:
         raise LimitError(
             f"Index {lattice.label(index)} passes the {broken} limit of {vars(limits)[broken]:g}. "
-            f"Use a lower start, index set or `min_particles`, or raise Limits({broken}=...)."
+            "An index is a level, such as log2 of the cells. Use a lower `start_index`, index set "
+            f"or `min_particles`, or raise Limits({broken}=...)."
         )
     return broken
 

@@ -181,17 +181,11 @@ class Scheme:
 
 
 def check_request(lattice: Lattice, tuning: Tuning, scheme: Scheme, goal: Goal) -> None:
-    start, limits = tuning.start or lattice.coarsest, scheme.limits
-    if not lattice.allows(start):
+    if not lattice.allows(start := tuning.start or lattice.coarsest):
         upper = f" and `finest` {lattice.label(lattice.finest)}" if lattice.finest else ""
         raise ValueError(
             f"`start_index` {lattice.label(start)} lies outside what `coarsest` "
             f"{lattice.label(lattice.coarsest)}{upper} allow."
-        )
-    if max(a - b for a, b in zip(start, lattice.coarsest, strict=True)) > limits.levels:
-        raise LimitError(
-            f"`start_index` is more than {limits.levels} levels above `coarsest`. The index is a "
-            "level, such as log2 of the cells. Lower it, or raise Limits(levels=...)."
         )
     if scheme.index_set is not None and not scheme.index_set.contains(start, start):
         raise ValueError(

@@ -51,8 +51,8 @@ _MOST_NUMBERS = 2e8
 _AS_PROMISED = 0.05
 # Or after so many steps.
 _NEWTON_STEPS = 12
-# The points over which a slope and a curvature are averaged. More steady the fit, and take time.
-_AVERAGED_OVER = 256, 4
+# The points over which a curvature is averaged. More steady the fit, and take time.
+_CURVED_AT = 4
 
 
 class _Slices(NamedTuple):
@@ -112,11 +112,11 @@ def _averaged(search: Search, points: np.ndarray, basis: np.ndarray) -> Proposal
     This is Opper and Archambeau's variational fit. It suits a large hierarchy, whose peak lies far
     from its mass, and whose hyperparameters are well determined but too many to slice.
     """
-    mean, size, (count, few) = points.mean(axis=0), len(basis), _AVERAGED_OVER
+    mean, size, count = points.mean(axis=0), len(basis), len(points) // 2
     for _ in range(3 * _NEWTON_STEPS):
-        bend = quadratics(search, points[:few], np.array([basis] * few))[1].mean(axis=0)
+        bends = quadratics(search, points[:_CURVED_AT], np.array([basis] * _CURVED_AT))[1]
         slope = np.nan_to_num(search.gradients(points) @ basis.T, posinf=0, neginf=0).mean(axis=0)
-        basis, slope = whitened(slope, (bend + np.eye(size)) / 2, basis)
+        basis, slope = whitened(slope, (bends.mean(axis=0) + np.eye(size)) / 2, basis)
         mean, half = mean + slope.clip(-3, 3) @ basis, search.rng.normal(size=(count // 2, size))
         points = mean + np.vstack([half, -half]) @ basis
     return mixture_of([Ellipsoid(mean, basis, np.linalg.inv(basis), np.linalg.slogdet(basis)[1])])

@@ -7,6 +7,7 @@ widened until it covers the posterior, and the path from there is the one that a
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -34,8 +35,8 @@ _FAIR_COST = 60.0
 _ATTEMPTS = 3
 # Each step that improves the search may take this share of what is left of a budget.
 _STEP_SHARE = 0.15
-# The first better fit and the final bridge may take this, as a poor path wastes all that is left.
-_NEEDED_SHARE = 0.6
+# Settling may take this, and its first better fit this of that, as a poor path wastes the rest.
+_NEEDED_SHARE = 0.75
 # Particles that stay this correlated with their past have hardly moved, and so prove nothing.
 STUCK = 0.8
 # The moves of a check. More carry particles further, to where a fit may be thin.
@@ -100,24 +101,23 @@ def settle(search: Search, found: list[Candidate], run: Tempered) -> Posterior:
     A path that is flawed or dear has still seen more of the posterior, and so is improved in turn.
     """
     best = Posterior(run, -np.inf)
-    for left in range(_ATTEMPTS)[::-1]:
-        proposals, last = [*filter(None, [run.path.reference.fitted])], None
-        with search.budget.optional(_NEEDED_SHARE):
-            proposals += filter(None, [next(better := _better_proposals(search, found, run), None)])
-        with search.budget.optional(_STEP_SHARE):
-            proposals.extend(better)
-        with search.budget.optional(_NEEDED_SHARE):
-            last = checked_bridge(search, found, proposals[-1], wary=not left)
-        if not last:
-            break
-        run = last.run
-        more_mass = run.log_z - _slack(run) > best.run.log_z + _slack(best.run)
-        if not best.flaw and (last.flaw or (run.cost > best.run.cost and not more_mass)):
-            break
-        # In many dimensions, particles are too few to improve a fit, and one attempt must do.
-        best, fair = last, run.cost < _FAIR_COST or search.dimension > FULL_COVARIANCE_UP_TO
-        if (fair and not best.flaw) or search.budget.used > 2 * _STEP_SHARE:
-            break
+    with search.budget.optional(_NEEDED_SHARE):
+        for left in range(_ATTEMPTS)[::-1]:
+            proposals = [*filter(None, [run.path.reference.fitted])]
+            with search.budget.optional(_NEEDED_SHARE):
+                proposals += islice(better := _better_proposals(search, found, run), 1)
+            with search.budget.optional(_STEP_SHARE):
+                proposals.extend(better)
+            if not (last := checked_bridge(search, found, proposals[-1], wary=not left)):
+                break
+            run = last.run
+            more_mass = run.log_z - _slack(run) > best.run.log_z + _slack(best.run)
+            if not best.flaw and (last.flaw or (run.cost > best.run.cost and not more_mass)):
+                break
+            # In many dimensions, particles are too few to improve a fit, and one attempt must do.
+            best, fair = last, run.cost < _FAIR_COST or search.dimension > FULL_COVARIANCE_UP_TO
+            if (fair and not best.flaw) or search.budget.used > 2 * _STEP_SHARE:
+                break
     return best
 
 

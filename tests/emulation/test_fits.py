@@ -9,7 +9,6 @@ from scipy.optimize import approx_fprime
 from pymc_mismc._emulation.boundary import fit_boundary
 from pymc_mismc._emulation.fitting import Levels, fit_site
 from pymc_mismc._emulation.focus import Focus
-from pymc_mismc._emulation.informed import plane_slopes
 from pymc_mismc._emulation.kriging import Data, Variance, _Tuning, basis_for, krige, tune
 from pymc_mismc._emulation.table import Solves
 
@@ -131,16 +130,14 @@ def test_the_gradient_of_outputs_that_are_fitted_in_logs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("from_jacobian", [True, False])
-def test_a_ridge_function_of_many_inputs_is_learnt_along_its_directions(from_jacobian):
+def test_a_ridge_function_of_many_inputs_is_learnt_along_its_directions():
     rng = np.random.default_rng(0)
     mixing = np.linalg.qr(rng.normal(size=(40, 2)))[0]
     inputs, fresh = rng.normal(size=(2, 400, 40))
     outputs, truth = (x @ mixing + 0.3 * np.sin(2 * x @ mixing) for x in (inputs, fresh))
     data = Data(inputs, outputs, np.ones(2), np.zeros(400))
-    slopes = mixing if from_jacobian else plane_slopes(inputs, outputs, data.weights)
     plain, informed = (
         np.std(basis.predict(fresh, coefficients) - truth)
-        for basis, coefficients in map(fit, (data, replace(data, slopes=slopes)))
+        for basis, coefficients in map(fit, (data, replace(data, slopes=mixing)))
     )
-    assert informed < (0.05 if from_jacobian else 0.5) * plain
+    assert informed < 0.05 * plain
