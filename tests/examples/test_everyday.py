@@ -31,6 +31,13 @@ def test_an_everyday_calibration(name, seeds, benchmark_module):
     assert np.median([row["solves"] for row, _ in runs]) < 2500
 
 
+# With these seeds, all climbs from the prior end in the greater mode or are given up.
+@pytest.mark.parametrize("seed", [2, 30, 31])
+def test_a_mirrored_mode_that_no_climb_from_the_prior_reaches(seed, benchmark_module):
+    row, verdict = benchmark_module("everyday").run_case("battery", seed)
+    assert verdict.outcome == "right", (row, str(verdict))
+
+
 def test_the_thin_conductors_tail_is_not_cut_off(benchmark_module):
     conductor = benchmark_module("thin_conductor")
     idata = sample(conductor.build_model(solver := Counted(conductor.sounding)))

@@ -179,6 +179,15 @@ def test_a_budget_does_not_hide_a_solver_that_alternates(budget):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+def test_two_steps_that_do_not_shrink_are_a_doubt_and_no_refusal():
+    def late(index, x):
+        return tank.level(np.inf, x) + 0.003 * (3 - index if index < 2 else 2.0 ** (2 - index))
+
+    with pytest.warns(mi.ConvergenceWarning, match="do not shrink"):
+        sample(tank.build(late)[0], limits=mi.Limits(levels=2))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
 @pytest.mark.parametrize(("seconds", "growth"), [(30, 2), (100, 2), (300, 8), (3000, 8)])
 def test_max_seconds_holds_whatever_a_level_costs(monkeypatch, seconds, growth):
     model, counter = tank.build()
