@@ -43,7 +43,7 @@ class Evaluation:
     carried: np.ndarray
     solver_seconds: float
     single_precision: bool
-    retried: int = 0  # rows that failed, and were solved again at the next finer index
+    retried: int = 0  # solves at a finer index, of rows that had failed
 
 
 class Target(Protocol):

@@ -83,8 +83,8 @@ def _sums(counts: np.ndarray, later: tuple[float, ...], ratio: float) -> np.ndar
 class Emulator:
     """Corrections vanish at `last_index`, or if that is None in the limit.
 
-    With `retries`, the next finer index stands in wherever a solve fails. The limit stays the
-    same, and failures that move about from index to index no longer add noise to each increment.
+    Wherever a solve fails, up to `retries` finer indices stand in. The limit stays the same, and
+    failures that differ from index to index no longer hide mass or add noise to each increment.
     `conditions` has, by op, a mask of the inputs that tell its sites apart.
     """
 
@@ -92,7 +92,7 @@ class Emulator:
     start: Index
     last_index: Index | None
     data_digest: str = ""
-    retries: bool = False
+    retries: int = 0
     free: bool = True  # whether it adds its level, or only corrects the others
     conditions: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -216,15 +216,15 @@ class _EmulatedTarget:
         emulator = self._emulator
         if index == emulator.index:
             return self._predicted.evaluate(emulator.start, positions)
-        found, finer = self._corrected(index, positions), self.lattice.refine(index)
-        failed = np.isinf(found.log_likelihood)
-        allowed = finer != index and at_most(finer, emulator.last_index or finer)
-        if emulator.retries and allowed and failed.any():
-            # Any modes that the finer index adds stay at zero.
-            wider = np.zeros((failed.sum(), self._inner.dimension(finer)))
-            wider[:, columns_of(self._inner, finer, index)] = positions[failed]
-            found = _patched(found, failed, self._corrected(finer, wider))
-            return replace(found, retried=int(failed.sum()))
+        found, level = self._corrected(index, positions), index
+        for _ in range(emulator.retries):
+            failed, finer = np.isinf(found.log_likelihood), self.lattice.refine(level)
+            if finer != level and at_most(finer, emulator.last_index or finer) and failed.any():
+                # Any modes that the finer index adds stay at zero.
+                wider = np.zeros((failed.sum(), self._inner.dimension(level := finer)))
+                wider[:, columns_of(self._inner, finer, index)] = positions[failed]
+                found = _patched(found, failed, self._corrected(finer, wider))
+                found = replace(found, retried=found.retried + int(failed.sum()))
         return found
 
     def complete(self, index: Index, positions: np.ndarray, carried: np.ndarray) -> tuple:

@@ -152,7 +152,7 @@ class Training:
     doubts: tuple[Diagnostic, ...] = ()
     archived: int = 0
     climbed: float = 0.0  # the solves before the first fit
-    retries: bool = False
+    retries: int = 0
     settings: dict[str, Settings] = field(default_factory=dict)
     emulator: Emulator = field(default_factory=lambda: Emulator((), (), None))
     trial: Trial | None = None

@@ -17,6 +17,7 @@ from pymc_mismc._emulation.kriging import Variance
 from pymc_mismc._emulation.sites import calls_by_point
 from pymc_mismc._emulation.table import Solves
 from pymc_mismc._pilot.chains import Proposals, density_of, distances, propose
+from pymc_mismc._pilot.levels import STEPS
 from pymc_mismc._pilot.state import FEWEST_SOLVES, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Forecast, remainder_margin
 from pymc_mismc._smc.coupling import Tally, finite, solved
@@ -123,6 +124,8 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
     log_weights = np.nan_to_num(np.clip(np.concatenate(logs)[chosen], -_NOTHING, 0))
     # Finer levels solve the first points: by turns a plain one, and one that counts most in an sd.
     parts = (log_weights + 2 * np.log1p(distances(points, groups[0])))[plain:]
+    # An edge may be the coarse levels' alone, so they try a point beyond it too.
+    parts[np.argmax(chosen[plain:] // size == len(groups) - 1)] += 2 * _NOTHING * bool(failing)
     order = np.argsort(np.r_[:plain, np.argsort(np.argsort(-parts))], kind="stable")
     found = Design(points[order], log_weights[order], order < plain, typical - _NOTHING)
     return _against_the_climbs(pilot, training, found) if training.ready else found
@@ -216,7 +219,7 @@ def run_trial(pilot: Pilot, training: Training, proposals: Sequence[Proposals]) 
     mended = any(np.any(own != failed[0][: len(own)]) for own in failed)
     real, posterior = dict(zip(counts, rows, strict=True)), proposals[0].after.positions
     trial = _measured(pilot, training, batch, real, posterior)
-    retries = training.retries or (mended and pilot.goal.max_work is None)
+    retries = min(training.retries + (mended and pilot.goal.max_work is None), STEPS)
     table.sort(key=lambda solves: solves.index)
     return replace(training, table=(*training.table, *table), trial=trial, retries=retries)
 
