@@ -120,7 +120,7 @@ def _unfinished_round(stored: Finished, model: Any, increments: dict[Task, Incre
 def _findings_of(draft: Draft, target: ModelTarget, entropy: int) -> Findings | None:
     """A miss of so many nats may move each mean by as many sds."""
     pilot = Pilot(target, Budget(began=time.perf_counter()), seeded((entropy, 5)))
-    if (posterior := search_emulator(pilot, draft.emulator, draft.starts, ())) is None:
+    if (posterior := search_emulator(pilot, draft.emulator, [*draft.starts], ())) is None:
         return None
     run, start = posterior.run, draft.emulator.start
     values = finite(run.coupling.quantities(run.subsample(pilot.rng, 256), 0)[1])

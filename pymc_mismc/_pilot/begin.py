@@ -59,8 +59,13 @@ def can_emulate(pilot: Pilot) -> bool:
 def first_training(pilot: Pilot, inherited: Table) -> Training | None:
     """None if nothing can be fitted, as where no point works."""
     start, table = _archived_solves(pilot, pilot.tuning.start or pilot.target.lattice.coarsest)
-    archived, peaks = sum(len(solves.failed) for solves in table), tuple[Peak, ...]()
-    table += inherited
+    archived = sum(len(solves.failed) for solves in table)
+    training = begun_at(pilot, start, [*table, *inherited], ())
+    return training and replace(training, archived=archived)
+
+
+def begun_at(pilot: Pilot, start: Index, table: list, peaks: tuple[Peak, ...]) -> Training | None:
+    """At this start or a higher one. Any `peaks` are a lower one's, and are climbed again."""
     while True:
         ops = _ops(pilot, start, Call.fail, pilot.target.draw_prior(pilot.rng, start, _FIRST_BATCH))
         if ops is None or ops.inputs > MOST_KNOTS / 2:
@@ -73,8 +78,7 @@ def first_training(pilot: Pilot, inherited: Table) -> Training | None:
             )
         higher, training = _at_start(Climbs(pilot, start, ops, table), peaks)
         if higher == start:
-            spent = pilot.budget.solves
-            return training and refitted(pilot, replace(training, archived=archived, climbed=spent))
+            return training and refitted(pilot, replace(training, climbed=pilot.budget.solves))
         table = list(training.table) if training else table
         if pilot.target.grows(start, higher):
             table, training = [], None

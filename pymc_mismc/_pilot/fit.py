@@ -10,9 +10,10 @@ from pymc_mismc._emulation.emulator import Emulator, recorded
 from pymc_mismc._emulation.fitting import Levels, fit_site
 from pymc_mismc._emulation.focus import focus_on
 from pymc_mismc._emulation.sites import by_site
-from pymc_mismc._emulation.table import Solves, replaying
+from pymc_mismc._emulation.table import Solves
 from pymc_mismc._pilot import levels
 from pymc_mismc._pilot.state import Pilot, Training
+from pymc_mismc._planning.settings import SETTLING_CALLS
 
 # The chains at which the model is asked which outputs matter. More take the library's time.
 _FOCUSED = 24
@@ -28,9 +29,7 @@ def refitted(pilot: Pilot, training: Training, points: np.ndarray | None = None)
     """Any `points` are draws from the last emulator's posterior, on which the focus moves."""
     target, start, ops, foci = pilot.target, training.start, training.ops, training.foci
     if points is not None:
-        # A higher start may have other outputs than the last emulator.
-        higher = training.emulator.start != start
-        answer = replaying(training.table, start) if higher else training.emulator.predicting()
+        answer = training.emulator.predicting()
         foci = foci | focus_on(target, answer, start, points[:_FOCUSED], ops)
     tables: dict[str, list[Solves]] = {}
     for solves in training.table:
@@ -60,23 +59,20 @@ def surveyed(
     search = pilot.search(start, recorded(pilot.target, start, solves))
     gap = levels.GAP if grows else _ROUGH_GAP if rough else _CORRECTED_GAP
     survey = levels.Survey(pilot, search, points, gap, steps=depth + 1)
-    higher = levels.better_start(survey, corrected=not (rough or grows))
+    higher = levels.better_start(survey, pilot.may_start_at, corrected=not (rough or grows))
     # A solver whose own level fits well is smooth, and only its steps are hard to learn. Even
-    # another's start rises by a few levels in all directions together, as a stall may be bad luck.
+    # another's start rises by few levels, as a stall may be bad luck, unless a round is hopeless.
     if rough:
-        smooth = (squares := training.tried.worst_squares(pilot))[0] < squares.max() / 100
-        most = 1 if smooth else max(3 // len(start), 1)
+        squares = training.tried.worst_squares(pilot)
+        few = max((9 if sum(squares) > SETTLING_CALLS else 3) // len(start) ** 2, 1)
+        most = 1 if squares[0] < squares.max() / 100 else few
         higher = tuple(map(min, higher, pilot.target.lattice.refine(start, most)))
-    if higher != start and pilot.may_start_at(higher) and not (training.trial and grows):
-        # Any level at which the sum was to end may now lie below the start.
-        rates = replace(training.convergence, deepest=None)
-        training = replace(training, start=higher, convergence=rates, trial=None)
-    else:
-        training = replace(training, convergence=levels.convergence(survey))
-    depths = tuple(_depth(pilot, training.start, own, depth) for own in range(len(start)))
+    if (higher := start if training.trial and grows else higher) == start:
+        training = replace(training, convergence=levels.convergence(survey, not training.trial))
+    depths = tuple(_depth(pilot, start, own, depth) for own in range(len(start)))
     # Corners are solved side by side, and end in any order.
     table = (*training.table, *sorted(solves, key=lambda own: own.index))
-    return replace(training, table=table, depths=depths, history=())
+    return replace(training, start=higher, table=table, depths=depths)
 
 
 def _depth(pilot: Pilot, start: Index, direction: int, most: int) -> int:

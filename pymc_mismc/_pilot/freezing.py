@@ -5,9 +5,8 @@ Its base is an emulator, whose posterior is searched here, or else a mesh.
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from pymc_mismc._emulation.delayed_acceptance import DelayedAcceptance
 from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._pilot.levels import Survey
 from pymc_mismc._pilot.prior_check import check_prior_edges
-from pymc_mismc._pilot.state import Convergence, Peak, Pilot, Training, Trial
+from pymc_mismc._pilot.state import Convergence, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, wanted_errors
 from pymc_mismc._search.climb import given_starts, weigh
@@ -41,21 +40,12 @@ _BRIDGE_SOLVES = 8000
 _SCREENED = 4
 
 
-def search_emulator(
-    pilot: Pilot, emulator: Emulator, starts: np.ndarray, peaks: Sequence[Peak], earlier: Any = None
-) -> Posterior | None:
-    """In many dimensions, an `earlier` one's proposal is kept if it still passes its check."""
+def search_emulator(pilot: Pilot, fit: Emulator, starts: list, peaks: tuple) -> Posterior | None:
+    """From some points, the real climbs' `peaks`, and any `initvals`."""
     pilot.announce("searching the emulator's posterior")
-    search, modes = pilot.emulated(emulator), [peak.mode for peak in peaks]
-    known, given = [*map(with_tails, modes)], [*modes, *starts]
-    # Where a mixture can follow the posterior, it is fitted anew, since a later fit may have a lobe
-    # that the check's few draws would miss.
-    earlier = earlier if search.dimension > MIXTURES_UP_TO else None
-    if earlier and (found := explore(search, given, [earlier, *known], thorough=False)):
-        kept = checked_bridge(search, found, blend_of(found, earlier))
-        if kept and not kept.flaw:
-            return kept
-    found = explore(search, [*given, *given_starts(search, pilot.initvals)], known)
+    search, modes = pilot.emulated(fit), [peak.mode for peak in peaks]
+    starts = [*modes, *starts, *given_starts(search, pilot.initvals)]
+    found = explore(search, starts, [*map(with_tails, modes)])
     run = bridge(search, blend_of(found)) if found else None
     return settle(search, found, run) if run else None
 

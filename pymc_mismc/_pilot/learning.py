@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_mismc._core.lattice import step
 from pymc_mismc._emulation.fitting import most_knots
+from pymc_mismc._pilot.begin import begun_at
 from pymc_mismc._pilot.chains import accept, propose, with_search
 from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
 from pymc_mismc._pilot.freezing import emulated_findings, flaw_in, search_emulator
@@ -33,9 +34,8 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
     """
     posterior = None
     if training.ready or is_exhausted(pilot, training):
-        starts = np.array([chains.positions[0] for chains in training.chains])
-        earlier = training.peaks, training.proposal
-        if not (posterior := search_emulator(pilot, training.emulator, starts, *earlier)):
+        starts = [chains.positions[0] for chains in training.chains]
+        if not (posterior := search_emulator(pilot, training.emulator, starts, training.peaks)):
             # It fails everywhere, as when each index has ops of its own.
             return training, searched_findings(pilot)
         # A search that finds a new tail sets the learning back, and that is no stall.
@@ -45,6 +45,8 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
     training = _judged(pilot, run_trial(pilot, training, proposals))
     points, final = proposals[0].after.positions, posterior and is_exhausted(pilot, training)
     training = training if final else _with_better_levels(pilot, training, points)
+    if not training.trial:  # it has begun again, at a higher start
+        return training, None
     if posterior and (training.ready or final):
         return training, emulated_findings(pilot, training, posterior)
     training = refitted(pilot, training, points)
@@ -103,5 +105,10 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
     if (stalled := stalled and not training.ready) or deeper:
         points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + int(deeper)
         with pilot.budget.optional(LEARNING_SHARE / 3):
-            return replace(surveyed(pilot, training, points, depth, stalled), ready=False)
+            training = replace(training, ready=False, history=training.history * (not stalled))
+            if (found := surveyed(pilot, training, points, depth, stalled)).start == start:
+                return found
+            # A rough level's peak may lie far from a finer one's, to which chains would only crawl.
+            if again := begun_at(pilot, found.start, list(found.table), found.peaks):
+                return replace(again, archived=found.archived, doubts=found.doubts)
     return training

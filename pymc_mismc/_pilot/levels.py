@@ -5,6 +5,7 @@ steps. Grids that all miss a narrow peak agree by accident, so steps of zero are
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -196,8 +197,8 @@ class Survey:
         return rows
 
 
-def better_start(survey: Survey, corrected: bool = False) -> Index:
-    """In each direction, the level after the last step that is over the gap.
+def better_start(survey: Survey, allowed: Callable[..., bool], corrected: bool = False) -> Index:
+    """In each direction, the level after the last step over the gap, or the nearest `allowed`.
 
     Starting higher makes every solve dearer and every correction smaller. Steps that are
     `corrected` may be far larger, once they shrink.
@@ -214,11 +215,13 @@ def better_start(survey: Survey, corrected: bool = False) -> Index:
         large = large[(slow | (sizes > _SHRINKING_GAPS * gap))[large]] if corrected else large
         raised.append(max([home, *(axis[n] for n in large if survey.works_at(axis[n]))])[direction])
     highest = np.maximum(index_set.finest, home) if isinstance(index_set, TensorProduct) else raised
-    return tuple(np.minimum(raised, highest).tolist())
+    top = np.minimum(raised, highest)
+    lower = (tuple(np.maximum(top - fewer, home).tolist()) for fewer in range(max(top - home)))
+    return next(filter(allowed, lower), home)
 
 
-def convergence(survey: Survey) -> Convergence:
-    """The rates that a plan may use. A solver whose steps do not shrink is refused."""
+def convergence(survey: Survey, first: bool = True) -> Convergence:
+    """The rates that a plan may use. At a `first` look, steps that do not shrink are refused."""
     lattice, scheme, rates, doubts = survey.target.lattice, survey.pilot.scheme, [], list[str]()
     ends = list(unbounded := tuple(level + scheme.limits.levels for level in lattice.coarsest))
     for direction, declared in enumerate(lattice.variance_rate or [0.0] * lattice.directions):
@@ -234,7 +237,7 @@ def convergence(survey: Survey) -> Convergence:
             local = -np.diff(np.log2(squares + 1e-300))[-STEPS - 1 :]
             if len(local) > STEPS and _fades(local, 1.5):
                 doubts.append(_FADING)
-            elif rate < _LEAST_LEAD / 2 and len(axis) >= STEPS and scheme.index_set is None:
+            elif first and rate < _LEAST_LEAD / 2 and len(axis) >= STEPS and not scheme.index_set:
                 raise _not_converging(survey, axis[-1])
             elif rate < max(min(0.6 * declared, declared - 1), _LEAST_LEAD / 2):
                 doubts.append(_SLOW.format(rate=rate))

@@ -86,9 +86,7 @@ def _surveyed(pilot: Pilot, search: Search, runs: list[Tempered]) -> tuple[Index
     count = int(max(min(pilot.affordable(index) / 200, search.size(_SURVEYED)), FEWEST_SOLVES))
     points = runs[-1].subsample(pilot.rng, count).positions
     survey = Survey(pilot, replace(search, anchor=fixed), points, gap)
-    higher = levels.better_start(survey)
-    while higher != index and pilot.affordable(higher) <= 4 * _SURVEYED:
-        higher = tuple(max(own - 1, low) for own, low in zip(higher, index, strict=True))
+    higher = levels.better_start(survey, lambda own: pilot.affordable(own) > 4 * _SURVEYED)
     may = not grows(index, higher) if fixed else pilot.may_start_at(higher)
     room = pilot.budget.used < LEARNING_SHARE and len(runs) < 10
     return higher if may and room else index, survey

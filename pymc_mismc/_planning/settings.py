@@ -192,8 +192,7 @@ def check_request(lattice: Lattice, tuning: Tuning, scheme: Scheme, goal: Goal) 
             f"{scheme.index_set} does not hold the start index {lattice.label(start)}. "
             "Enlarge the set, or lower `start_index`."
         )
-    if goal.particles is not None:
-        scheme.check_size(goal.particles)
+    scheme.check_size(goal.particles or 0)
     if (goal.particles or math.inf) < (tuning.min_particles or 1):
         raise ValueError("`particles` is below `min_particles`. Raise the one or lower the other.")
     rates = lattice.variance_rate

@@ -252,7 +252,7 @@ def test_namesakes_data_arguments_and_two_directions_share_a_file(tmp_path):
     assert (archive.to_dataset((1, 2), op="Counted#2")["inputs_1"] == problems.TIMES).all()
 
 
-def test_derivatives_are_kept_and_many_inputs_need_no_second_climb(tmp_path):
+def test_derivatives_are_kept_and_many_inputs_need_only_a_short_second_climb(tmp_path):
     archive, design = (
         mi.Archive(tmp_path / "solves.db"),
         np.random.default_rng(0).normal(size=(6, 16)),
@@ -268,7 +268,8 @@ def test_derivatives_are_kept_and_many_inputs_need_no_second_climb(tmp_path):
     assert archive.to_dataset(0, role="jacobian")["outputs"].shape == (climbed, 6, 16)
     exact = design.T @ np.linalg.solve(design @ design.T + 0.25 * np.eye(6), np.ones(6))
     assert_agrees(sample(model), "x", exact, largest_error=0.03)
-    assert jacobians.solves == climbed > 0 and len(archive) == solves.solves + climbed
+    assert 0 < climbed <= jacobians.solves <= climbed + 2
+    assert len(archive) == solves.solves + jacobians.solves
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
