@@ -230,8 +230,8 @@ def convergence(survey: Survey, first: bool = True) -> Convergence:
         if axis and not survey.works_at(axis[-1]):
             doubts.append(_UNSTABLE.format(index=lattice.label(axis[-1]), direction=direction))
         elif survey.is_jitter(axis):
-            # The sum ends where the steps have fallen to the jitter.
-            ends[direction] = axis[int(np.argmax(squares < 5 * squares[-1]))][direction]
+            # A step as small as the jitter still moves a mean, so the sum ends one level later.
+            ends[direction] = axis[int(np.argmax(squares < 5 * squares[-1]))][direction] + 1
             rate = cost + 3 * _LEAST_LEAD
         elif len(axis) > 1 and not regular and lattice.finest is None:
             local = -np.diff(np.log2(squares + 1e-300))[-STEPS - 1 :]
