@@ -208,8 +208,8 @@ def _climb_by_the_fit(climbs: Climbs, training: Training, starts: np.ndarray) ->
         swarm(search, starts, found := [weigh(search, mode, mode) for mode in known])
         others = sorted(found[len(known) :], key=lambda own: -own.log_posteriors.max())
         if len(points := np.array([own.mode.mean for own in others if own.mode][: _PEAKS // 2])):
-            solves = climbs.solve(points)
-            climbs.climb(*climbs.profile(points, solves), solves)
+            points, heights = climbs.profile(points, solves := climbs.solve(points))
+            climbs.climb(points, heights, solves)
 
 
 def _around_peaks(pilot: Pilot, training: Training) -> Training:

@@ -244,8 +244,8 @@ def _failures(outcome: Outcome, pilot: Tally, made: Tally) -> Iterator[Diagnosti
     effect = f"These points got zero likelihood. {advice}"
     if (fitted := outcome.findings.path.fitted_levels) and fitted.retries:
         effect = (
-            "The failures are scattered: the next finer resolution works at the same points, and "
-            "stood in. Where that failed too, the likelihood is zero."
+            "The failures are scattered, or of coarse resolutions alone: a finer one works at the "
+            "same points, and stood in. Where that failed too, the likelihood is zero."
         )
     # The tallies lack spare and repeated solves, and `made` lacks those before a checkpoint.
     failures, calls = max(total.failures, made.failures), max(total.calls, made.calls)
