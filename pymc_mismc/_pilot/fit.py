@@ -68,7 +68,7 @@ def surveyed(
         most = 1 if squares[0] < squares.max() / 100 else few
         higher = tuple(map(min, higher, pilot.target.lattice.refine(start, most)))
     if (higher := start if training.trial and grows else higher) == start:
-        training = replace(training, convergence=levels.convergence(survey, not training.trial))
+        training = replace(training, convergence=levels.convergence(survey))
     depths = tuple(_depth(pilot, start, own, depth) for own in range(len(start)))
     # Corners are solved side by side, and end in any order.
     table = (*training.table, *sorted(solves, key=lambda own: own.index))

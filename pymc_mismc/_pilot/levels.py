@@ -208,7 +208,8 @@ def better_start(survey: Survey, allowed: Callable[..., bool], corrected: bool =
         axis = [index for index in survey.axis(direction) if index[direction] > home[direction]]
         sizes = np.array([survey.size(index) for index in axis])
         large = np.flatnonzero(sizes > max(gap, 3 * sizes[-1] if survey.is_jitter(axis) else 0))
-        stalled = len(large) > STEPS and sizes[-1] > max(gap, sizes[-STEPS - 1 : -1].max() / 2)
+        many = len(large) > STEPS or np.sum(np.diff(sizes[-2 * STEPS :]) > 0) == 2 * STEPS - 1
+        stalled = many and sizes[-1] > max(gap, sizes[-STEPS - 1 : -1].max() / 2)
         if stalled and survey.target.lattice.finest is None and index_set is None:
             raise _not_converging(survey, axis[-1])
         slow = np.append(sizes[1:], np.inf)[: len(sizes)] > _SHRINKING * sizes
@@ -220,8 +221,8 @@ def better_start(survey: Survey, allowed: Callable[..., bool], corrected: bool =
     return next(filter(allowed, lower), home)
 
 
-def convergence(survey: Survey, first: bool = True) -> Convergence:
-    """The rates that a plan may use. At a `first` look, steps that do not shrink are refused."""
+def convergence(survey: Survey) -> Convergence:
+    """The rates that a plan may use. A solver whose steps do not shrink is refused."""
     lattice, scheme, rates, doubts = survey.target.lattice, survey.pilot.scheme, [], list[str]()
     ends = list(unbounded := tuple(level + scheme.limits.levels for level in lattice.coarsest))
     for direction, declared in enumerate(lattice.variance_rate or [0.0] * lattice.directions):
@@ -237,7 +238,7 @@ def convergence(survey: Survey, first: bool = True) -> Convergence:
             local = -np.diff(np.log2(squares + 1e-300))[-STEPS - 1 :]
             if len(local) > STEPS and _fades(local, 1.5):
                 doubts.append(_FADING)
-            elif first and rate < _LEAST_LEAD / 2 and len(axis) >= STEPS and not scheme.index_set:
+            elif rate < _LEAST_LEAD / 2 and len(axis) >= STEPS and scheme.index_set is None:
                 raise _not_converging(survey, axis[-1])
             elif rate < max(min(0.6 * declared, declared - 1), _LEAST_LEAD / 2):
                 doubts.append(_SLOW.format(rate=rate))

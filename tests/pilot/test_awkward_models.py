@@ -185,7 +185,7 @@ def test_two_steps_that_do_not_shrink_are_a_doubt_and_no_refusal():
         return tank.level(np.inf, x) + 0.003 * (3 - index if index < 2 else 2.0 ** (2 - index))
 
     with pytest.warns(mi.ConvergenceWarning, match="do not shrink"):
-        sample(tank.build(late)[0], limits=mi.Limits(levels=2))
+        sample(tank.build(late)[0], start_index=0, limits=mi.Limits(levels=2))
 
 
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
