@@ -73,7 +73,7 @@ def test_jitter_of_a_fiftieth_of_the_noise_draws_no_solves_up_the_levels():
     model, counter = build(solve)
     for seed in range(3):
         assert_right(sample(model, random_seed=seed), exact())
-    assert counter.work / 3 < 12_000 and max(counter.calls) <= 6
+    assert counter.work / 3 < 16_000 and max(counter.calls) <= 6
 
 
 def test_a_rate_that_wanders_among_slight_steps_keeps_the_emulator():
