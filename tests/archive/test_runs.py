@@ -1,5 +1,6 @@
 """Runs that fill an archive, and runs that begin from one."""
 
+import itertools
 import shutil
 import signal
 import subprocess
@@ -320,9 +321,9 @@ def test_a_run_that_is_killed_within_a_batch_has_kept_every_solve_that_returned(
 @pytest.mark.slow
 def test_two_runs_share_a_file_at_once(tmp_path):
     other, archive = killed_run(tmp_path, 1, 60), mi.Archive(tmp_path / "solves.db")
-    solves = 0
+    solves, seeds = 0, itertools.count(1)
     while other.poll() is None:
         model, counter, truth = build(archive)
-        tank.assert_right(sample(model), truth)
+        tank.assert_right(sample(model, random_seed=next(seeds)), truth)
         solves += counter.solves
     assert other.returncode == -signal.SIGKILL and len(archive) == solves + 59
