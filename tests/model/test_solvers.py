@@ -66,8 +66,11 @@ def raise_failure():
 
 @pytest.mark.parametrize("failure", [raise_failure, lambda: np.nan, lambda: -np.inf])
 def test_failure_on_part_of_the_prior_is_zero_likelihood(failure):
+    failed = []
+
     @mi.resolution_op(signature="()->()")
     def log_likelihood(index, x):
+        failed.append(x < 0.5)
         return (
             failure() if x < 0.5 else stats.norm._logpdf((1 - shifted(index, x)) / 0.5) + np.log(2)
         )
@@ -81,7 +84,7 @@ def test_failure_on_part_of_the_prior_is_zero_likelihood(failure):
     posterior = stats.truncnorm(-0.3 / 0.2**0.5, np.inf, 0.8, 0.2**0.5)
     log_z = Conjugate().exact()["log_z"] + stats.norm.logsf(0.5, 0.8, 0.2**0.5)
     assert sum(issubclass(w.category, mi.MISMCWarning) for w in caught) == 1
-    assert idata["increments"]["failures"].sum() > 0
+    assert any(f"in {sum(failed)} of {len(failed)} calls" in str(w.message) for w in caught)
     assert_agrees(idata, "root", posterior.expect(np.sqrt), largest_error=0.005)
     assert_agrees(idata, "log_z", log_z, largest_error=0.02)
 
@@ -96,6 +99,16 @@ def test_failure_at_coarse_indices_only(edge, start_index, vectorized):
 
     arguments = {"start_index": start_index, "tolerance": 0.02}
     Conjugate().check(sample(solved_by(solve, vectorized=vectorized), **arguments))
+
+
+def test_each_increment_counts_its_failures():
+    def solve(index, x):
+        return raise_failure() if index == 1 and x > 0.7 else shifted(index, x)
+
+    with pytest.warns(mi.SolverFailureWarning):
+        idata = sample(solved_by(solve, emulate=False), start_index=0, particles=4000)
+    index, failures = (idata["increments"][name].values.ravel() for name in ("index", "failures"))
+    assert list(index[failures > 0]) == [1, 2]
 
 
 def test_failure_everywhere_and_infinite_likelihoods_are_errors():
