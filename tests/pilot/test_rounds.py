@@ -21,7 +21,7 @@ def test_the_errors_cover_after_rounds_on_poor_emulators(monkeypatch):
 
 def test_a_tighter_tolerance_learns_from_the_rounds_so_far(tmp_path):
     model, arguments = build(op(counter := Counted())), {"checkpoint": tmp_path}
-    first = sample(model, max_work=1200, tolerance=0.01, **arguments)
+    first = sample(model, tolerance=0.01, **arguments)
     second = sample(model, tolerance=5e-5, **arguments)
     assert second.attrs["pilot_solver_calls"] > first.attrs["pilot_solver_calls"]
     assert_agrees(second, "x", exact()["x"], largest_error=5e-5)
