@@ -27,7 +27,9 @@ def test_fresh_cases_are_right(family):
         for number, (model, run) in enumerate(options)
     ]
     assert all(verdict.right for verdict in verdicts), list(map(str, verdicts))
-    assert {name for v in verdicts for name in v.warnings} <= {mi.HeavyTailWarning.__name__}
+    warned = [name for v in verdicts for name in v.warnings if name != mi.HeavyTailWarning.__name__]
+    # In about one funnel in 25 the fit is thin in the neck, and the run says so.
+    assert not warned or (family, warned) == ("funnel", [mi.HeavyWeightWarning.__name__])
     assert rms_score(verdicts) < 2
 
 
