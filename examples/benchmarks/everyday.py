@@ -23,10 +23,10 @@ REFERENCES = Path(__file__).with_name("everyday_references.json")
 SD_TOLERANCE = 0.2
 
 
-def load_reference(name):
-    stored = json.loads(REFERENCES.read_text())[name]
-    if not np.isclose(SYSTEMS[name].data.sum(), stored["data_sum"], rtol=1e-9, atol=0):
-        raise ValueError(f"The data have changed; run everyday_references.py {name}")
+def load_reference(name, file=REFERENCES, system=None):
+    stored, data = json.loads(file.read_text())[name], (system or SYSTEMS[name]).data
+    if not np.isclose(data.sum(), stored["data_sum"], rtol=1e-9, atol=0):
+        raise ValueError(f"The data have changed; run {file.stem}.py {name}")
     variables = stored["variables"]
     exact = {key: (entry["mean"], entry["sd"]) for key, entry in variables.items()}
     error = max(entry["error"] / entry["sd"] for entry in variables.values())

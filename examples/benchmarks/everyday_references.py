@@ -24,8 +24,9 @@ from everyday_systems import SYSTEMS
 from scipy import optimize, special
 
 STORE = Path(__file__).with_suffix(".json")
-SMC_PARTICLES, SMC_MOVES, STARTS = 1500, 8, 50
+SMC_PARTICLES, SMC_MOVES, STARTS = 1500, 8, 200
 COMPONENTS, FREEDOM, REFITS, BATCH = 16, 6, 3, 20_000
+MOST_REFITS, GOOD_SHARE, CAPPED = 30, 0.1, 300
 EFFECTIVE_SIZE, MOST_BATCHES = 40_000, 100  # of each of the two runs
 LARGER_SIZES = {"glucose": 250_000}  # where seeds scatter by more than their errors at that size
 LARGEST_DISAGREEMENT = 4  # in standard errors
@@ -150,8 +151,12 @@ def temper(system, rng):
     return scores
 
 
-def find_peaks(system, rng, step=1e-3, depth=15):
-    """Laplace's approximations, in equal shares, at the optima within `depth` of the best."""
+def find_peaks(system, draws, known, rng, step=1e-3, depth=15):
+    """Laplace's approximations, in equal shares, at the optima within `depth` of the best.
+
+    Half of the starts keep some entries of these posterior `draws`, since modes often share them.
+    The `known` fits are starts too.
+    """
     size = len(system.priors)
     stencil = step * np.r_[np.zeros((1, size)), np.eye(size), -np.eye(size)]
 
@@ -161,6 +166,8 @@ def find_peaks(system, rng, step=1e-3, depth=15):
         return values[0], (values[1 : size + 1] - values[size + 1 :]) / (2 * step)
 
     starts = rng.standard_normal((STARTS, size))
+    kept = rng.random(starts.shape) < 0.6 * (np.arange(STARTS) % 2)[:, None]
+    starts = [*np.where(kept, rng.choice(draws, STARTS), starts), *known]
     optima = [optimize.minimize(misfit, start, jac=True, method="L-BFGS-B") for start in starts]
     optima.sort(key=lambda optimum: optimum.fun)
     centres, factors = [], []
@@ -181,18 +188,26 @@ def weighted_batch(system, proposal, rng):
     return scores, log_likelihood(system, scores) + log_prior(scores) - proposal.log_density(scores)
 
 
-def importance_sample(system, size, rng):
-    """Scores and their log weights, all from one proposal that was fixed beforehand."""
-    scores, peaks = temper(system, rng), find_peaks(system, rng)
-    weights = np.full(len(scores), 1 / len(scores))
+def explore(system, known, rng):
+    """A proposal for the posterior."""
+    scores = temper(system, rng)
+    peaks, weights = find_peaks(system, scores, known, rng), np.full(len(scores), 1 / len(scores))
     proposal = fit_mixture(scores, weights, COMPONENTS, rng).joined(peaks, 0.3).guarded()
-    for _ in range(REFITS):
+    for refit in range(MOST_REFITS):
         scores, log_weights = weighted_batch(system, proposal, rng)
-        weights = special.softmax(log_weights)
+        if refit >= REFITS and effective_size(log_weights) > GOOD_SHARE * BATCH:
+            break
+        # A few heavy weights would draw the whole fit to themselves.
+        weights = special.softmax(np.minimum(log_weights, np.sort(log_weights)[-CAPPED]))
         kept = weights > 1e-3 / BATCH
         weights = weights[kept] / weights[kept].sum()
         proposal = fit_mixture(scores[kept], weights, COMPONENTS, rng).joined(peaks, 0.05).guarded()
-    batches = []
+    return proposal
+
+
+def importance_sample(system, size, rng, rough, known):
+    """Scores and their log weights, all from one proposal that was fixed beforehand."""
+    proposal, batches = explore(rough, known, rng), []
     for _ in range(MOST_BATCHES):
         batches.append(weighted_batch(system, proposal, rng))
         scores, log_weights = map(np.concatenate, zip(*batches, strict=True))
@@ -219,9 +234,13 @@ def remaining_bias(system, scores, log_weights, rng):
     return np.max(np.abs(estimate(system, draws, change)[0] - before) / np.r_[sd, 1])
 
 
-def reference(system, size, seed):
-    rngs = np.random.default_rng([seed, system.data_seed]).spawn(2)
-    samples = [importance_sample(system, size, rng) for rng in rngs]
+def reference(system, size, seed, rough=None, known=()):
+    """`rough` is a cheaper version of the system, on which to find the posterior.
+
+    `known` holds good fits, as scores.
+    """
+    rngs = np.random.default_rng(seed).spawn(2)
+    samples = [importance_sample(system, size, rng, rough or system, known) for rng in rngs]
     runs = [estimate(system, *sample) for sample in samples]
     values, errors, sds = map(np.array, zip(*runs, strict=True))
     value, error, sd = values.mean(axis=0), np.hypot(*errors) / 2, sds.mean(axis=0)
@@ -259,7 +278,9 @@ if __name__ == "__main__":
     stored, refused = json.loads(STORE.read_text()) if STORE.exists() else {}, []
     for name in arguments.systems or SYSTEMS:
         size = LARGER_SIZES.get(name, EFFECTIVE_SIZE)
-        answers, seconds = timed(reference, SYSTEMS[name], size, arguments.seed)
+        answers, seconds = timed(
+            reference, SYSTEMS[name], size, [arguments.seed, SYSTEMS[name].data_seed]
+        )
         print(
             f"{name}: effective sizes {answers['effective_sizes']}, the runs "
             f"{answers['disagreement']:.1f} errors apart, bias {answers['bias']:.0e}, "

@@ -107,19 +107,11 @@ class System:
     def model(self, calls=None, **op_options):
         """The PyMC model. Its solver counts its calls by level in the Counter `calls`."""
         import pymc as pm
+        from checks.counting import counted_op
 
         import pymc_mismc as mi
 
-        calls = Counter() if calls is None else calls
-
-        @mi.resolution_op(signature="(d)->(n)", **op_options)
-        def forward(level, p):
-            calls[int(level)] += 1
-            outputs = self.solver(int(level), np.array(p, float))
-            if not np.isfinite(outputs).all():
-                raise mi.SolverFailure("the solver found no solution")
-            return outputs
-
+        forward = counted_op(self.solver, Counter() if calls is None else calls, **op_options)
         with pm.Model() as model:
             level = mi.Resolution("level", self.coarsest, cost_rate=self.cost_rate)
             clean = forward(level, pm.math.stack([prior.declare() for prior in self.inputs]))

@@ -1,8 +1,9 @@
 """Every kind of problem in one run: each verdict, its solves, and the library's own seconds.
 
-The groups are published problems with measured data, the gauntlet, the ten everyday systems,
-samples of trust.py's families, and four inverse problems. The first two, and the aquifer's
-reference, come from the folder given as --shared, and are left out where it is absent.
+The groups are published problems, the gauntlet, those of the project's own published problems
+that have a reference, the ten everyday systems, samples of trust.py's families, and four inverse
+problems. The first two, and the aquifer's reference, come from the folder given as --shared, and
+are left out where it is absent.
 A star means that `initvals` is the best known fit. A run that passes --most-seconds of processor
 time is unfinished. Own seconds leave out the solver's, where it takes long enough to matter.
 """
@@ -23,6 +24,8 @@ from common import EXAMPLES, show
 
 # isort: split
 import everyday
+import measured
+import measured_references
 import numpy as np
 from checks import families
 from checks.judging import judge, watched_run
@@ -64,6 +67,20 @@ def gauntlet(name, seed, words):
     with warnings.catch_warnings(action="ignore"):
         row = their.judge(case, reference, random_seed=seed)
     return row | {"own": row["seconds"]}
+
+
+def _measured_answers(name):
+    return everyday.load_reference(name, measured_references.STORE, measured.load(name))
+
+
+def measured_problem(name, seed, words):
+    problem, known, calls = measured.load(name), _measured_answers(name), Counter()
+    centre = np.array([prior.free(0.0) for prior in problem.priors[: problem.inputs]])
+    problem.solver(problem.coarsest, centre)  # compiling is no part of a run
+    idata, warned, seconds = watched_run(problem.model(calls), random_seed=seed)
+    errors = {"reference_error": known.error, "log_z_error": known.log_z_error}
+    verdict = judge(idata, known.exact, warned, **errors, sd_tolerance=everyday.SD_TOLERANCE)
+    return _row(verdict, calls.total(), seconds)
 
 
 def everyday_system(name, seed, words):
@@ -109,6 +126,7 @@ def _row(verdict, solves, own):
 RUNNERS = {
     "published": published,
     "gauntlet": gauntlet,
+    "measured": measured_problem,
     "everyday": everyday_system,
     "families": family,
     "inverse": inverse,
@@ -119,6 +137,7 @@ def cases(words):
     """The names in each group."""
     count = QUICK_CASES if words.quick else CASES
     found = {
+        "measured": () if words.quick else list(json.loads(measured_references.STORE.read_text())),
         "everyday": list(everyday.SYSTEMS),
         "families": [f"{kind}/{n}" for kind in families.FAMILIES for n in range(count)],
         "inverse": INVERSE,
@@ -168,7 +187,7 @@ def totals(rows):
     """A line for each published or inverse problem, and for each other group."""
     groups = {}
     for row in rows:
-        alone = row["group"] in ("published", "inverse")
+        alone = row["group"] in ("published", "measured", "inverse")
         groups.setdefault(row["case"] if alone else row["group"], []).append(row)
     return {
         name: {

@@ -1,25 +1,13 @@
 """A few of the benchmark's everyday calibrations, and the thin conductor."""
 
-import importlib
-import sys
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 import pymc_mismc as mi
 from tests.emulation.problems import Counted
-from tests.support import ROOT, assert_agrees, estimate, sample
+from tests.support import assert_agrees, estimate, sample
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def benchmark_module(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
-    # The real one changes the logging and the environment of the whole process.
-    monkeypatch.setitem(sys.modules, "common", SimpleNamespace(show=None, timed=None))
-    return importlib.import_module
 
 
 # Where the solver fails within the posterior, as pumping's does, a run's cost has a heavy tail.
