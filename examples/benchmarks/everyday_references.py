@@ -258,11 +258,11 @@ def reference(system, size, seed, rough=None, known=()):
     }
 
 
-def is_sound(answers, size):
+def is_sound(answers, size, largest_bias=LARGEST_BIAS):
     return (
         min(answers["effective_sizes"]) >= size
         and answers["disagreement"] <= LARGEST_DISAGREEMENT
-        and answers["bias"] <= LARGEST_BIAS
+        and answers["bias"] <= largest_bias
     )
 
 

@@ -98,9 +98,9 @@ class System:
             elif self.likelihood == "student":
                 terms = stats.t.logpdf((self.data - clean) / scale, STUDENT_NU) - np.log(scale)
             elif self.likelihood == "lognormal":
-                terms = _log_normal(np.log(self.data / clean), scale) - np.log(self.data)
+                terms = normal_terms(np.log(self.data / clean), scale) - np.log(self.data)
             else:
-                terms = _log_normal(self.data - clean, scale)
+                terms = normal_terms(self.data - clean, scale)
             total = terms.sum(axis=1)
         return np.where(np.isfinite(total), total, -np.inf)
 
@@ -131,7 +131,7 @@ class System:
         return sum(n * 2.0 ** (self.cost_rate * (at - self.coarsest)) for at, n in calls.items())
 
 
-def _log_normal(error, scale):
+def normal_terms(error, scale):
     return -0.5 * (error / scale) ** 2 - np.log(scale * np.sqrt(2 * np.pi))
 
 

@@ -15,7 +15,7 @@ from common import timed
 
 # isort: split
 import measured
-from everyday_references import LARGEST_DISAGREEMENT, reference
+from everyday_references import is_sound, reference
 from scipy import special
 
 STORE = Path(__file__).with_suffix(".json")
@@ -40,11 +40,7 @@ if __name__ == "__main__":
         answers_of, measured.load(words.name), words.seed, KNOWN.get(words.name, ())
     )
     print(json.dumps(answers), f"\n{seconds:.0f} s")
-    if (
-        min(answers["effective_sizes"]) < EFFECTIVE_SIZE
-        or answers["disagreement"] > LARGEST_DISAGREEMENT
-        or answers["bias"] > LARGEST_BIAS
-    ):
+    if not is_sound(answers, EFFECTIVE_SIZE, LARGEST_BIAS):
         sys.exit("Not stored, since the runs are too small, disagree, or are biased.")
     stored = json.loads(STORE.read_text()) if STORE.exists() else {}
     STORE.write_text(json.dumps(stored | {words.name: answers}, indent=2) + "\n")

@@ -69,12 +69,9 @@ def gauntlet(name, seed, words):
     return row | {"own": row["seconds"]}
 
 
-def _measured_answers(name):
-    return everyday.load_reference(name, measured_references.STORE, measured.load(name))
-
-
 def measured_problem(name, seed, words):
-    problem, known, calls = measured.load(name), _measured_answers(name), Counter()
+    problem, calls = measured.load(name), Counter()
+    known = everyday.load_reference(name, measured_references.STORE, problem)
     centre = np.array([prior.free(0.0) for prior in problem.priors[: problem.inputs]])
     problem.solver(problem.coarsest, centre)  # compiling is no part of a run
     idata, warned, seconds = watched_run(problem.model(calls), random_seed=seed)

@@ -2,15 +2,11 @@
 
 import numpy as np
 import pytest
+from benchmarks.measured import NAMES
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import integrate, stats
 
 pytestmark = pytest.mark.slow
-
-NAMES = (
-    "dark_energy", "pinene", "soil", "chytrid", "beta_pictoris", "groundwater", "solvent",
-    "sphingolipids",
-)  # fmt: skip
 
 
 @pytest.mark.parametrize("name", NAMES)

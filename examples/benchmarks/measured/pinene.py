@@ -11,7 +11,8 @@ import numpy as np
 from .priors import log_uniform, uniform
 from .problem import Problem, compiled, log_normal, table, trajectory
 
-MINUTES, PERCENT = table(__file__)[:, 0].copy(), table(__file__)[:, 1:].ravel()
+SAMPLES = table(__file__)
+MINUTES, PERCENT = SAMPLES[:, 0].copy(), SAMPLES[:, 1:].ravel()
 REACTIONS = ((0, 1), (0, 2), (2, 3), (2, 4), (4, 2))
 
 

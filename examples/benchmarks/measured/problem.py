@@ -5,10 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import numba
 import numpy as np
-
-compiled = numba.njit(error_model="numpy")
+from everyday_systems import compiled, normal_terms
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,7 @@ def table(source):
 
 
 def log_normal(errors, sd):
-    return (-0.5 * (errors / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))).sum(axis=-1)
+    return normal_terms(errors, sd).sum(axis=-1)
 
 
 @compiled
