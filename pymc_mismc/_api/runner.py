@@ -11,7 +11,7 @@ from pymc_mismc._emulation.table import Solves, Table
 from pymc_mismc._execution.checkpoint import NoCheckpoint
 from pymc_mismc._execution.dispatcher import RunDispatcher
 from pymc_mismc._execution.progress import Progress
-from pymc_mismc._pilot.learning import ROUND_SHARE, work_so_far
+from pymc_mismc._pilot.learning import ROUND_SHARE
 from pymc_mismc._pilot.state import Pilot, State
 from pymc_mismc._planning.rounds import Round, planned_passes, planned_solves, planned_work
 from pymc_mismc._planning.sizing import Measured
@@ -118,7 +118,7 @@ class RoundRunner:
                 )
         elif training and training.history:
             # If the miss falls in proportion to the solves, a round's cost falls as their square.
-            spent, needed = work_so_far(self._pilot, training), training.history[-1][1]
+            spent, needed = training.invested(self._pilot)[0], training.history[-1][1]
             growth = max((needed / ROUND_SHARE / spent) ** (1 / 3), 1)
             more = budget.solves * (growth - 1 + min(needed / spent, ROUND_SHARE * growth))
             more = min(more, self._pilot.affordable(training.start))

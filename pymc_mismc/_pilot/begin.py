@@ -33,7 +33,7 @@ _MOST_FIRST_BATCHES = 7
 _AGREEMENT = 0.8
 # Or else after so many climbs,
 _MANY_CLIMBS = 16
-# of which so many have reached it, give or take as many nats.
+# of which so many have reached it.
 _CONFIRMATIONS = 3
 # No further wave begins after this share of a budget, and the fit's wave takes at most as much.
 _CLIMBING_SHARE = 0.25
@@ -78,7 +78,8 @@ def begun_at(pilot: Pilot, start: Index, table: list, peaks: tuple[Peak, ...]) -
             )
         higher, training = _at_start(Climbs(pilot, start, ops, table), peaks)
         if higher == start:
-            return training and refitted(pilot, replace(training, climbed=pilot.budget.solves))
+            spent = {"climbed": pilot.budget.solves, "climbed_work": pilot.budget.work}
+            return training and refitted(pilot, replace(training, **spent))
         table = list(training.table) if training else table
         if pilot.target.grows(start, higher):
             table, training = [], None
@@ -182,7 +183,7 @@ def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: in
     size = earlier or max(int(np.clip(size, 2 - ops.nested, _PEAKS)), given)
     for begin in range(0, len(order), size):
         climbs.climb(points[rows := order[begin : begin + size]], heights[rows], solves)
-        reached = np.sum(np.greater(climbs.ends, climbs.best - _CONFIRMATIONS))
+        reached = climbs.confirmations
         # Where climbs often end elsewhere, one more basin may well be the best.
         agreed = reached >= _AGREEMENT * len(climbs.ends) or begin + size >= _MANY_CLIMBS
         confirmed, flat = agreed and reached >= min(_CONFIRMATIONS, size), begin and not climbs.ends
@@ -208,8 +209,7 @@ def _climb_by_the_fit(climbs: Climbs, training: Training, starts: np.ndarray) ->
         swarm(search, starts, found := [weigh(search, mode, mode) for mode in known])
         others = sorted(found[len(known) :], key=lambda own: -own.log_posteriors.max())
         if len(points := np.array([own.mode.mean for own in others if own.mode][: _PEAKS // 2])):
-            points, heights = climbs.profile(points, solves := climbs.solve(points))
-            climbs.climb(points, heights, solves)
+            climbs.climb(*climbs.profile(points, solves := climbs.solve(points)), solves)
 
 
 def _around_peaks(pilot: Pilot, training: Training) -> Training:

@@ -17,6 +17,7 @@ from pymc_mismc._emulation.table import Solves, replaying
 from pymc_mismc._emulation.tangents import Tangents
 from pymc_mismc._pilot.state import Peak, Pilot
 from pymc_mismc._search.ascent import ascend
+from pymc_mismc._search.climb import shrunk_draws
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.curvature import quadratics, stretched, whitened
 from pymc_mismc._smc.coupling import Tally, solved
@@ -32,6 +33,14 @@ _DIFFERENCE = 0.2
 _RELEVANT = 15.0
 # In the prior's widths. The data say something of a narrower direction.
 _NARROW = 0.5
+# A coordinate is free if this share of it lies along directions that are not narrow.
+_FREE = 0.05
+# Free coordinates are shrunk in so many ways. More leave smaller gaps, and each takes a solve.
+_SHRUNK = 32
+# In the prior's widths. Warm chains go so far by themselves, so nearer points are not solved.
+_FAR_OUT = 2.5
+# In nats. Fits that differ by less are as good as each other.
+CLEAR_GAIN = 3.0
 
 
 @dataclass
@@ -69,6 +78,11 @@ class Climbs:
     def best(self) -> float:
         return max((peak.height for peak in self.peaks), default=-np.inf)
 
+    @property
+    def confirmations(self) -> int:
+        """The climbs that have reached the best peak, or one as good."""
+        return sum(end > self.best - CLEAR_GAIN for end in self.ends)
+
     def solve(self, points: np.ndarray) -> list[Solves]:
         """Ops that only a Deterministic calls are emulated too."""
         known = len(self.table)
@@ -91,7 +105,7 @@ class Climbs:
 
     def climb(self, points: np.ndarray, heights: np.ndarray, solves: list[Solves]) -> None:
         """From those of some solved and profiled points that work."""
-        budget, target = self.pilot.budget, self.pilot.target
+        budget, target, known = self.pilot.budget, self.pilot.target, len(self.peaks)
         basis = np.diag(self.search.prior.scale) / 10
         starts = zip(points, heights, strict=True)
         going = [_Climber(at, height, basis, solves) for at, height in starts if height > -np.inf]
@@ -111,12 +125,36 @@ class Climbs:
                 self._step(going)
         for climber in going:
             self._ends(replace(climber, gain=0.0), self.best)
+        with budget.optional(0.1):
+            for peak in self.peaks[known:]:
+                # A lower plateau's way down can still confirm the best peak.
+                if peak.height in (self.best, *self.ends) or self.confirmations < 2:
+                    self._leave_plateau(peak)
 
     def free(self, answer: Answer) -> Search:
         """A surface that takes no solves, and on which no budget lies."""
         search = Search(self.pilot.rng, answered(self.pilot.target, answer, self.start), self.start)
         vars(search)["prior"] = self.search.prior
         return search
+
+    def _leave_plateau(self, peak: Peak) -> None:
+        """Shrink what the peak leaves to a vague prior, and climb on from any better fit.
+
+        The data cannot see a rate that is far too fast, and nearly all of such a prior lies there.
+        """
+        mode, count = peak.mode, len(self.ends)
+        free = np.sum(mode.axes[mode.widths > _NARROW] ** 2, axis=0) * ~self.ops.idle > _FREE
+        copies = np.tile(mode.mean, (math.ceil(_SHRUNK / self.ops.calls), 1))
+        points = np.where(free, shrunk_draws(self.search, copies), copies)
+        if len(points := points[np.abs((points - copies) / mode.scale).max(axis=1) > _FAR_OUT]):
+            points, heights = self.profile(points, solves := self.solve(points))
+            priors = self.pilot.target.log_prior(self.start, np.vstack([mode.mean, points]))
+            gains = heights - peak.height - priors[1:] + priors[0]
+            rows = np.argsort(-gains)[: min(np.sum(gains > CLEAR_GAIN), 2)]
+            self.climb(points[rows], heights[rows], solves)
+            # The climbs that ended on the plateau count for the peak that it leads to.
+            reached = max([peak.height, *self.ends[count:]])
+            self.ends = [reached if end == peak.height else end for end in self.ends]
 
     def _measure(self, climber: _Climber) -> Tangents:
         """Give the climber its slope and curvature."""

@@ -13,7 +13,6 @@ from pymc_mismc._emulation.sites import by_site
 from pymc_mismc._emulation.table import Solves
 from pymc_mismc._pilot import levels
 from pymc_mismc._pilot.state import Pilot, Training
-from pymc_mismc._planning.settings import SETTLING_CALLS
 
 # The chains at which the model is asked which outputs matter. More take the library's time.
 _FOCUSED = 24
@@ -23,6 +22,8 @@ SURVEYED = 6
 _CORRECTED_GAP = 10.0
 # The same where they cannot be. What is left then takes about as many solves as a fit does.
 _ROUGH_GAP = 0.1
+# About the work of a run at a new start, in solves there.
+_FRESH_SOLVES = 1000
 
 
 def refitted(pilot: Pilot, training: Training, points: np.ndarray | None = None) -> Training:
@@ -59,16 +60,17 @@ def surveyed(
     search = pilot.search(start, recorded(pilot.target, start, solves))
     gap = levels.GAP if grows else _ROUGH_GAP if rough else _CORRECTED_GAP
     survey = levels.Survey(pilot, search, points, gap, steps=depth + 1)
-    higher = levels.better_start(survey, pilot.may_start_at, corrected=not (rough or grows))
-    # A solver whose own level fits well is smooth, and only its steps are hard to learn. Even
-    # another's start rises by few levels, as a stall may be bad luck, unless a round is hopeless.
-    if rough:
-        squares = training.tried.worst_squares(pilot)
-        few = max((9 if sum(squares) > SETTLING_CALLS else 3) // len(start) ** 2, 1)
-        most = 1 if squares[0] < squares.max() / 100 else few
-        higher = tuple(map(min, higher, pilot.target.lattice.refine(start, most)))
+    # A stall may be bad luck, so a new beginning has to cost less than the round that it spares.
+    spared = np.median([work for _, work in training.history]) if rough else 0.0
+
+    def pays(index: Index) -> bool:
+        room = min(spared / pilot.target.lattice.solve_cost(index), pilot.affordable(index))
+        return pilot.may_start_at(index) and (not rough or room > _FRESH_SOLVES)
+
+    higher = levels.better_start(survey, pays, corrected=not (rough or grows))
     if (higher := start if training.trial and grows else higher) == start:
-        training = replace(training, convergence=levels.convergence(survey))
+        earlier = training.convergence if training.trial else None
+        training = replace(training, convergence=levels.convergence(survey, earlier))
     depths = tuple(_depth(pilot, start, own, depth) for own in range(len(start)))
     # Corners are solved side by side, and end in any order.
     table = (*training.table, *sorted(solves, key=lambda own: own.index))

@@ -53,11 +53,6 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
     return replace(training, chains=tuple(accept(pilot, training, own) for own in proposals)), None
 
 
-def work_so_far(pilot: Pilot, training: Training) -> float:
-    """What has taught the fit. An archive does not count, as what it lacks is soon learnt."""
-    return pilot.budget.work * training.share_of(pilot.budget)
-
-
 def is_exhausted(pilot: Pilot, training: Training) -> bool:
     """Whether the budget, or the size of a fit, leaves no room to learn."""
     room = 3 * most_knots(training.ops.inputs + 1) * len(training.emulator.sites)
@@ -72,11 +67,12 @@ def _judged(pilot: Pilot, training: Training) -> Training:
     budget, needed = pilot.budget, 1.5 * _root_work(pilot, training).sum() ** 2
     unsettled = solves_to_settling(pilot.goal, budget) * budget.work / budget.solves
     needed = min(needed, max(needed / SETTLED**2, unsettled))
-    cheap = needed < ROUND_SHARE * work_so_far(pilot, training) * 2**training.ready
+    # An archive does not count, as what it lacks is soon learnt.
+    cheap = needed < ROUND_SHARE * training.invested(pilot)[0] * 2**training.ready
     ready = not flaw_in(training.tried) and bool(cheap)
     # The warmer chains need some solves to find a tail that the first fits lack.
     ready &= training.ready or training.taught(budget) > CHAINS
-    entry = budget.solves * training.ops.calls * training.share_of(budget), needed
+    entry = training.taught(budget), needed
     return replace(training, ready=ready, history=(*training.history, entry))
 
 
@@ -105,9 +101,9 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
     if (stalled := stalled and not training.ready) or deeper:
         points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + int(deeper)
         with pilot.budget.optional(LEARNING_SHARE / 3):
-            training = replace(training, ready=False, history=training.history * (not stalled))
+            training = replace(training, ready=False)
             if (found := surveyed(pilot, training, points, depth, stalled)).start == start:
-                return found
+                return replace(found, history=found.history * (not stalled))
             # A rough level's peak may lie far from a finer one's, to which chains would only crawl.
             if again := begun_at(pilot, found.start, list(found.table), found.peaks):
                 return replace(again, archived=found.archived, doubts=found.doubts)

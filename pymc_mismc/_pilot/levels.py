@@ -221,8 +221,12 @@ def better_start(survey: Survey, allowed: Callable[..., bool], corrected: bool =
     return next(filter(allowed, lower), home)
 
 
-def convergence(survey: Survey) -> Convergence:
-    """The rates that a plan may use. A solver whose steps do not shrink is refused."""
+def convergence(survey: Survey, earlier: Convergence | None = None) -> Convergence:
+    """The rates that a plan may use. A solver whose steps do not shrink is refused.
+
+    Steps often grow before they shrink, so a look that a budget cut short proves nothing. Then any
+    `earlier` finding stands.
+    """
     lattice, scheme, rates, doubts = survey.target.lattice, survey.pilot.scheme, [], list[str]()
     ends = list(unbounded := tuple(level + scheme.limits.levels for level in lattice.coarsest))
     for direction, declared in enumerate(lattice.variance_rate or [0.0] * lattice.directions):
@@ -236,9 +240,12 @@ def convergence(survey: Survey) -> Convergence:
             rate = cost + 3 * _LEAST_LEAD
         elif len(axis) > 1 and not regular and lattice.finest is None:
             local = -np.diff(np.log2(squares + 1e-300))[-STEPS - 1 :]
+            whole = survey.pilot.affordable(step(axis[-1], direction)) > 8 * len(survey.points)
+            if earlier and not whole:
+                return earlier
             if len(local) > STEPS and _fades(local, 1.5):
                 doubts.append(_FADING)
-            elif rate < _LEAST_LEAD / 2 and len(axis) >= STEPS and scheme.index_set is None:
+            elif rate < _LEAST_LEAD / 2 and len(axis) >= STEPS and whole and not scheme.index_set:
                 raise _not_converging(survey, axis[-1])
             elif rate < max(min(0.6 * declared, declared - 1), _LEAST_LEAD / 2):
                 doubts.append(_SLOW.format(rate=rate))

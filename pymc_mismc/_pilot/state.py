@@ -113,7 +113,8 @@ class Trial:
 
     `shown` has a row for each solve where it has next to no mass: the share of the posterior that
     the solve stands for, its log-likelihood, and its position.
-    `forecast` has the real indices, about the `centre`. `best` is the highest log-likelihood.
+    `forecast` has the real indices, about the `centre`. `best` is the highest log-likelihood yet,
+    which is `rising` if it is new, and far above those of the emulator's posterior.
     """
 
     forecast: Forecast
@@ -122,6 +123,7 @@ class Trial:
     miss: float = 0.0
     best: float = 0.0
     shown: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    rising: bool = False
 
     def worst_squares(self, pilot: Pilot) -> np.ndarray:
         """Each index's mean square, in the tolerances of its worst column."""
@@ -152,6 +154,7 @@ class Training:
     doubts: tuple[Diagnostic, ...] = ()
     archived: int = 0
     climbed: float = 0.0  # the solves before the first fit
+    climbed_work: float = 0.0
     retries: int = 0
     settings: dict[str, Settings] = field(default_factory=dict)
     emulator: Emulator = field(default_factory=lambda: Emulator((), (), None))
@@ -165,9 +168,14 @@ class Training:
         """The solver's calls since the first fit."""
         return (budget.solves - self.climbed) * self.ops.calls
 
-    def share_of(self, budget: Budget) -> float:
-        """The part of all solves that has taught the fit. Most of the climbs' lie too far away."""
-        return max(1 - self.climbed / budget.solves, 1 / 3)
+    def invested(self, pilot: Pilot) -> np.ndarray:
+        """The work and the solves that have taught the fit.
+
+        Of the climbs' solves most lie too far away, and those at a lower start count by their work.
+        """
+        work, solves = pilot.budget.work, pilot.budget.solves
+        worth = min(solves, work / pilot.target.lattice.solve_cost(self.start))
+        return np.maximum([work - self.climbed_work, solves - self.climbed], [work / 3, worth / 3])
 
     @property
     def tried(self) -> Trial:

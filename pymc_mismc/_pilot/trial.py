@@ -17,6 +17,7 @@ from pymc_mismc._emulation.kriging import Variance
 from pymc_mismc._emulation.sites import calls_by_point
 from pymc_mismc._emulation.table import Solves
 from pymc_mismc._pilot.chains import Proposals, density_of, distances, propose
+from pymc_mismc._pilot.climbs import CLEAR_GAIN
 from pymc_mismc._pilot.levels import STEPS
 from pymc_mismc._pilot.state import FEWEST_SOLVES, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Forecast, remainder_margin
@@ -66,7 +67,7 @@ def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
         squares = trial.forecast.variance_matrix(indices) @ trial.worst_squares(pilot) + 1e-300
     shares = np.append(1.0, np.minimum(np.sqrt(squares / costs / squares[0]), 0.5)[1:])
     # An emulator that is about to be frozen learns nothing from its batch.
-    grown = _GROWTH * pilot.budget.solves * training.share_of(pilot.budget) / (1 + ready)
+    grown = _GROWTH * training.invested(pilot)[1] / (1 + ready)
     unit = math.ceil(pilot.tuning.batch_size / training.ops.calls)
     # A batch can span the directions in which a fit bends, which may be few of its inputs.
     bent = max((site.features.metric.shape[1] for site in training.emulator.sites), default=0)
@@ -257,9 +258,11 @@ def _measured(
     squares[0] = np.maximum(squares[0], rare)
     moments = remainder_margin(rates.bias_rate) * finite(np.array(means)), finite(np.array(squares))
     forecast = Forecast(tuple(real), *moments, rates.variance_rate, rates.bias_rate, True, rare)
-    best = float(real[training.start][:, 0].max())
+    fits, before = real[training.start][:, 0], training.trial.best if training.trial else -np.inf
+    usual = max(before, fits[batch.plain].max()) + CLEAR_GAIN + batch.points.shape[1] / 2
+    best = float(max(before, fits.max()))
     # Mass that an earlier trial showed must be there now, or a lucky batch would pass.
     earlier = training.trial.shown if training.trial and training.trial.miss < 1 else ()
     shown, low = np.array([*overlooked[0], *earlier]), batch.floor + _NOTHING - 4 * _OVERLOOKING
     shown = shown[shown[:, 1] - _OVERLOOKING > solved(target, free, shown[:, 2:])[:, 0].clip(low)]
-    return Trial(forecast, centre, scales, min(max(misses), 1e6), best, shown)
+    return Trial(forecast, centre, scales, min(max(misses), 1e6), best, shown, best > usual)

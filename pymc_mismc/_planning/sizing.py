@@ -237,7 +237,7 @@ class Sizer:
         return replace(scheme.limits, work=min(scheme.limits.work, work))
 
     def _share(self, findings: Findings, quotas: Quotas) -> float:
-        """Of what is left of the budget, with the check, which an emulator makes free."""
+        """Of what is left of the budget, with any retries and the check, which an emulator spares."""
         if np.isinf(self.budget.limits).all():
             return 0.0
         lattice, prices = findings.lattice, []
@@ -245,7 +245,8 @@ class Sizer:
             found = lattice.corners(index, findings.start)[0]
             prices.append(sum(1 / max(self.budget.affordable(c, lattice), 1e-9) for c in found))
         passes = planned_passes(findings, quotas) + self.probed * (quotas.batches > 0)
-        return float(passes @ prices) * (1 + CHECK_SHARE * (findings.path.emulator is None))
+        retries = levels.retries if (levels := findings.path.fitted_levels) else 0
+        return float(passes @ prices) * (1 + retries + CHECK_SHARE * (not findings.path.emulator))
 
 
 def solves_to_settling(goal: Goal, budget: Budget, share: float = (1 + _NEARLY) / 2) -> float:

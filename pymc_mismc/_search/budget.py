@@ -104,12 +104,13 @@ class _Gated:
         return getattr(self._inner, name)
 
     def evaluate(self, index: Index, positions: np.ndarray) -> Evaluation:
-        budget, timed = self._budget, self._budget.seconds_each
+        budget, timed, lattice = self._budget, self._budget.seconds_each, self._inner.lattice
         if budget.limits[2] < math.inf and index not in timed and len(positions) > 1:
             # A level may cost more than it declares, so one solve is timed before a batch is begun.
             self.evaluate(index, positions[:1])
-        budget.charge(index, self._inner.lattice, len(positions))
+        budget.charge(index, lattice, len(positions))
         began, found = time.perf_counter(), self._inner.evaluate(index, positions)
+        budget.add(found.retried * lattice.solve_cost(lattice.refine(index)), found.retried)
         seconds = max(time.perf_counter() - began, 1e-9) / len(positions)
         # A call has a cost of its own, and a first one may compile, so the quickest counts most.
         timed[index] = min(seconds, 1.2 * timed.get(index, seconds))

@@ -81,7 +81,8 @@ def shrunk_draws(search: Search, draws: np.ndarray) -> np.ndarray:
     lead anywhere. It is wide beside the true value, so its draws shrink by every power of ten.
     """
     target, index, rng, count = search.target, search.index, search.rng, len(draws)
-    common, kind = rng.uniform(0, _DECADES, count), rng.integers(3, size=count)
+    # Evenly spaced, as only a few powers of ten fit at all.
+    common, kind = _DECADES * ((ranks := rng.permutation(count)) + rng.random()) / count, ranks % 3
     points, log_prior = draws, target.log_prior(index, draws)
     # Children first: a scale cannot shrink while what it scales is still large.
     for name, values in reversed(target.values(index, draws).items()):

@@ -53,6 +53,8 @@ _AS_PROMISED = 0.05
 _NEWTON_STEPS = 12
 # The points over which a curvature is averaged. More steady the fit, and take time.
 _CURVED_AT = 4
+# A line is evaluated at the sinh of these, in sds. More reach further, and take time.
+_NODES = np.arange(0.3, 4.5, 0.6)
 
 
 class _Slices(NamedTuple):
@@ -224,7 +226,28 @@ def _solve(
         gains, heights[rows] = reached.max(axis=1) - heights[rows], reached.max(axis=1)
         rows = rows[(np.abs(gains - promised) > _AS_PROMISED) & (gains > 0)]
     log_volumes = np.linalg.slogdet(np.delete(bases / sds, drivers, axis=2))[1]
-    return _Slices(modes, bases, heights + log_volumes)
+    slices = _Slices(modes, bases, heights + log_volumes)
+    cheap = len(sds) <= LOW_DIMENSION and not search.costly
+    return _with_moments(search, drivers, slices, heights) if cheap else slices
+
+
+def _with_moments(search: Search, drivers: list[int], at: _Slices, heights: np.ndarray) -> _Slices:
+    """With the mass, the mean and the sd that quadrature gives along each coordinate's own line.
+
+    A skewed slice, as of the log of a rate with no counts, is far wider than its peak tells.
+    """
+    lines = np.linalg.qr(np.delete(at.bases, drivers, axis=2))[0].mT @ at.bases
+    nodes = np.sinh(_NODES) * [[-1], [1]]
+    along = [[search.log_posteriors(at.modes[:, None] + n * lines) for n in own] for own in nodes]
+    # What rises again is another branch.
+    ratios = np.exp(np.fmin.accumulate(np.fmin(along - np.fmax(heights, -1e300)[:, None], 0), 1))
+    masses = np.einsum("snij,n->ijsn", ratios + 1e-300, np.cosh(_NODES) * 2 * _NODES[0])
+    mass, first, second = (np.sum(masses * nodes**power, axis=(2, 3)) for power in range(3))
+    shifts, gains = first / mass, np.log(mass / np.sqrt(2 * np.pi)).sum(axis=1)
+    modes = at.modes + np.einsum("ij,ijk->ik", shifts, lines)
+    return _Slices(
+        modes, np.sqrt(second / mass - shifts**2)[..., None] * lines, at.log_masses + gains
+    )
 
 
 def _interpolated(

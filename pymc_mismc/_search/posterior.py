@@ -128,7 +128,10 @@ def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> 
     thin = 2 < search.dimension <= MIXTURES_UP_TO and not search.costly
     if first is None or (run.cost < _GOOD_COST and not thin):
         return
-    if run.cost > 2 * _GOOD_COST:
+    # A fit that lacks a funnel's neck looks good, but climbs there end far above all its draws.
+    own = run.population.particles
+    highest = np.max(own.log_prior + own.log_likelihoods[0]) + search.dimension
+    if run.cost > 2 * _GOOD_COST or any(peak.log_posteriors.max() > highest for peak in found):
         points = run.subsample(search.rng, _DRAWS // 2).positions
         peak = max(found, key=lambda own: (bool(own.mode), own.log_mass)).proposal
         parts = [first, cover.at_all_widths(peak)] if isinstance(peak, Mixture) else [first]
