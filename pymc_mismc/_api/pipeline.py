@@ -229,6 +229,10 @@ def _check(sizer: Sizer, outcome: Outcome) -> RunCheck:
     lattice, path, base = outcome.findings.lattice, outcome.findings.path, outcome.findings.base
     cost = lattice.solve_cost(base) * (1 + path.gradient_solves / max(path.moves, 1))
     solves = CHECK_SHARE * outcome.tally().work / cost if cost else math.inf
+    if cost and not sizer.goal.max_seconds:
+        # Later rounds may have spent some of what earlier ones kept for this.
+        left = sizer.budget.affordable(base, lattice) * lattice.solve_cost(base)
+        solves = min(solves, left / cost)
     chains = int(min(CHAINS, solves / (1 + _CHECK_MOVES[0])))
     moves = int(np.clip(solves / CHAINS - 1, *_CHECK_MOVES))
     rng = seeded((sizer.entropy, 4))

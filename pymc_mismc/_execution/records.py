@@ -34,7 +34,7 @@ from pymc_mismc._smc.coupling import Tally
 from pymc_mismc._smc.increment import Increment, Task
 from pymc_mismc._smc.kernels import CrankNicolson, FineModeRefresh, Independence, RandomWalk
 from pymc_mismc._smc.latent_kernels import Hamiltonian, Rotation
-from pymc_mismc._smc.mixture import Ellipsoid, Mixture
+from pymc_mismc._smc.mixture import Ellipsoid
 from pymc_mismc._smc.proposal import Blend, LowRankGaussian
 from pymc_mismc._smc.reference import Reference
 from pymc_mismc._smc.sampler import Path, Screen, Stage
@@ -45,7 +45,7 @@ _CLASSES: dict[str, type] = {
     kind.__name__: kind
     for kind in (
         CrankNicolson, Diagnostic, Ellipsoid, Findings, FineModeRefresh, Forecast, Hamiltonian,
-        Increment, Independence, Lattice, LowRankGaussian, Mixture, Path, Quantity, Quotas,
+        Increment, Independence, Lattice, LowRankGaussian, Path, Quantity, Quotas,
         RandomWalk, Reference, Round, Stage, Tally, Task,
         # Since version 2, which also adds fields with defaults to those above.
         Blend, Conditional, Emulator, Features, Rotation, RunCheck, Screen, Series, Site,
@@ -126,6 +126,10 @@ def _decode(tree: Any, arrays: dict[str, np.ndarray], version: int) -> Any:
     raised = tree.get("class") == "Screen" and fields.get("start") is not None
     if "class" not in tree or raised or (version < 4 and tree["class"] in _MIGRATED):
         return fields
+    if tree["class"] == "Mixture":
+        # It kept one tail for all its components.
+        parts = [dataclasses.replace(own, tail=fields["tail"]) for own in fields["components"]]
+        return Blend(fields["shares"], tuple(parts))
     if tree["class"] == "Hamiltonian" and fields.get("shape"):
         # It had a frame of its own. Any kernel leaves a round's estimate as it is, in expectation.
         return Rotation(fields["step_size"], fields["shape"])

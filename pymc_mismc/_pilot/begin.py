@@ -17,7 +17,7 @@ from pymc_mismc._emulation.fitting import MOST_KNOTS
 from pymc_mismc._emulation.focus import focus_on, needs_logs
 from pymc_mismc._emulation.sites import Answer, Call, Ops, answered, calls_by_point, is_emulated
 from pymc_mismc._emulation.table import Solves, Table, replaying
-from pymc_mismc._pilot.climbs import Climbs, is_relevant
+from pymc_mismc._pilot.climbs import FIRST_BATCH, Climbs, is_relevant
 from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
 from pymc_mismc._pilot.levels import STEPS, lifting_level
 from pymc_mismc._pilot.state import DEAREST_LOOK, Chains, Convergence, Peak, Pilot, Training
@@ -25,8 +25,6 @@ from pymc_mismc._planning.rounds import CHAINS
 from pymc_mismc._search.climb import given_starts, shrunk_draws, swarm, weigh
 from pymc_mismc._smc.coupling import solved
 
-# The first batch. More points start the climbs in more basins.
-_FIRST_BATCH = 64
 # Where hardly any point works, so many are tried.
 _MOST_FIRST_BATCHES = 7
 # Climbs end once this share of them has reached the best peak.
@@ -67,7 +65,7 @@ def first_training(pilot: Pilot, inherited: Table) -> Training | None:
 def begun_at(pilot: Pilot, start: Index, table: list, peaks: tuple[Peak, ...]) -> Training | None:
     """At this start or a higher one. Any `peaks` are a lower one's, and are climbed again."""
     while True:
-        ops = _ops(pilot, start, Call.fail, pilot.target.draw_prior(pilot.rng, start, _FIRST_BATCH))
+        ops = _ops(pilot, start, Call.fail, pilot.target.draw_prior(pilot.rng, start, FIRST_BATCH))
         if ops is None or ops.inputs > MOST_KNOTS / 2:
             return None
         pilot.budget.subjects = ops.calls
@@ -78,8 +76,7 @@ def begun_at(pilot: Pilot, start: Index, table: list, peaks: tuple[Peak, ...]) -
             )
         higher, training = _at_start(Climbs(pilot, start, ops, table), peaks)
         if higher == start:
-            spent = {"climbed": pilot.budget.solves, "climbed_work": pilot.budget.work}
-            return training and refitted(pilot, replace(training, **spent))
+            return training and refitted(pilot, training)
         table = list(training.table) if training else table
         if pilot.target.grows(start, higher):
             table, training = [], None
@@ -90,7 +87,7 @@ def _at_start(climbs: Climbs, earlier: tuple[Peak, ...]) -> tuple[Index, Trainin
     """With a higher start, if this one is too coarse. `earlier` peaks are those of a lower one."""
     pilot, target, start, ops = climbs.pilot, climbs.pilot.target, climbs.start, climbs.ops
     held = sum(len(solves.failed) for solves in climbs.table if solves.index == start) / ops.calls
-    stock = held >= _FIRST_BATCH + _STOCK_PER_INPUT * ops.inputs
+    stock = held >= FIRST_BATCH + _STOCK_PER_INPUT * ops.inputs
     points, solves, heights = _first_batch(climbs, earlier, stock)
     alive = np.isfinite(heights)
     # The first solves tell a fit which outputs are absurd, so they must be the prior's.
@@ -131,7 +128,7 @@ def _first_batch(climbs: Climbs, peaks: tuple[Peak, ...], stock: bool) -> tuple:
     """
     pilot, start, search, solves = climbs.pilot, climbs.start, climbs.search, list[Solves]()
     pilot.announce("solving at draws from the prior")
-    size = _FIRST_BATCH / climbs.ops.calls**0.5 / (2 if stock or peaks or pilot.initvals else 1)
+    size = FIRST_BATCH / climbs.ops.calls**0.5 / (2 if stock or peaks or pilot.initvals else 1)
     size = math.ceil(min(size, pilot.affordable(start) / 8))
     new = np.array([p.mode.mean for p in peaks]) if peaks else given_starts(search, pilot.initvals)
     points = new[:0]
@@ -179,7 +176,7 @@ def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: in
     order = np.argsort(-np.where(np.arange(len(points)) < given, np.inf, heights), kind="stable")
     order = order[np.isfinite(heights[order])]
     # Four climbs would all miss one of two like basins in one run of eight.
-    size = _FIRST_BATCH // (1 + bool(given)) // ops.calls // (ops.inputs + 1)
+    size = FIRST_BATCH // (1 + bool(given)) // ops.calls // (ops.inputs + 1)
     size = earlier or max(int(np.clip(size, 2 - ops.nested, _PEAKS)), given)
     for begin in range(0, len(order), size):
         climbs.climb(points[rows := order[begin : begin + size]], heights[rows], solves)
@@ -209,7 +206,8 @@ def _climb_by_the_fit(climbs: Climbs, training: Training, starts: np.ndarray) ->
         swarm(search, starts, found := [weigh(search, mode, mode) for mode in known])
         others = sorted(found[len(known) :], key=lambda own: -own.log_posteriors.max())
         if len(points := np.array([own.mode.mean for own in others if own.mode][: _PEAKS // 2])):
-            climbs.climb(*climbs.profile(points, solves := climbs.solve(points)), solves)
+            points, heights = climbs.profile(points, solves := climbs.solve(points))
+            climbs.climb(points, heights, solves)
 
 
 def _around_peaks(pilot: Pilot, training: Training) -> Training:
@@ -227,7 +225,8 @@ def _around_peaks(pilot: Pilot, training: Training) -> Training:
     means = np.resize([peak.mode.mean for peak in training.peaks], (CHAINS, mode.dimension))
     powers = 1 / (1 + np.divide(_REACHES, math.sqrt(mode.dimension)))
     chains = tuple(Chains(float(power), means, DelayedAcceptance()) for power in powers)
-    return replace(training, foci=foci, chains=chains)
+    solves, work = pilot.budget.solves, pilot.budget.work
+    return replace(training, foci=foci, chains=chains, climbed=solves, climbed_work=work)
 
 
 def _archived_solves(pilot: Pilot, start: Index) -> tuple[Index, list[Solves]]:

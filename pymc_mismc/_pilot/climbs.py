@@ -33,10 +33,8 @@ _DIFFERENCE = 0.2
 _RELEVANT = 15.0
 # In the prior's widths. The data say something of a narrower direction.
 _NARROW = 0.5
-# A coordinate is free if this share of it lies along directions that are not narrow.
-_FREE = 0.05
-# Free coordinates are shrunk in so many ways. More leave smaller gaps, and each takes a solve.
-_SHRUNK = 32
+# The first batch. More points start the climbs in more basins.
+FIRST_BATCH = 64
 # In the prior's widths. Warm chains go so far by themselves, so nearer points are not solved.
 _FAR_OUT = 2.5
 # In nats. Fits that differ by less are as good as each other.
@@ -143,8 +141,8 @@ class Climbs:
         The data cannot see a rate that is far too fast, and nearly all of such a prior lies there.
         """
         mode, count = peak.mode, len(self.ends)
-        free = np.sum(mode.axes[mode.widths > _NARROW] ** 2, axis=0) * ~self.ops.idle > _FREE
-        copies = np.tile(mode.mean, (math.ceil(_SHRUNK / self.ops.calls), 1))
+        free = ~self.ops.idle & (mode.widths**2 @ mode.axes**2 > (_NARROW / 2) ** 2)
+        copies = np.tile(mode.mean, (math.ceil(FIRST_BATCH / 2 / self.ops.calls), 1))
         points = np.where(free, shrunk_draws(self.search, copies), copies)
         if len(points := points[np.abs((points - copies) / mode.scale).max(axis=1) > _FAR_OUT]):
             points, heights = self.profile(points, solves := self.solve(points))

@@ -21,8 +21,6 @@ from pymc_mismc._planning.sizing import solves_to_settling
 # Learning pays while a round would cost more than this share of what it has cost so far. That is
 # the best trade if the variance of the emulator's miss falls as the power 1 / 0.7 of its solves.
 ROUND_SHARE = 0.7
-# In nats. With a larger miss, what looked like jitter may be a roughness that finer levels mend.
-_SLIGHT_MISS = 0.2
 # A fit to fewer solves for each input gains little from more, and that is no stall.
 _FIRST_PER_INPUT = 20
 
@@ -86,8 +84,7 @@ def _root_work(pilot: Pilot, training: Training) -> np.ndarray:
 def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) -> Training:
     """Look again if finer levels cost most, and the unfitted one gains or learning has stalled."""
     roots, start, lattice = _root_work(pilot, training), training.start, pilot.target.lattice
-    jitters = training.convergence.deepest and training.tried.miss < _SLIGHT_MISS
-    if jitters or not pilot.corrects or roots[0] > roots[1:].sum():
+    if not pilot.corrects or roots[0] > roots[1:].sum():
         return training
     part, deeper = dict(zip(training.tried.forecast.indices, roots, strict=True)).get, False
     for d, depth in enumerate(training.depths):

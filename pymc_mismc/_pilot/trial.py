@@ -22,8 +22,6 @@ from pymc_mismc._pilot.levels import STEPS
 from pymc_mismc._pilot.state import FEWEST_SOLVES, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Forecast, remainder_margin
 from pymc_mismc._smc.coupling import Tally, finite, solved
-from pymc_mismc._smc.particles import scaled
-from pymc_mismc._smc.proposal import blend, draw
 from pymc_mismc._smc.sampler import Screen
 
 # A point in a tail counts as this share of a chain. More learns the tails better, for more solves.
@@ -40,7 +38,7 @@ _GROWTH = 0.3
 _BUDGET_SHARE = 0.2
 # In nats. A log-likelihood that is further below the typical one counts as this far.
 _NOTHING = 1000.0
-# In nats. An emulator that lies so far below a solve, or twice as far below Laplace, has no mass.
+# In nats. An emulator that lies so far below a solve has no mass there.
 _OVERLOOKING = math.log(20.0)
 
 
@@ -128,8 +126,7 @@ def design(pilot: Pilot, training: Training, proposals: Sequence[Proposals], cou
     # An edge may be the coarse levels' alone, so they try a point beyond it too.
     parts[np.argmax(chosen[plain:] // size == len(groups) - 1)] += 2 * _NOTHING * bool(failing)
     order = np.argsort(np.r_[:plain, np.argsort(np.argsort(-parts))], kind="stable")
-    found = Design(points[order], log_weights[order], order < plain, typical - _NOTHING)
-    return _against_the_climbs(pilot, training, found) if training.ready else found
+    return Design(points[order], log_weights[order], order < plain, typical - _NOTHING)
 
 
 def _chosen(
@@ -164,28 +161,6 @@ def _beyond_the_edge(pilot: Pilot, training: Training) -> np.ndarray:
     points = points[np.isinf(density_of(pilot, training, 1.0).evaluate(points).log_likelihoods[0])]
     margins = inputs_and_margins(pilot, training, points)[1] if len(points) else np.empty(0)
     return points[np.argsort(-margins)]
-
-
-def _against_the_climbs(pilot: Pilot, training: Training, found: Design) -> Design:
-    """Up to an eighth goes where the real climbs' Gaussians have far more than the emulator."""
-    peaks, chains = training.peaks, training.chains[0].positions
-    masses = scaled(np.array([peak.height + peak.mode.log_volume for peak in peaks]))[0]
-    # Corrections have moved the posterior from the start's own peaks, so each follows its chains.
-    owners = np.argmax([peak.mode.log_density(chains) for peak in peaks], axis=0)
-    means = [np.mean([p.mode.mean, *chains[owners == n]], axis=0) for n, p in enumerate(peaks)]
-    modes = [replace(peak.mode, mean=mean) for peak, mean in zip(peaks, means, strict=True)]
-    laplace = blend(modes, masses + 1e-9)
-    drawn = density_of(pilot, training, 1.0).evaluate(draw(pilot.rng, laplace, 2 * len(chains)))
-    heights = np.maximum(drawn.log_likelihoods[0], found.floor)
-    ratios = heights + drawn.log_prior - laplace.log_density(drawn.positions)
-    ratios[np.isinf(drawn.log_prior)] = np.nan
-    usual = np.nanquantile(np.append(ratios, -np.inf), 0.75, method="higher")
-    low = np.flatnonzero(ratios < usual - 2 * _OVERLOOKING)
-    if len(rows := low[: len(found.points) // 8]):
-        last, deficits = slice(-len(rows), None), heights[rows] - found.floor - _NOTHING
-        found.points[last], found.plain[last] = drawn.positions[rows], False
-        found.log_weights[last] = np.minimum(deficits, 0) + np.log(len(low) / len(rows))
-    return found
 
 
 def inputs_and_margins(pilot: Pilot, training: Training, points: np.ndarray) -> tuple:

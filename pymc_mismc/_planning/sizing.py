@@ -237,7 +237,7 @@ class Sizer:
         return replace(scheme.limits, work=min(scheme.limits.work, work))
 
     def _share(self, findings: Findings, quotas: Quotas) -> float:
-        """Of what is left of the budget, with any retries and the check, which an emulator spares."""
+        """Of what is left of the budget, with any retries, and the check if that takes solves."""
         if np.isinf(self.budget.limits).all():
             return 0.0
         lattice, prices = findings.lattice, []

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_mismc._search.ascent import FLAT_GAIN, ascend
-from pymc_mismc._search.context import LOW_DIMENSION, Search
+from pymc_mismc._search.context import Search
 from pymc_mismc._search.curvature import laplace, with_tails
 from pymc_mismc._smc.particles import log_mean
 from pymc_mismc._smc.proposal import LowRankGaussian, Proposal, draw
@@ -152,15 +152,16 @@ def climb(search: Search, starts: Iterable[Start], found: list[Candidate]) -> No
                 continue
             mode = laplace(search, replace(metrics[row], mean=points[row]))
             slope = search.slopes(points[[row]], [mode], 0.05 / dimension, heights[[row]])
-            # A narrower peak is float64's rounding at the end of a funnel's neck.
-            if mode.widths.min(initial=1) < 1e-13:
+            # The end of a funnel's neck is float64's rounding: too narrow, or a spike of noise.
+            beside = search.log_posteriors(np.outer(1 + 1e-15 * np.arange(4), points[row]))
+            if mode.widths.min(initial=1) < 1e-13 or np.ptp(beside) > 1:
                 continue
             if min(gain, np.sum(slope**2) / 2) < 25 * FLAT_GAIN:
-                found.append(weigh(search, _around(search, mode), mode))
+                found.append(weigh(search, with_tails(mode), mode))
             else:
                 going.append(mode)
                 reached.append(heights[row])
-        found += [weigh(search, _around(search, m)) for m in going[-1:] + going[:-1][:1]]
+        found += [weigh(search, with_tails(m)) for m in going[-1:] + going[:-1][:1]]
         metrics, before = going, np.array(reached)
 
 
@@ -192,22 +193,6 @@ def swarm(search: Search, starts: np.ndarray, found: list[Candidate]) -> None:
         # The highest may all be on one peak, and the next wave then passes over its other climbs.
         if not len(rows := rows[_FINISHED:]) or sum(bool(p.mode) for p in found) == len(modes):
             return
-
-
-def _around(search: Search, mode: LowRankGaussian) -> Proposal:
-    """In many dimensions, the mode of a skewed posterior lies far from its mass.
-
-    So there the mean is shifted, to raise the mean log density of some draws.
-    """
-    if search.dimension > LOW_DIMENSION and search.has_gradient:
-        offsets = mode.stretch(search.rng.standard_normal((_DRAWS // 4, search.dimension)))
-        offsets, lengths = np.vstack([offsets, -offsets]), np.array([[0], [0.1], [0.4], [1]])
-        for _ in range(_LEGS):
-            gradient = np.nan_to_num(search.gradients(mode.mean + offsets)).mean(axis=0)
-            means = mode.transform(lengths * mode.pull_back(gradient))
-            heights = search.log_posteriors(means[:, None] + offsets).mean(axis=1)
-            mode = replace(mode, mean=means[heights.argmax()])
-    return with_tails(mode)
 
 
 def _distances(modes: Sequence[LowRankGaussian], points: np.ndarray) -> np.ndarray:

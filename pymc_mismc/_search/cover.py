@@ -19,7 +19,7 @@ from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, temper
 from pymc_mismc._smc.density import TemperedDensity
 from pymc_mismc._smc.kernels import adapted_step
 from pymc_mismc._smc.latent_kernels import Rotation
-from pymc_mismc._smc.mixture import SHARE_POWER, Mixture, fit_mixture, mixture_of
+from pymc_mismc._smc.mixture import SHARE_POWER, fit_mixture, mixture_of
 from pymc_mismc._smc.particles import Particles, effective_size, join, resample, scaled, take
 from pymc_mismc._smc.proposal import Proposal, blend, draw
 
@@ -39,8 +39,6 @@ _DRAWS_PER_CHAIN = 8
 _MOST_LEGS = 16
 # In nats. A leg that gains less mass and spread is idle.
 _GAIN = 0.03
-# The widths of power tails. A larger factor between them leaves gaps.
-_RUNGS = 1.6 ** np.arange(1, 15)
 
 
 def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> Proposal:
@@ -57,11 +55,6 @@ def blend_of(candidates: Sequence[Candidate], first: Proposal | None = None) -> 
             shares.append(max(np.exp(SHARE_POWER * log_share), _SMALLEST_SHARE))
             parts.append(candidate.proposal)
     return blend(parts, shares)
-
-
-def at_all_widths(peak: Mixture) -> Mixture:
-    """Tails that fall as a power: each rung is wider than the last, and has less mass."""
-    return mixture_of([peak.components[0].widened(width) for width in _RUNGS], _RUNGS**-0.6)
 
 
 def shared_by(points: np.ndarray, parts: Sequence[Proposal], least: Sequence[float]) -> Proposal:
@@ -123,7 +116,7 @@ def widened_fits(search: Search, run: Tempered) -> Iterator[Proposal]:
         close = fit_mixture(posterior, earlier=close)
         # A slow search's components rest on so few points that they come out too narrow.
         if search.effort < 1 and search.dimension > MIXTURES_UP_TO / 2:
-            close = mixture_of(close.components, close.shares, 1 + (1 - power) / 2.2)
+            close = mixture_of(close.parts, close.shares, 1 + (1 - power) / 2.2)
         yield (shared := shared_by(posterior[::3], [first, shape, close], [0.1, 0.35, 0.2]))
         # Half of the chains are never replaced, so they keep what the draws cannot reach.
         renewed = resample(rng, weights[None], count - count // 2)

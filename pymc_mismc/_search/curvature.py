@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mismc._search.context import LOW_DIMENSION, SAMPLE_NUMBERS, Search
-from pymc_mismc._smc.mixture import Ellipsoid, mixture_of
+from pymc_mismc._smc.mixture import Ellipsoid
 from pymc_mismc._smc.proposal import LowRankGaussian, Proposal
 
 # A difference, in units that become sds as the curvature gets known.
@@ -74,7 +74,7 @@ def with_tails(mode: LowRankGaussian) -> Proposal:
     inverse = replace(mode, mean=0 * mode.mean).standardise(np.eye(size))
     fit = Ellipsoid(mode.mean, mode.stretch(np.eye(size)), inverse, mode.log_volume)
     # Weights that fall towards the edges suit Sobol points, and few dimensions can afford them.
-    return mixture_of([fit], widening=1 + 0.4 / max(size, 2) / max(size / 4, 1))
+    return fit.widened(1 + 0.4 / max(size, 2) / max(size / 4, 1))
 
 
 def stretched(gaussian: LowRankGaussian, axes: np.ndarray, widths: np.ndarray) -> LowRankGaussian:

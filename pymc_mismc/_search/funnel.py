@@ -16,8 +16,9 @@ from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.context import LOW_DIMENSION, Search
 from pymc_mismc._search.cover import NEGLIGIBLE_LOG_SHARE
 from pymc_mismc._search.curvature import STEP, laplace, quadratics, whitened
+from pymc_mismc._smc import mixture
 from pymc_mismc._smc.conditional import Conditional, Series, term_degrees
-from pymc_mismc._smc.mixture import Ellipsoid, fit_ellipsoid, fit_mixture, mixture_of, tail_for
+from pymc_mismc._smc.mixture import Ellipsoid, fit_ellipsoid, fit_mixture, mixture_of
 from pymc_mismc._smc.particles import effective_size, scaled
 from pymc_mismc._smc.proposal import Proposal, blend, draw
 
@@ -39,8 +40,6 @@ _SLICES = 48
 _FAR_STEPS = 3
 # The slices' masses are flattened to this power, so that the fit knows the tails.
 _POWER = 0.5
-# Scales have long tails, which few slices reach. A heavier one for them wastes more draws.
-_DRIVERS_TAIL = 0.65
 # A single driver's range has so many pieces. More follow it closer, and slow every density.
 _BANDS = 24
 # A piece ignores the slices that belong to it so much less than to another, as across a neck.
@@ -86,7 +85,7 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     basis = np.delete(np.diag(sds), drivers, axis=0)
     bases = np.broadcast_to(basis, (len(points), *basis.shape))
     known, parts = _Slices(points, bases, np.zeros(len(points))), list[_Slices]()
-    first = mixture_of([fit_ellipsoid(points[:, drivers])], widening=1.5)
+    first = fit_ellipsoid(points[:, drivers]).widened(1.5)
     heads, fit = [blend([first, *_far_ends(search, drivers, known, sds, peaks)])], None
     # Early waves fill any neck. Later ones are flatter, and more so where drivers are few.
     for power in np.geomspace(_POWER, len(drivers) / (len(drivers) + _WAVES), _WAVES):
@@ -104,7 +103,7 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     members = scaled(head.log_terms(values).T)[0].T
     members[members < _LEAST_MEMBER] = 0.0
     members *= weights / members.sum(axis=0)
-    pieces = zip(head.components, members, strict=True)
+    pieces = zip(head.parts, members, strict=True)
     return blend([_interpolated(known, drivers, *piece) for piece in pieces], head.shares)
 
 
@@ -121,7 +120,7 @@ def _averaged(search: Search, points: np.ndarray, basis: np.ndarray) -> Proposal
         basis, slope = whitened(slope, (bends.mean(axis=0) + np.eye(size)) / 2, basis)
         mean, half = mean + slope.clip(-3, 3) @ basis, search.rng.normal(size=(count // 2, size))
         points = mean + np.vstack([half, -half]) @ basis
-    return mixture_of([Ellipsoid(mean, basis, np.linalg.inv(basis), np.linalg.slogdet(basis)[1])])
+    return Ellipsoid(mean, basis, np.linalg.inv(basis), np.linalg.slogdet(basis)[1]).widened(1)
 
 
 def _far_ends(search: Search, drivers: list[int], known: _Slices, sds: Any, peaks: list) -> list:
@@ -243,11 +242,9 @@ def _with_moments(search: Search, drivers: list[int], at: _Slices, heights: np.n
     ratios = np.exp(np.fmin.accumulate(np.fmin(along - np.fmax(heights, -1e300)[:, None], 0), 1))
     masses = np.einsum("snij,n->ijsn", ratios + 1e-300, np.cosh(_NODES) * 2 * _NODES[0])
     mass, first, second = (np.sum(masses * nodes**power, axis=(2, 3)) for power in range(3))
-    shifts, gains = first / mass, np.log(mass / np.sqrt(2 * np.pi)).sum(axis=1)
-    modes = at.modes + np.einsum("ij,ijk->ik", shifts, lines)
-    return _Slices(
-        modes, np.sqrt(second / mass - shifts**2)[..., None] * lines, at.log_masses + gains
-    )
+    modes = at.modes + np.einsum("ij,ijk->ik", first / mass, lines)
+    bases = np.sqrt(second / mass - (first / mass) ** 2)[..., None] * lines
+    return _Slices(modes, bases, at.log_masses + np.log(mass / np.sqrt(2 * np.pi)).sum(axis=1))
 
 
 def _interpolated(
@@ -286,6 +283,6 @@ def _interpolated(
             offsets = offsets - np.sum(terms[:, :few] @ links[j] * white, axis=1, keepdims=True)
         means[:, [j]] = fit(offsets, precisions)
     fitted = means, links, fit(np.log(spreads), np.ones(len(rows)))
-    # The errors of many conditionals add up, so their tails are heavier than a mixture's.
-    head, tail = replace(mixture_of([piece]), tail=_DRIVERS_TAIL), tail_for((size + count) / 4)
+    # Scales have long tails, and the errors of many conditionals add up. So both get heavier ones.
+    head, tail = replace(piece, tail=mixture.TAIL_AT_ONE), mixture.tail_for((size + count) / 4)
     return Conditional(np.array(drivers), others, head, series, whitening, *fitted, tail)

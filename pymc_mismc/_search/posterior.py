@@ -18,7 +18,7 @@ from pymc_mismc._search.funnel import funnel_fit
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, refreshing, temper
 from pymc_mismc._smc.checks import BEYOND_CHANCE, drift, weight_tail
 from pymc_mismc._smc.latent_kernels import Hamiltonian, Rotation
-from pymc_mismc._smc.mixture import FULL_COVARIANCE_UP_TO, Mixture, fit_mixture
+from pymc_mismc._smc.mixture import FULL_COVARIANCE_UP_TO, fit_mixture
 from pymc_mismc._smc.particles import log_mean, potential
 from pymc_mismc._smc.proposal import Proposal
 
@@ -122,7 +122,7 @@ def settle(search: Search, found: list[Candidate], run: Tempered) -> Posterior:
 
 
 def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> Iterator[Proposal]:
-    """Each is better than the last. Laplace's Gaussian at several widths follows heavy tails."""
+    """Each is better than the last."""
     first, fit = run.path.reference.fitted, None
     # However good a fit looks, a thin tail may lie beside it. In two dimensions, draws find it.
     thin = 2 < search.dimension <= MIXTURES_UP_TO and not search.costly
@@ -133,11 +133,9 @@ def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> 
     highest = np.max(own.log_prior + own.log_likelihoods[0]) + search.dimension
     if run.cost > 2 * _GOOD_COST or any(peak.log_posteriors.max() > highest for peak in found):
         points = run.subsample(search.rng, _DRAWS // 2).positions
-        peak = max(found, key=lambda own: (bool(own.mode), own.log_mass)).proposal
-        parts = [first, cover.at_all_widths(peak)] if isinstance(peak, Mixture) else [first]
         least = run.log_z + cover.NEGLIGIBLE_LOG_SHARE
         peaks = [own.mode.mean for own in found if own.mode and own.log_mass > least]
-        parts += [fit] if (fit := funnel_fit(search, points, peaks)) else []
+        parts = [first, fit] if (fit := funnel_fit(search, points, peaks)) else [first]
         # Particles that have hardly moved flatter the proposal that they came from.
         shared = cover.shared_by(points, parts, [0.3 * (part is fit) for part in parts])
         yield (first := cover.blend_of(found, shared))

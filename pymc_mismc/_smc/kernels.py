@@ -8,9 +8,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_mismc._smc.density import Moved, MoveInfo, TemperedDensity, coupling_of
-from pymc_mismc._smc.mixture import Ellipsoid, Mixture, fit_ellipsoid, fit_mixture, merge_duplicates
+from pymc_mismc._smc.mixture import Ellipsoid, fit_ellipsoid, fit_mixture, merge_duplicates
 from pymc_mismc._smc.particles import Particles
-from pymc_mismc._smc.proposal import LowRankGaussian, draw
+from pymc_mismc._smc.proposal import Blend, LowRankGaussian, draw
 
 # Steps are tuned to this acceptance. A higher one makes them shorter.
 _ACCEPTANCE = 0.3
@@ -69,7 +69,7 @@ class Independence:
     It jumps between modes, and is the best choice in a few dimensions.
     """
 
-    _proposal: Mixture | None = field(default=None, repr=False)
+    _proposal: Blend | None = field(default=None, repr=False)
 
     def tune(self, particles: Particles, density: TemperedDensity, last: MoveInfo | None) -> Self:
         """Fit the mixture, once at each temperature."""

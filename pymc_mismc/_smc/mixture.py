@@ -7,20 +7,19 @@ and as a smooth map of normals it suits Sobol points.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_mismc._smc.particles import effective_size
-from pymc_mismc._smc.proposal import Latent, Mixed, Proposal
+from pymc_mismc._smc.proposal import Blend, Latent
 
 # More components follow a ridge more closely, and make each draw slower.
 _MAX_COMPONENTS = 48
 # In more dimensions a fit to particles is diagonal, since its covariance would be mostly noise.
 FULL_COVARIANCE_UP_TO = 128
 # The tail falls from this with the dimension. A heavier one than in three reaches absurd arguments.
-_TAIL_AT_ONE = 0.65
+TAIL_AT_ONE = 0.65
 # A further component must gain this many nats for each parameter. Noise alone gains half a nat.
 _PARAMETER_PENALTY = 1.2
 # And this many for each point, or it is not worth its time.
@@ -35,12 +34,17 @@ _EM_STEPS = 3
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """The affine map from standard coordinates. A 1-D factor is a diagonal."""
+    """An affine map, whose factor is a diagonal if it is 1-D. With a `tail`, it is a component."""
 
     mean: np.ndarray
     factor: np.ndarray
     inverse: np.ndarray
     log_volume: float
+    tail: float = 0.0
+
+    @property
+    def dimension(self) -> int:
+        return len(self.mean)
 
     def stretch(self, standard: np.ndarray) -> np.ndarray:
         return standard @ self.factor if self.factor.ndim == 2 else standard * self.factor
@@ -52,9 +56,24 @@ class Ellipsoid:
         centred = points - self.mean
         return centred @ self.inverse if self.inverse.ndim == 2 else centred * self.inverse
 
-    def widened(self, factor: float) -> "Ellipsoid":
-        log_volume = self.log_volume + len(self.mean) * float(np.log(factor))
-        return Ellipsoid(self.mean, self.factor * factor, self.inverse / factor, log_volume)
+    def widened(self, by: float) -> "Ellipsoid":
+        """As a component, with the tail that suits its dimension."""
+        log_volume, tail = self.log_volume + self.dimension * np.log(by), tail_for(self.dimension)
+        return Ellipsoid(self.mean, self.factor * by, self.inverse / by, log_volume, tail)
+
+    def transform(self, normals: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+        return self.mean + self.stretch(np.sinh(self.tail * normals) / self.tail)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return tail_log_density(self.standardise(points), self.tail) - self.log_volume
+
+    def invert(self, rng: np.random.Generator, points: np.ndarray) -> Latent:
+        normals = np.arcsinh(self.tail * self.standardise(points)) / self.tail
+        return normals, np.full(len(points), 0.5)
+
+    def latent_gradient(self, latent: Latent, gradients: np.ndarray) -> np.ndarray:
+        stretched = self.tail * latent[0]
+        return self.pull_back(gradients) * np.cosh(stretched) + self.tail * np.tanh(stretched)
 
 
 def fit_ellipsoid(points: np.ndarray, weights: Any = 1.0) -> Ellipsoid:
@@ -73,38 +92,6 @@ def fit_ellipsoid(points: np.ndarray, weights: Any = 1.0) -> Ellipsoid:
     return Ellipsoid(mean, factor, inverse, float(np.log(lengths).sum() + np.log(scale).sum()))
 
 
-@dataclass(frozen=True)
-class _Component:
-    shape: Ellipsoid
-    tail: float
-    dimension: int
-
-    def transform(self, normals: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-        return self.shape.mean + self.shape.stretch(np.sinh(self.tail * normals) / self.tail)
-
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        return tail_log_density(self.shape.standardise(points), self.tail) - self.shape.log_volume
-
-    def invert(self, rng: np.random.Generator, points: np.ndarray) -> Latent:
-        normals = np.arcsinh(self.tail * self.shape.standardise(points)) / self.tail
-        return normals, np.full(len(points), 0.5)
-
-    def latent_gradient(self, latent: Latent, gradients: np.ndarray) -> np.ndarray:
-        stretched = self.tail * latent[0]
-        return self.shape.pull_back(gradients) * np.cosh(stretched) + self.tail * np.tanh(stretched)
-
-
-@dataclass(frozen=True)
-class Mixture(Mixed):
-    shares: np.ndarray
-    components: tuple[Ellipsoid, ...]
-    tail: float
-
-    @cached_property
-    def parts(self) -> tuple[Proposal, ...]:  # type: ignore[override]
-        return tuple(_Component(own, self.tail, len(own.mean)) for own in self.components)
-
-
 def tail_log_density(standard: np.ndarray, tail: float) -> np.ndarray:
     """Of rows that are ``sinh(tail * z) / tail``."""
     stretched = np.minimum(np.abs(tail * standard), 1e150)
@@ -116,15 +103,14 @@ def tail_log_density(standard: np.ndarray, tail: float) -> np.ndarray:
 
 def tail_for(dimension: float) -> float:
     """As heavy as costs a Gaussian target the same fifth or so of its draws in any dimension."""
-    return _TAIL_AT_ONE * max(dimension, 3) ** -0.25
+    return TAIL_AT_ONE * max(dimension, 3) ** -0.25
 
 
-def mixture_of(parts: Sequence[Ellipsoid], shares: Any = (1.0,), widening: float = 1.0) -> Mixture:
-    components = tuple(part.widened(widening) for part in parts)
-    return Mixture(np.divide(shares, np.sum(shares)), components, tail_for(len(parts[0].mean)))
+def mixture_of(parts: Sequence[Ellipsoid], shares: Any, widening: float = 1.0) -> Blend:
+    return Blend(np.divide(shares, np.sum(shares)), tuple(own.widened(widening) for own in parts))
 
 
-def fit_mixture(points: np.ndarray, weights: Any = 1.0, earlier: Mixture | None = None) -> Mixture:
+def fit_mixture(points: np.ndarray, weights: Any = 1.0, earlier: Blend | None = None) -> Blend:
     """Split components for as long as that clearly improves the fit, or an `earlier` fit's once.
 
     A curved ridge ends as a chain of components, and separate modes get their own.
@@ -133,7 +119,7 @@ def fit_mixture(points: np.ndarray, weights: Any = 1.0, earlier: Mixture | None 
     counts = weights * effective_size(weights)
     fit = _refit(points, counts, np.ones((1, len(points))))
     if earlier is not None:
-        members = _memberships(points, earlier.shares, earlier.components)[0]
+        members = _memberships(points, earlier.shares, earlier.parts)[0]
         fit = _em(points, counts, members, 1) or fit
     while points.shape[1] <= FULL_COVARIANCE_UP_TO:
         members, owners = fit[1], fit[1].argmax(axis=0)

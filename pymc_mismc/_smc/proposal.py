@@ -35,11 +35,12 @@ def draw(rng: np.random.Generator, proposal: Proposal, count: int) -> np.ndarray
     return proposal.transform(rng.standard_normal((count, proposal.dimension)), rng.random(count))
 
 
-class Mixed:
+@dataclass(frozen=True)
+class Blend:
     """A proposal whose draws come from some `parts`, by their `shares`."""
 
     shares: np.ndarray
-    parts: tuple[Proposal, ...]
+    parts: tuple[Any, ...]
 
     @property
     def dimension(self) -> int:
@@ -80,14 +81,6 @@ class Mixed:
 
     def log_terms(self, points: np.ndarray) -> np.ndarray:
         return np.log(self.shares)[:, None] + [part.log_density(points) for part in self.parts]
-
-
-@dataclass(frozen=True)
-class Blend(Mixed):
-    """A mixture of proposals of any kinds."""
-
-    shares: np.ndarray
-    parts: tuple[Proposal, ...]
 
 
 def blend(parts: Sequence[Proposal], shares: Any = None) -> Proposal:

@@ -26,6 +26,12 @@ def test_a_mirrored_mode_that_no_climb_from_the_prior_reaches(seed, benchmark_mo
     assert verdict.outcome == "right", (row, str(verdict))
 
 
+def test_a_small_budget_does_not_blame_the_solver(benchmark_module):
+    # Its steps grow over the three levels that this budget can try, and shrink after them.
+    row, verdict = benchmark_module("everyday").run_case("battery", 1, max_work=400)
+    assert verdict is not None and verdict.outcome != "wrong in silence", row
+
+
 def test_the_thin_conductors_tail_is_not_cut_off(benchmark_module):
     conductor = benchmark_module("thin_conductor")
     idata = sample(conductor.build_model(solver := Counted(conductor.sounding)))

@@ -55,3 +55,11 @@ def test_the_solvents_steps_agree_with_scipy(benchmark_module):
     blood = amounts / (volumes * solvent.PARTITIONS) @ solvent.FLOW_SHARES
     found = solvent.PROBLEM.limit(np.r_[np.log([0.042, 14.9]), np.zeros(12)])
     np.testing.assert_allclose(np.exp(found[solvent.TAKEN % 2 == 1][:6]), blood, rtol=1e-3)
+
+
+# Nearly all of the prior is a plateau, on which every reaction ends before the first measurement.
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_pinene_is_found_from_its_prior(seed, benchmark_module):
+    row = benchmark_module("scoreboard").measured_problem("pinene", seed, None)
+    assert (row["verdict"], row["warned"]) == ("right", False), row["note"]
+    assert row["solves"] < 5000

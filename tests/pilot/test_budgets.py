@@ -89,6 +89,15 @@ def test_no_setting_passes_a_budget(budget, options):
         assert solver.work <= budget
 
 
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+def test_a_default_run_keeps_its_limit_of_calls_with_its_check(monkeypatch):
+    monkeypatch.setattr("pymc_mismc._api.pipeline.DEFAULT_LIMITS", (1e6, 4000))
+    # An aim that cannot be met makes round follow round until the limit.
+    monkeypatch.setattr("pymc_mismc._planning.settings.DEFAULT_RELATIVE_ERROR", 1e-4)
+    sample(build(op(solver := Counted(), emulate=False)))
+    assert 3600 < solver.solves <= 4000
+
+
 def test_a_checkpoint_from_a_small_budget_is_extended_for_no_more_than_a_fresh_run(tmp_path):
     (model, counter), (other, afresh) = tank.build(), tank.build()
     sample(model, max_work=600, checkpoint=tmp_path)

@@ -27,9 +27,7 @@ def test_fresh_cases_are_right(family):
         for number, (model, run) in enumerate(options)
     ]
     assert all(verdict.right for verdict in verdicts), list(map(str, verdicts))
-    warned = [name for v in verdicts for name in v.warnings if name != mi.HeavyTailWarning.__name__]
-    # In about one funnel in 25 the fit is thin in the neck, and the run says so.
-    assert not warned or (family, warned) == ("funnel", [mi.HeavyWeightWarning.__name__])
+    assert {name for v in verdicts for name in v.warnings} <= {mi.HeavyTailWarning.__name__}
     assert rms_score(verdicts) < 2
 
 
@@ -62,3 +60,9 @@ def test_a_slight_branch_is_covered_along_its_length():
     # Its negative gains hold under a hundredth of the mass, and much of the variance.
     verdict = verdict_on(families.draw("product", 11, 9))
     assert verdict.right and abs(verdict.worst_sd_ratio - 1) < 0.1, str(verdict)
+
+
+def test_rounding_at_the_end_of_a_funnel_is_no_mass():
+    # At a shape of 1e15 the gamma density is noise, with spikes of hundreds of nats.
+    verdict = verdict_on(families.draw("counts", 7, 0, size=150))
+    assert verdict.right, str(verdict)

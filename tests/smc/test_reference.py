@@ -28,4 +28,4 @@ def test_a_mixture_finds_narrow_separate_modes():
     points = 1e-4 * rng.normal(size=(400, 3))
     points[:100, 1] += 1
     fitted = fit_mixture(points, np.ones(400))
-    assert sorted(round(component.mean[1], 3) for component in fitted.components) == [0, 1]
+    assert sorted(round(component.mean[1], 3) for component in fitted.parts) == [0, 1]
