@@ -38,7 +38,7 @@ FIRST_BATCH = 64
 # In the prior's widths. Warm chains go so far by themselves, so nearer points are not solved.
 _FAR_OUT = 2.5
 # In nats. Fits that differ by less are as good as each other.
-CLEAR_GAIN = 3.0
+_CLEAR_GAIN = 3.0
 
 
 @dataclass
@@ -79,7 +79,7 @@ class Climbs:
     @property
     def confirmations(self) -> int:
         """The climbs that have reached the best peak, or one as good."""
-        return sum(end > self.best - CLEAR_GAIN for end in self.ends)
+        return sum(end > self.best - _CLEAR_GAIN for end in self.ends)
 
     def solve(self, points: np.ndarray) -> list[Solves]:
         """Ops that only a Deterministic calls are emulated too."""
@@ -148,7 +148,7 @@ class Climbs:
             points, heights = self.profile(points, solves := self.solve(points))
             priors = self.pilot.target.log_prior(self.start, np.vstack([mode.mean, points]))
             gains = heights - peak.height - priors[1:] + priors[0]
-            rows = np.argsort(-gains)[: min(np.sum(gains > CLEAR_GAIN), 2)]
+            rows = np.argsort(-gains)[: min(np.sum(gains > _CLEAR_GAIN), 2)]
             self.climb(points[rows], heights[rows], solves)
             # The climbs that ended on the plateau count for the peak that it leads to.
             reached = max([peak.height, *self.ends[count:]])

@@ -22,7 +22,7 @@ SURVEYED = 6
 _CORRECTED_GAP = 10.0
 # The same where they cannot be. What is left then takes about as many solves as a fit does.
 _ROUGH_GAP = 0.1
-# About the work of a run at a new start, in solves there.
+# About the work of a run at a new start, in solves there. Several directions have more corners.
 _FRESH_SOLVES = 1000
 
 
@@ -65,7 +65,7 @@ def surveyed(
 
     def pays(index: Index) -> bool:
         room = min(spared / pilot.target.lattice.solve_cost(index), pilot.affordable(index))
-        return pilot.may_start_at(index) and (not rough or room > _FRESH_SOLVES)
+        return pilot.may_start_at(index) and (not rough or room > _FRESH_SOLVES * len(start) ** 2)
 
     higher = levels.better_start(survey, pays, corrected=not (rough or grows))
     if (higher := start if training.trial and grows else higher) == start:

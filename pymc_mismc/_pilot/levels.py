@@ -166,7 +166,8 @@ class Survey:
             rate = min(rate, max(local[-1] + 1, _LEAST_LEAD))
         least = min(0.6 * declared, declared - 1) if declared else cost + _LEAST_LEAD
         regular = rate >= max(least, _LEAST_LEAD) and (noisy or not _fades(local[-2:], 2.5))
-        return float(min(rate, _FASTEST_RATE)), regular
+        # One ratio is good only to about a half, and so gets the benefit of the doubt.
+        return float(min(rate + (len(axis) < STEPS and not regular) / 2, _FASTEST_RATE)), regular
 
     def is_jitter(self, axis: list[Index]) -> bool:
         """Whether the last steps are slight, do not shrink, and differ between nearby points."""

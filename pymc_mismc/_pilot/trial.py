@@ -14,10 +14,9 @@ import numpy as np
 from pymc_mismc._core.lattice import Index, at_most, crossings, step
 from pymc_mismc._emulation.focus import centre_and_scales
 from pymc_mismc._emulation.kriging import Variance
-from pymc_mismc._emulation.sites import calls_by_point
-from pymc_mismc._emulation.table import Solves
+from pymc_mismc._emulation.sites import answered, calls_by_point
+from pymc_mismc._emulation.table import Solves, replaying
 from pymc_mismc._pilot.chains import Proposals, density_of, distances, propose
-from pymc_mismc._pilot.climbs import CLEAR_GAIN
 from pymc_mismc._pilot.levels import STEPS
 from pymc_mismc._pilot.state import FEWEST_SOLVES, Pilot, Training, Trial
 from pymc_mismc._planning.findings import Forecast, remainder_margin
@@ -234,10 +233,15 @@ def _measured(
     moments = remainder_margin(rates.bias_rate) * finite(np.array(means)), finite(np.array(squares))
     forecast = Forecast(tuple(real), *moments, rates.variance_rate, rates.bias_rate, True, rare)
     fits, before = real[training.start][:, 0], training.trial.best if training.trial else -np.inf
-    usual = max(before, fits[batch.plain].max()) + CLEAR_GAIN + batch.points.shape[1] / 2
+    usual = max(before, fits[batch.plain].max()) + _OVERLOOKING + batch.points.shape[1] / 2
     best = float(max(before, fits.max()))
     # Mass that an earlier trial showed must be there now, or a lucky batch would pass.
-    earlier = training.trial.shown if training.trial and training.trial.miss < 1 else ()
+    earlier = (
+        training.trial.shown.copy() if training.trial and training.trial.miss < 1 else np.empty(0)
+    )
+    if len(earlier):  # its solves stand, but their corrections may have been far off
+        replay = answered(pilot.target, replaying(training.table, training.start), training.start)
+        earlier[:, 1] = solved(training.emulator.wrap(replay), training.start, earlier[:, 2:])[:, 0]
     shown, low = np.array([*overlooked[0], *earlier]), batch.floor + _NOTHING - 4 * _OVERLOOKING
     shown = shown[shown[:, 1] - _OVERLOOKING > solved(target, free, shown[:, 2:])[:, 0].clip(low)]
     return Trial(forecast, centre, scales, min(max(misses), 1e6), best, shown, best > usual)

@@ -185,7 +185,7 @@ def _cancelled_variance(outcome: Outcome) -> Iterator[Diagnostic]:
     evidence = replicates.weights @ ones
     residuals = (squares - ones * (replicates.weights @ squares) / evidence) / evidence
     noise = np.sqrt(totals(replicates, residuals).scatter.sum(axis=0))
-    lost = noise > np.maximum(ratio.sd, outcome.findings.scales[1:] / 2) ** 2
+    lost = noise > np.maximum(ratio.sd, outcome.findings.scales[1:] / 4) ** 2
     if names := _named(outcome, np.append(False, lost)):
         yield diagnostic(
             errors.HeavyWeightWarning,

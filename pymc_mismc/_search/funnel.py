@@ -16,9 +16,8 @@ from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.context import LOW_DIMENSION, Search
 from pymc_mismc._search.cover import NEGLIGIBLE_LOG_SHARE
 from pymc_mismc._search.curvature import STEP, laplace, quadratics, whitened
-from pymc_mismc._smc import mixture
 from pymc_mismc._smc.conditional import Conditional, Series, term_degrees
-from pymc_mismc._smc.mixture import Ellipsoid, fit_ellipsoid, fit_mixture, mixture_of
+from pymc_mismc._smc.mixture import Ellipsoid, fit_ellipsoid, fit_mixture, mixture_of, tail_for
 from pymc_mismc._smc.particles import effective_size, scaled
 from pymc_mismc._smc.proposal import Proposal, blend, draw
 
@@ -36,8 +35,8 @@ _LEAST_INFLUENCE = 0.25
 _WAVES = 8
 # A wave has this many for each driver, or a quarter of that in very many dimensions.
 _SLICES = 48
-# A driver is taken to so many distances, from three sds to twice its prior's width.
-_FAR_STEPS = 3
+# A driver is taken to so many distances, from three sds to as many widths of its prior.
+_FAR_STEPS = 4
 # The slices' masses are flattened to this power, so that the fit knows the tails.
 _POWER = 0.5
 # A single driver's range has so many pieces. More follow it closer, and slow every density.
@@ -130,7 +129,7 @@ def _far_ends(search: Search, drivers: list[int], known: _Slices, sds: Any, peak
     draws would seldom hit it. They share by their part in a variance, at flattened masses.
     """
     prior, units = search.prior, np.eye(search.dimension)[drivers]
-    lengths = np.geomspace(3 * sds[drivers], 2 * prior.scale[drivers], _FAR_STEPS)
+    lengths = np.geomspace(3 * sds[drivers], _FAR_STEPS * prior.scale[drivers], _FAR_STEPS)
     steps = (np.vstack([lengths, -lengths])[..., None] * units).reshape(-1, len(sds))
     metrics = [replace(prior, scale=sds * units.sum(axis=0) * (step == 0)) for step in steps]
     modes = np.resize(known.modes, steps.shape) + steps
@@ -215,7 +214,7 @@ def _solve(
     free = [replace(search.prior, scale=sds * ~np.isin(range(len(sds)), drivers))]
     modes, heights = ascend(search, modes, free, 2 * _NEWTON_STEPS * (len(sds) > LOW_DIMENSION))
     rows, lengths = np.flatnonzero(np.isfinite(heights)), np.array([1, 0.3, 0.05, 0.003, 0])
-    for _ in range(_NEWTON_STEPS):
+    for step in range(_NEWTON_STEPS):  # noqa: B007
         if not len(rows):
             break
         bases[rows], slopes = whitened(*quadratics(search, modes[rows], bases[rows]), bases[rows])
@@ -226,8 +225,9 @@ def _solve(
         rows = rows[(np.abs(gains - promised) > _AS_PROMISED) & (gains > 0)]
     log_volumes = np.linalg.slogdet(np.delete(bases / sds, drivers, axis=2))[1]
     slices = _Slices(modes, bases, heights + log_volumes)
-    cheap = len(sds) <= LOW_DIMENSION and not search.costly
-    return _with_moments(search, drivers, slices, heights) if cheap else slices
+    # Newton's method ends at once on Gaussian slices.
+    skewed = step > 2 and len(sds) <= LOW_DIMENSION and not search.costly
+    return _with_moments(search, drivers, slices, heights) if skewed else slices
 
 
 def _with_moments(search: Search, drivers: list[int], at: _Slices, heights: np.ndarray) -> _Slices:
@@ -237,13 +237,13 @@ def _with_moments(search: Search, drivers: list[int], at: _Slices, heights: np.n
     """
     lines = np.linalg.qr(np.delete(at.bases, drivers, axis=2))[0].mT @ at.bases
     nodes = np.sinh(_NODES) * [[-1], [1]]
-    along = [[search.log_posteriors(at.modes[:, None] + n * lines) for n in own] for own in nodes]
+    along = search.log_posteriors(at.modes[:, None] + np.multiply.outer(nodes, lines))
     # What rises again is another branch.
     ratios = np.exp(np.fmin.accumulate(np.fmin(along - np.fmax(heights, -1e300)[:, None], 0), 1))
     masses = np.einsum("snij,n->ijsn", ratios + 1e-300, np.cosh(_NODES) * 2 * _NODES[0])
     mass, first, second = (np.sum(masses * nodes**power, axis=(2, 3)) for power in range(3))
     modes = at.modes + np.einsum("ij,ijk->ik", first / mass, lines)
-    bases = np.sqrt(second / mass - (first / mass) ** 2)[..., None] * lines
+    bases = np.sqrt(second / mass - (first / mass) ** 2 + _NODES[0] ** 2 / 3)[..., None] * lines
     return _Slices(modes, bases, at.log_masses + np.log(mass / np.sqrt(2 * np.pi)).sum(axis=1))
 
 
@@ -284,5 +284,5 @@ def _interpolated(
         means[:, [j]] = fit(offsets, precisions)
     fitted = means, links, fit(np.log(spreads), np.ones(len(rows)))
     # Scales have long tails, and the errors of many conditionals add up. So both get heavier ones.
-    head, tail = replace(piece, tail=mixture.TAIL_AT_ONE), mixture.tail_for((size + count) / 4)
+    head, tail = replace(piece, tail=tail_for(1)), tail_for(max((size + count) / 4, 3))
     return Conditional(np.array(drivers), others, head, series, whitening, *fitted, tail)

@@ -19,7 +19,7 @@ _MAX_COMPONENTS = 48
 # In more dimensions a fit to particles is diagonal, since its covariance would be mostly noise.
 FULL_COVARIANCE_UP_TO = 128
 # The tail falls from this with the dimension. A heavier one than in three reaches absurd arguments.
-TAIL_AT_ONE = 0.65
+_TAIL_AT_ONE = 0.65
 # A further component must gain this many nats for each parameter. Noise alone gains half a nat.
 _PARAMETER_PENALTY = 1.2
 # And this many for each point, or it is not worth its time.
@@ -58,8 +58,8 @@ class Ellipsoid:
 
     def widened(self, by: float) -> "Ellipsoid":
         """As a component, with the tail that suits its dimension."""
-        log_volume, tail = self.log_volume + self.dimension * np.log(by), tail_for(self.dimension)
-        return Ellipsoid(self.mean, self.factor * by, self.inverse / by, log_volume, tail)
+        tail, size = tail_for(max(self.dimension, 3)), self.log_volume + self.dimension * np.log(by)
+        return Ellipsoid(self.mean, self.factor * by, self.inverse / by, size, tail)
 
     def transform(self, normals: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         return self.mean + self.stretch(np.sinh(self.tail * normals) / self.tail)
@@ -103,7 +103,7 @@ def tail_log_density(standard: np.ndarray, tail: float) -> np.ndarray:
 
 def tail_for(dimension: float) -> float:
     """As heavy as costs a Gaussian target the same fifth or so of its draws in any dimension."""
-    return TAIL_AT_ONE * max(dimension, 3) ** -0.25
+    return _TAIL_AT_ONE * dimension**-0.25
 
 
 def mixture_of(parts: Sequence[Ellipsoid], shares: Any, widening: float = 1.0) -> Blend:

@@ -93,6 +93,8 @@ def with_forecast(plan, **changes):
 def test_the_mass_at_the_edge_of_the_failures_is_a_floor_for_the_error(monkeypatch):
     # A pilot that is left to itself goes on until so plain an edge is sharp.
     monkeypatch.setattr(learning, "is_exhausted", lambda *_: True)
+    # A flaw in a tail is a floor too, and so early a fit may have a larger one.
+    monkeypatch.setattr("pymc_mismc._pilot.trial._ROUND_NOISE", 1e-9)
     model = tank.beyond_an_edge()[0]
     plan = sample(model, particles=5000, dry_run=True)
     rare = plan._findings.forecast.rare

@@ -11,5 +11,6 @@ from tests.support import ROOT
 def benchmark_module(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     # The real one changes the logging and the environment of the whole process.
-    monkeypatch.setitem(sys.modules, "common", SimpleNamespace(show=None, timed=None))
+    common = SimpleNamespace(show=None, timed=None, EXAMPLES=ROOT / "examples")
+    monkeypatch.setitem(sys.modules, "common", common)
     return importlib.import_module

@@ -78,7 +78,7 @@ def test_the_noise_of_few_draws_takes_no_entry_from_the_free_ones():
 
 def test_a_simplex_and_a_hierarchy():
     with pm.Model() as model:
-        observe("a", pm.Dirichlet("shares", np.ones(3))[0], 0.03, -0.02)
+        observe("a", pm.Dirichlet("shares", np.ones(3))[0], 0.1, -0.07)
         observe("b", pm.Normal("own", pm.Normal("typical"), 1, shape=2), 0.1, [0.5, 0.7])
     table = mi.identifiability(sample(model), model)
     assert list(table.index[table["at_bound"]]) == ["shares[0]"]
