@@ -81,12 +81,13 @@ def quantiles_with_errors(
         found = distribution(column, shares)
         points = np.array([found.invert(probability) for probability in probabilities])
         gaps = points - column[:, None]
-        rough = half_widths(found, (gaps >= 0).astype(float))
+        # A heavy particle that is the quantile might as well have fallen on either side of it.
+        rough = half_widths(found, sides := np.heaviside(gaps, 0.5))
         # A correction's pair of corners straddles any one point so seldom that its noise there
         # is nil or huge. What moves the quantile is its average nearby.
         with np.errstate(all="ignore"):
             ramps = np.clip(0.5 + gaps / (2 * _RAMP * rough), 0, 1)
-        below = np.where(corrections[:, None] & (rough > 0), ramps, gaps >= 0)
+        below = np.where(corrections[:, None] & (rough > 0), ramps, sides)
         table[:, 0, number] = points
         table[:, 1, number] = half_widths(found, below) / _NORMAL_REACH
     return table

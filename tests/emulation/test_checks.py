@@ -92,16 +92,21 @@ def with_forecast(plan, **changes):
 @pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
 def test_the_mass_at_the_edge_of_the_failures_is_a_floor_for_the_error(monkeypatch):
     # A pilot that is left to itself goes on until so plain an edge is sharp.
-    monkeypatch.setattr(learning, "is_exhausted", lambda *_: True)
+    monkeypatch.setattr(learning, "is_exhausted", lambda _, training: bool(training.trial))
     # A flaw in a tail is a floor too, and so early a fit may have a larger one.
     monkeypatch.setattr("pymc_mismc._pilot.trial._ROUND_NOISE", 1e-9)
     model = tank.beyond_an_edge()[0]
-    plan = sample(model, particles=5000, dry_run=True)
-    rare = plan._findings.forecast.rare
+
+    def planned(seed):
+        return sample(model, particles=5000, dry_run=True, random_seed=seed)
+
+    # Not every early fit has doubts about its edge.
+    seed = next(n for n in range(1, 20) if np.max(planned(n)._findings.forecast.rare) > 1e-3)
+    rare = (plan := planned(seed))._findings.forecast.rare
     # The fewer particles can meet mass beyond the fitted edge, the larger their weights are.
     share = plan._findings.path.screen.unscreened
     monkeypatch.setattr(Screen, "unscreened", 1.0)
-    mass = sample(model, particles=5000, dry_run=True)._findings.forecast.rare
+    mass = planned(seed)._findings.forecast.rare
     assert 0 < mass[0] < 0.1
     np.testing.assert_allclose(rare, mass / share)
     # So large a floor leaves nothing else in the error.

@@ -15,8 +15,10 @@ def test_the_errors_cover_after_rounds_on_poor_emulators(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     monkeypatch.setattr("logging.disable", lambda level: None)
     scores = runpy.run_path(ROOT / "examples" / "benchmarks" / "rounds.py")["scores"]
-    found = np.array([scores(seed, hurried=True) for seed in range(12)])
-    assert np.abs(found).max() < 4 and 0.6 < np.sqrt(np.mean(found**2)) < 1.4
+    found = np.array([scores(seed, hurried=True) for seed in range(20)])
+    # A quantile's error rests on about ten batches, so its score has Student's tails.
+    assert np.abs(found[:, [0, 1, -1]]).max() < 4 and np.abs(found).max() < 4.5
+    assert 0.7 < np.sqrt(np.mean(found**2)) < 1.3
 
 
 def test_a_tighter_tolerance_learns_from_the_rounds_so_far(tmp_path):
