@@ -36,7 +36,7 @@ _NARROW = 0.5
 # The first batch. More points start the climbs in more basins.
 FIRST_BATCH = 64
 # In the prior's widths. Warm chains go so far by themselves, so nearer points are not solved.
-_FAR_OUT = 2.5
+_FAR_OUT = 4.0
 # In nats. Fits that differ by less are as good as each other.
 _CLEAR_GAIN = 3.0
 
