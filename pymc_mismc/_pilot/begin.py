@@ -58,12 +58,12 @@ def first_training(pilot: Pilot, inherited: Table) -> Training | None:
     """None if nothing can be fitted, as where no point works."""
     start, table = _archived_solves(pilot, pilot.tuning.start or pilot.target.lattice.coarsest)
     archived = sum(len(solves.failed) for solves in table)
-    training = begun_at(pilot, start, [*table, *inherited], ())
+    training = begun_at(pilot, start, [*table, *inherited], None)
     return training and replace(training, archived=archived)
 
 
-def begun_at(pilot: Pilot, start: Index, table: list, peaks: tuple[Peak, ...]) -> Training | None:
-    """At this start or a higher one. Any `peaks` are a lower one's, and are climbed again."""
+def begun_at(pilot: Pilot, start: Index, table: list, lower: Training | None) -> Training | None:
+    """At this start or a higher one. The peaks of any `lower` one are climbed again."""
     while True:
         ops = _ops(pilot, start, Call.fail, pilot.target.draw_prior(pilot.rng, start, FIRST_BATCH))
         if ops is None or ops.inputs > MOST_KNOTS / 2:
@@ -74,20 +74,21 @@ def begun_at(pilot: Pilot, start: Index, table: list, peaks: tuple[Peak, ...]) -
                 f"The budget is too small for any answer: this model needs {1.25 * least:,.0f} "
                 "solves or more. Raise `max_work` or `max_seconds`, or fix some variables."
             )
-        higher, training = _at_start(Climbs(pilot, start, ops, table), peaks)
+        higher, training = _at_start(Climbs(pilot, start, ops, table), lower)
         if higher == start:
             return training and refitted(pilot, training)
         table = list(training.table) if training else table
         if pilot.target.grows(start, higher):
             table, training = [], None
-        start, peaks = higher, training.peaks if training else ()
+        start, lower = higher, training
 
 
-def _at_start(climbs: Climbs, earlier: tuple[Peak, ...]) -> tuple[Index, Training | None]:
-    """With a higher start, if this one is too coarse. `earlier` peaks are those of a lower one."""
+def _at_start(climbs: Climbs, lower: Training | None) -> tuple[Index, Training | None]:
+    """With a higher start, if this one is too coarse."""
     pilot, target, start, ops = climbs.pilot, climbs.pilot.target, climbs.start, climbs.ops
     held = sum(len(solves.failed) for solves in climbs.table if solves.index == start) / ops.calls
     stock = held >= FIRST_BATCH + _STOCK_PER_INPUT * ops.inputs
+    earlier = lower.peaks if lower else ()
     points, solves, heights = _first_batch(climbs, earlier, stock)
     alive = np.isfinite(heights)
     # The first solves tell a fit which outputs are absurd, so they must be the prior's.
@@ -106,8 +107,8 @@ def _at_start(climbs: Climbs, earlier: tuple[Peak, ...]) -> tuple[Index, Trainin
     ops = _ops(pilot, start, replay, np.vstack([best[:1], points])) or ops
     logs = filter(partial(needs_logs, target, replay, start, best), sorted({s.op for s in solves}))
     climbs.ops = ops = replace(ops, positive=tuple(logs))
-    foci, ones = focus_on(target, replay, start, best, ops), (1.0,) * len(start)
-    rates, depths = Convergence(ones, ones), (0,) * len(start)
+    foci, depths = focus_on(target, replay, start, best, ops), (0,) * len(start)
+    rates = replace(lower.convergence, deepest=None) if lower else Convergence()
     training = Training(start, depths, tuple(climbs.table), ops, foci, rates, target.quantities)
     if stock and not earlier:
         _climb_by_the_fit(climbs, training, best)

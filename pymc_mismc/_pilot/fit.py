@@ -69,8 +69,7 @@ def surveyed(
 
     higher = levels.better_start(survey, pays, corrected=not (rough or grows))
     if (higher := start if training.trial and grows else higher) == start:
-        earlier = training.convergence if training.trial else None
-        training = replace(training, convergence=levels.convergence(survey, earlier))
+        training = replace(training, convergence=levels.convergence(survey, training.convergence))
     depths = tuple(_depth(pilot, start, own, depth) for own in range(len(start)))
     # Corners are solved side by side, and end in any order.
     table = (*training.table, *sorted(solves, key=lambda own: own.index))

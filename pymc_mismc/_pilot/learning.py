@@ -102,6 +102,6 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
             if (found := surveyed(pilot, training, points, depth, stalled)).start == start:
                 return replace(found, history=found.history * (not stalled))
             # A rough level's peak may lie far from a finer one's, to which chains would only crawl.
-            if again := begun_at(pilot, found.start, list(found.table), found.peaks):
+            if again := begun_at(pilot, found.start, list(found.table), found):
                 return replace(again, archived=found.archived, doubts=found.doubts)
     return training

@@ -242,7 +242,7 @@ def convergence(survey: Survey, earlier: Convergence | None = None) -> Convergen
         elif len(axis) > 1 and not regular and lattice.finest is None:
             local = -np.diff(np.log2(squares + 1e-300))[-STEPS - 1 :]
             whole = survey.pilot.affordable(step(axis[-1], direction)) > 8 * len(survey.points)
-            if earlier and not whole:
+            if earlier and earlier.variance_rate and not whole:
                 return earlier
             if len(local) > STEPS and _fades(local, 1.5):
                 doubts.append(_FADING)

@@ -99,10 +99,13 @@ class Chains:
 
 @dataclass(frozen=True)
 class Convergence:
-    """How the solver's own levels converge. Beyond `deepest` they differ only by jitter."""
+    """How the solver's own levels converge. Beyond `deepest` they differ only by jitter.
 
-    variance_rate: Rates
-    bias_rate: Rates
+    There are no rates before the first survey.
+    """
+
+    variance_rate: Rates = ()
+    bias_rate: Rates = ()
     deepest: Index | None = None
     diagnostics: tuple[Diagnostic, ...] = ()
 

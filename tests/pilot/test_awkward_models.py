@@ -85,8 +85,8 @@ def test_an_integer_input_is_emulated():
     assert is_emulated(idata) and counter.solves < 3000
 
 
-@pytest.mark.slow
-def test_a_switch_time_makes_the_outputs_staircases():
+@pytest.mark.parametrize("seed", [1, pytest.param(4, marks=pytest.mark.slow)])
+def test_a_switch_time_makes_the_outputs_staircases(seed):
     def level(index, q, k, end):
         if index == np.inf:
             on = np.minimum(TIMES, end)
@@ -109,11 +109,8 @@ def test_a_switch_time_makes_the_outputs_staircases():
         end=np.linspace(4.1, 4.5, 70),
     )
     # The stairs need fine levels, so the run may settle for a twentieth of an sd.
-    totals = [0]
-    for seed in range(1, 5):
-        assert_means(sample(model, random_seed=seed), mass, nodes, largest_error=0.05)
-        totals.append(counter.solves)
-    assert np.median(np.diff(totals)) < 5000 and max(np.diff(totals)) < 10_000
+    assert_means(sample(model, random_seed=seed), mass, nodes, largest_error=0.05)
+    assert counter.solves < 5000
 
 
 def test_a_correction_never_leaves_the_domain_of_counts():
