@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_mismc._core.lattice import step
-from pymc_mismc._emulation.fitting import most_knots
+from pymc_mismc._emulation.fitting import MOST_KNOTS, most_knots
 from pymc_mismc._pilot.begin import begun_at
 from pymc_mismc._pilot.chains import accept, propose, with_search
 from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
@@ -22,6 +22,7 @@ from pymc_mismc._planning.sizing import solves_to_settling
 # the best trade if the variance of the emulator's miss falls as the power 1 / 0.7 of its solves.
 ROUND_SHARE = 0.7
 # A fit to fewer solves for each input gains little from more, and that is no stall.
+# It counts up to half of a full fit, or a model with many inputs would never be seen to stall.
 _FIRST_PER_INPUT = 20
 
 
@@ -92,9 +93,9 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
         # That level is a good part of all, and would have more particles than a look beyond takes.
         least = max(roots.sum() / 3, SURVEYED * lattice.increment_cost(last, start) / roots.sum())
         deeper |= part(last, 0) > max(least, part(fitted, 0)) and pilot.can_solve(beyond, start)
-    first, now = _FIRST_PER_INPUT * training.ops.inputs, training.history[-1][0]
-    earlier = [work for then, work in training.history if first < then < now / 2]
-    stalled = len(earlier) > 1 and min(work for _, work in training.history[-2:]) > min(earlier) / 2
+    first, history = min(_FIRST_PER_INPUT * training.ops.inputs, MOST_KNOTS / 2), training.history
+    earlier = [work for then, work in history if first < then < history[-1][0] / 2]
+    stalled = len(earlier) > 1 and min(work for _, work in history[-2:]) > min(earlier) / 2
     if (stalled := stalled and not training.ready) or deeper:
         points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + int(deeper)
         with pilot.budget.optional(LEARNING_SHARE / 3):
