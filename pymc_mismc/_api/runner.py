@@ -118,7 +118,7 @@ class RoundRunner:
                 )
         elif training and training.history:
             # If the miss falls in proportion to the solves, a round's cost falls as their square.
-            spent, needed = training.invested(self._pilot)[0], training.history[-1][1]
+            spent, needed = training.invested_work(budget), training.history[-1][1]
             growth = max((needed / ROUND_SHARE / spent) ** (1 / 3), 1)
             more = budget.solves * (growth - 1 + min(needed / spent, ROUND_SHARE * growth))
             more = min(more, self._pilot.affordable(training.start))

@@ -18,6 +18,7 @@ from pymc_mismc._emulation.emulator import Emulator
 from pymc_mismc._pilot.levels import Survey
 from pymc_mismc._pilot.prior_check import check_prior_edges
 from pymc_mismc._pilot.state import Convergence, Pilot, Training, Trial
+from pymc_mismc._planning.allocation import BASE_BATCHES
 from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, wanted_errors
 from pymc_mismc._search.climb import given_starts, weigh
@@ -134,10 +135,12 @@ def on_mesh(posterior: Posterior, path: Path, survey: Survey, rates: Convergence
     forecast = Forecast(tuple(indices), *moments, rates.variance_rate, rates.bias_rate)
     # A quantity that is nearly constant at each index still varies between them.
     scales = np.append(1.0, np.sqrt(survey.scales**2 + np.sum(means[1:] ** 2, axis=0))[1:])
-    # A batch much smaller than the path's roughness has a wildly skewed evidence. Where a call has
-    # a cost of its own, rare indices are drawn more rarely, in larger batches.
-    target, smallest = pilot.target, 1 + path.reference.antithetic
-    smallest = max(FEWEST_PARTICLES, math.ceil(4 * run.roughness)) if path.moves else smallest
+    # A batch much smaller than the path's roughness has a wildly skewed evidence, but a budget must
+    # afford enough of them for an error bar.
+    room = pilot.affordable(start) / path.passes(start, lattice) / BASE_BATCHES
+    rough = max(int(min(max(FEWEST_PARTICLES, 4 * run.roughness + 1), room)), 2)
+    target, smallest = pilot.target, rough if path.moves else 1 + path.reference.antithetic
+    # Where a call has a cost of its own, rare indices are drawn more rarely, in larger batches.
     smallest = max(smallest, int(min(target.call_overhead / 8, pilot.affordable(start) / 100)))
     ours = not (pilot.tuning.by_hand or pilot.tuning.from_prior or path.reference.recentred)
     costly = is_costly(target, start) and not target.grows(start)

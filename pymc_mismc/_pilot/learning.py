@@ -67,7 +67,7 @@ def _judged(pilot: Pilot, training: Training) -> Training:
     unsettled = solves_to_settling(pilot.goal, budget) * budget.work / budget.solves
     needed = min(needed, max(needed / SETTLED**2, unsettled))
     # An archive does not count, as what it lacks is soon learnt.
-    cheap = needed < ROUND_SHARE * training.invested(pilot)[0] * 2**training.ready
+    cheap = needed < ROUND_SHARE * training.invested_work(budget) * 2**training.ready
     ready = not flaw_in(training.tried) and bool(cheap)
     # The warmer chains need some solves to find a tail that the first fits lack.
     ready &= training.ready or training.taught(budget) > CHAINS
@@ -96,7 +96,9 @@ def _with_better_levels(pilot: Pilot, training: Training, points: np.ndarray) ->
     first, history = min(_FIRST_PER_INPUT * training.ops.inputs, MOST_KNOTS / 2), training.history
     earlier = [work for then, work in history if first < then < history[-1][0] / 2]
     stalled = len(earlier) > 1 and min(work for _, work in history[-2:]) > min(earlier) / 2
-    if (stalled := stalled and not training.ready) or deeper:
+    # No start mends a miss of the emulator's own, and beside a large one the roots are only noise.
+    stalled &= not training.ready and training.tried.miss <= max(1, training.tried.step_miss)
+    if stalled or deeper:
         points, depth = points[: SURVEYED * (1 + stalled)], max(training.depths) + int(deeper)
         with pilot.budget.optional(LEARNING_SHARE / 3):
             training = replace(training, ready=False)

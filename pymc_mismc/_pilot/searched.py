@@ -7,9 +7,8 @@ import numpy as np
 from pymc_mismc._core import errors
 from pymc_mismc._core.diagnostic import diagnostic
 from pymc_mismc._core.lattice import Index
-from pymc_mismc._pilot import levels
 from pymc_mismc._pilot.freezing import on_mesh
-from pymc_mismc._pilot.levels import Survey
+from pymc_mismc._pilot.levels import GAP, Survey, better_start, convergence, lifting_level
 from pymc_mismc._pilot.state import DEAREST_LOOK, FEWEST_SOLVES, LEARNING_SHARE, Pilot
 from pymc_mismc._planning.findings import Findings
 from pymc_mismc._search.climb import Candidate, given_starts
@@ -49,7 +48,7 @@ def _lowest_level(pilot: Pilot) -> Index:
     """One that hides no region of the prior from finer ones."""
     search = pilot.search(coarsest := pilot.target.lattice.coarsest)
     points = search.draw_prior(search.size(_SURVEYED))
-    lifted = levels.lifting_level(pilot, search, points, search.log_posteriors(points))
+    lifted = lifting_level(pilot, search, points, search.log_posteriors(points))
     return lifted if pilot.may_start_at(lifted) and not pilot.target.grows() else coarsest
 
 
@@ -82,11 +81,11 @@ def _surveyed(pilot: Pilot, search: Search, runs: list[Tempered]) -> tuple[Index
     """A survey of the last run's posterior, and the level to go on at."""
     index, fixed, grows = search.index, pilot.tuning.start, pilot.target.grows
     # Pairs cancel most of many new modes, whereas each mode of the start has to be searched.
-    gap = levels.GAP * (3 if search.dimension > LOW_DIMENSION and grows(index) else 1)
+    gap = GAP * (3 if search.dimension > LOW_DIMENSION and grows(index) else 1)
     count = int(max(min(pilot.affordable(index) / 200, search.size(_SURVEYED)), FEWEST_SOLVES))
     points = runs[-1].subsample(pilot.rng, count).positions
     survey = Survey(pilot, replace(search, anchor=fixed), points, gap)
-    higher = levels.better_start(survey, lambda own: pilot.affordable(own) > 4 * _SURVEYED)
+    higher = better_start(survey, lambda own: pilot.affordable(own) > 4 * _SURVEYED)
     may = not grows(index, higher) if fixed else pilot.may_start_at(higher)
     room = pilot.budget.used < LEARNING_SHARE and len(runs) < 10
     return higher if may and room else index, survey
@@ -117,7 +116,7 @@ def _final_path(pilot: Pilot, search: Search, found: list, runs: list[Tempered])
 def _mesh_findings(posterior: Posterior, survey: Survey) -> Findings:
     (pilot := survey.pilot).announce("measuring the increments")
     path, survey = _with_cancellation(posterior.run, survey)
-    findings = on_mesh(posterior, path, survey, levels.convergence(survey))
+    findings = on_mesh(posterior, path, survey, convergence(survey))
     squares, found = findings.forecast.variances + findings.forecast.means**2, []
     sizes = np.sqrt(squares[1:] @ survey.scales**-2.0)
     if pilot.tally.single_precision and len(sizes) and sizes.max() < 3 * survey.rounding:

@@ -127,6 +127,7 @@ class Trial:
     best: float = 0.0
     shown: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     rising: bool = False
+    step_miss: float = 0.0  # of the corrections alone
 
     def worst_squares(self, pilot: Pilot) -> np.ndarray:
         """Each index's mean square, in the tolerances of its worst column."""
@@ -171,14 +172,13 @@ class Training:
         """The solver's calls since the first fit."""
         return (budget.solves - self.climbed) * self.ops.calls
 
-    def invested(self, pilot: Pilot) -> np.ndarray:
-        """The work and the solves that have taught the fit.
+    def invested_work(self, budget: Budget) -> float:
+        """What has taught the fit. Most of the climbs' solves lie too far away for that."""
+        return max(budget.work - self.climbed_work, budget.work / 3)
 
-        Of the climbs' solves most lie too far away, and those at a lower start count by their work.
-        """
-        work, solves = pilot.budget.work, pilot.budget.solves
-        worth = min(solves, work / pilot.target.lattice.solve_cost(self.start))
-        return np.maximum([work - self.climbed_work, solves - self.climbed], [work / 3, worth / 3])
+    def invested_solves(self, budget: Budget, cost: float) -> float:
+        """The same in solves of the start's `cost`. Those at a lower start count by their work."""
+        return max(budget.solves - self.climbed, min(budget.solves, budget.work / cost) / 3)
 
     @property
     def tried(self) -> Trial:

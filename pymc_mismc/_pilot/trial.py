@@ -64,7 +64,9 @@ def batch_counts(pilot: Pilot, training: Training) -> dict[Index, int]:
         squares = trial.forecast.variance_matrix(indices) @ trial.worst_squares(pilot) + 1e-300
     shares = np.append(1.0, np.minimum(np.sqrt(squares / costs / squares[0]), 0.5)[1:])
     # An emulator that is about to be frozen learns nothing from its batch.
-    grown = _GROWTH * training.invested(pilot)[1] / (1 + ready)
+    grown = (
+        _GROWTH * training.invested_solves(pilot.budget, lattice.solve_cost(start)) / (1 + ready)
+    )
     unit = math.ceil(pilot.tuning.batch_size / training.ops.calls)
     # A batch can span the directions in which a fit bends, which may be few of its inputs.
     bent = max((site.features.metric.shape[1] for site in training.emulator.sites), default=0)
@@ -235,13 +237,21 @@ def _measured(
     fits, before = real[training.start][:, 0], training.trial.best if training.trial else -np.inf
     usual = max(before, fits[batch.plain].max()) + _OVERLOOKING + batch.points.shape[1] / 2
     best = float(max(before, fits.max()))
-    # Mass that an earlier trial showed must be there now, or a lucky batch would pass.
-    earlier = (
-        training.trial.shown.copy() if training.trial and training.trial.miss < 1 else np.empty(0)
-    )
-    if len(earlier):  # its solves stand, but their corrections may have been far off
-        replay = answered(pilot.target, replaying(training.table, training.start), training.start)
-        earlier[:, 1] = solved(training.emulator.wrap(replay), training.start, earlier[:, 2:])[:, 0]
-    shown, low = np.array([*overlooked[0], *earlier]), batch.floor + _NOTHING - 4 * _OVERLOOKING
-    shown = shown[shown[:, 1] - _OVERLOOKING > solved(target, free, shown[:, 2:])[:, 0].clip(low)]
-    return Trial(forecast, centre, scales, min(max(misses), 1e6), best, shown, best > usual)
+    shown = _shown(pilot, training, overlooked[0], batch.floor + _NOTHING)
+    miss, step_miss = min(max(misses), 1e6), max(misses[1:], default=0.0)
+    return Trial(forecast, centre, scales, miss, best, shown, best > usual, step_miss)
+
+
+def _shown(pilot: Pilot, training: Training, rows: np.ndarray, typical: float) -> np.ndarray:
+    """Those of a batch's `rows` where the emulator has next to no mass, as a `Trial` holds them.
+
+    Mass that the last trial showed must be there now, or a lucky batch would pass.
+    """
+    emulator, start = training.emulator, training.start
+    if training.trial and training.trial.miss < 1 and len(old := training.trial.shown.copy()):
+        # Its solves stand, but their corrections may have been far off.
+        replay = answered(pilot.target, replaying(training.table, start), start)
+        old[:, 1] = solved(emulator.wrap(replay), start, old[:, 2:])[:, 0]
+        rows = np.vstack([rows, old])
+    emulated = solved(emulator.wrap(pilot.target), emulator.index, rows[:, 2:])[:, 0]
+    return rows[rows[:, 1] - _OVERLOOKING > emulated.clip(typical - 4 * _OVERLOOKING)]

@@ -58,8 +58,7 @@ class Goal:
             check_count(self.particles, "particles")
             if self.tolerance is not None:
                 raise ValueError("Give `particles` or `tolerance`, not both: each sizes the run.")
-        amounts = {name: vars(self)[name] for name in ("tolerance", "max_seconds", "max_work")}
-        amounts = {name: value for name, value in amounts.items() if value is not None}
+        amounts = {name: value for name, value in vars(self).items() if value is not None}
         if isinstance(self.tolerance, Mapping):
             if not amounts.pop("tolerance"):
                 raise ValueError("`tolerance` is empty. Name a variable, or leave it out.")

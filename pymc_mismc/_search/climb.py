@@ -148,13 +148,14 @@ def climb(search: Search, starts: Iterable[Start], found: list[Candidate]) -> No
             modes = [*(peak.mode for peak in found if peak.mode), *going]
             known = _distances(modes, points[[row]]).min(initial=np.inf) < 2
             gain = heights[row] - before[row]
-            if known or heights.max() - heights[row] > _FAR_BEHIND * (dimension + gain):
+            behind = heights.max() - heights[row] > _FAR_BEHIND * (dimension + gain)
+            # The end of a funnel's neck is float64's rounding: a spike of noise, or too narrow.
+            beside = np.outer(1 + 1e-15 * np.arange(4), points[row])
+            if known or behind or np.ptp(search.log_posteriors(beside)) > 1:
                 continue
             mode = laplace(search, replace(metrics[row], mean=points[row]))
             slope = search.slopes(points[[row]], [mode], 0.05 / dimension, heights[[row]])
-            # The end of a funnel's neck is float64's rounding: too narrow, or a spike of noise.
-            beside = search.log_posteriors(np.outer(1 + 1e-15 * np.arange(4), points[row]))
-            if mode.widths.min(initial=1) < 1e-13 or np.ptp(beside) > 1:
+            if mode.widths.min(initial=1) < 1e-13:
                 continue
             if min(gain, np.sum(slope**2) / 2) < 25 * FLAT_GAIN:
                 found.append(weigh(search, with_tails(mode), mode))

@@ -114,6 +114,9 @@ def _averaged(search: Search, points: np.ndarray, basis: np.ndarray) -> Proposal
     """
     mean, size, count = points.mean(axis=0), len(basis), len(points) // 2
     for _ in range(3 * _NEWTON_STEPS):
+        # A draw some sds below the others has no weight, but its slope could swamp theirs.
+        heights = search.log_posteriors(points)
+        points = points[heights >= np.median(heights) - 2 * np.sqrt(size)]
         bends = quadratics(search, points[:_CURVED_AT], np.array([basis] * _CURVED_AT))[1]
         slope = np.nan_to_num(search.gradients(points) @ basis.T, posinf=0, neginf=0).mean(axis=0)
         basis, slope = whitened(slope, (bends.mean(axis=0) + np.eye(size)) / 2, basis)
@@ -214,19 +217,18 @@ def _solve(
     free = [replace(search.prior, scale=sds * ~np.isin(range(len(sds)), drivers))]
     modes, heights = ascend(search, modes, free, 2 * _NEWTON_STEPS * (len(sds) > LOW_DIMENSION))
     rows, lengths = np.flatnonzero(np.isfinite(heights)), np.array([1, 0.3, 0.05, 0.003, 0])
-    for step in range(_NEWTON_STEPS):  # noqa: B007
-        if not len(rows):
-            break
+    steps = 0
+    while len(rows) and steps < _NEWTON_STEPS:
         bases[rows], slopes = whitened(*quadratics(search, modes[rows], bases[rows]), bases[rows])
         tried = modes[rows, None] + lengths[:, None] * (slopes[:, None] @ bases[rows])
         reached, promised = search.log_posteriors(tried), np.sum(slopes**2, axis=1) / 2
         modes[rows] = tried[range(len(rows)), reached.argmax(axis=1)]
         gains, heights[rows] = reached.max(axis=1) - heights[rows], reached.max(axis=1)
-        rows = rows[(np.abs(gains - promised) > _AS_PROMISED) & (gains > 0)]
+        rows, steps = rows[(np.abs(gains - promised) > _AS_PROMISED) & (gains > 0)], steps + 1
     log_volumes = np.linalg.slogdet(np.delete(bases / sds, drivers, axis=2))[1]
     slices = _Slices(modes, bases, heights + log_volumes)
     # Newton's method ends at once on Gaussian slices.
-    skewed = step > 2 and len(sds) <= LOW_DIMENSION and not search.costly
+    skewed = steps > 2 and len(sds) <= LOW_DIMENSION and not search.costly
     return _with_moments(search, drivers, slices, heights) if skewed else slices
 
 
@@ -284,5 +286,5 @@ def _interpolated(
         means[:, [j]] = fit(offsets, precisions)
     fitted = means, links, fit(np.log(spreads), np.ones(len(rows)))
     # Scales have long tails, and the errors of many conditionals add up. So both get heavier ones.
-    head, tail = replace(piece, tail=tail_for(1)), tail_for(max((size + count) / 4, 3))
+    head, tail = replace(piece, tail=tail_for(1, fewest=1)), tail_for((size + count) / 4)
     return Conditional(np.array(drivers), others, head, series, whitening, *fitted, tail)

@@ -14,6 +14,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from pandas import unique
 
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
@@ -77,12 +78,9 @@ def complete_draws(
 
 def _coarse_first(target: Target, index: Index) -> np.ndarray:
     """The columns, in the order in which refinement adds them."""
-    level, columns = target.lattice.coarsest, []
-    while True:
-        columns += columns_of(target, index, level).tolist()
-        if level == index:
-            return np.array(list(dict.fromkeys(columns)))
-        level = tuple(map(min, target.lattice.refine(level), index))
+    coarsest = target.lattice.coarsest
+    levels = (np.minimum(np.add(coarsest, n), index) for n in range(max(index) - min(coarsest) + 1))
+    return unique(np.hstack([columns_of(target, index, tuple(own.tolist())) for own in levels]))
 
 
 def _regression(known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

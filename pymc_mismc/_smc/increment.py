@@ -102,8 +102,6 @@ def run_task(target: Target, path: Path, centre: np.ndarray, task: Task) -> Incr
 def _kept_rows(rng: np.random.Generator, task: Task, size: int) -> np.ndarray:
     """A uniform subset of each batch, which keeps antithetic pairs together."""
     rows = np.arange(task.batches * size)
-    if task.kept == size:
-        return rows
     unit = 1 if size % 2 or task.kept % 2 else 2
     firsts = rng.permuted(rows[::unit].reshape(task.batches, -1), axis=1)[:, : task.kept // unit]
     return (firsts[..., None] + np.arange(unit)).ravel()

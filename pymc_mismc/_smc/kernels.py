@@ -17,9 +17,6 @@ _ACCEPTANCE = 0.3
 # A step that nothing survives is cut by this factor. A smaller one adapts faster, and oscillates.
 _CUT = 0.3
 
-# Proposed positions, and their log corrections.
-Proposed = tuple[np.ndarray, np.ndarray]
-
 
 def adapted_step(size: float, last: MoveInfo | None, wanted: float = _ACCEPTANCE) -> float:
     """Nudge a step size towards the wanted acceptance rate."""
@@ -109,18 +106,14 @@ def energy(vectors: np.ndarray) -> np.ndarray:
     return 0.5 * np.einsum("ij,ij->i", vectors, vectors)
 
 
-def _rotate(rng: Generator, standard: np.ndarray, step_size: float) -> Proposed:
-    """By pCN, for standard normal coordinates."""
-    moved = step_size * rng.standard_normal(standard.shape) + math.sqrt(1 - step_size**2) * standard
-    return moved, energy(moved) - energy(standard)
-
-
 def rotate_prior_columns(
     rng: Generator, positions: np.ndarray, mask: np.ndarray, step_size: float
-) -> Proposed:
-    proposed = positions.copy()
-    proposed[:, mask], correction = _rotate(rng, positions[:, mask], step_size)
-    return proposed, correction
+) -> tuple[np.ndarray, np.ndarray]:
+    """By pCN, for standard normal coordinates. Returns the proposals and their log corrections."""
+    proposed, old = positions.copy(), positions[:, mask]
+    new = step_size * rng.standard_normal(old.shape) + math.sqrt(1 - step_size**2) * old
+    proposed[:, mask] = new
+    return proposed, energy(new) - energy(old)
 
 
 def fine_modes(density: TemperedDensity) -> np.ndarray:
@@ -155,11 +148,11 @@ class CrankNicolson:
 
     def step(self, rng: Generator, particles: Particles, density: TemperedDensity) -> Moved:
         """Move the particles once."""
-        fitted, positions = coupling_of(density).reference.fitted, particles.positions
-        mask = fine_modes(density) if isinstance(fitted, LowRankGaussian) else density.gaussian
-        proposed, correction = rotate_prior_columns(rng, positions, mask, self.step_size)
+        fitted, head = coupling_of(density).reference.fitted, density.common_columns
+        standard, mask = particles.positions.copy(), density.gaussian.copy()
         if isinstance(fitted, LowRankGaussian):
-            head = density.common_columns
-            moved, gain = _rotate(rng, fitted.standardise(positions[:, head]), self.step_size)
-            proposed[:, head], correction = fitted.transform(moved), correction + gain
+            standard[:, head], mask[head] = fitted.standardise(standard[:, head]), True
+        proposed, correction = rotate_prior_columns(rng, standard, mask, self.step_size)
+        if isinstance(fitted, LowRankGaussian):
+            proposed[:, head] = fitted.transform(proposed[:, head])
         return density.metropolis(rng, particles, proposed, correction)

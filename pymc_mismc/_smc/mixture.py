@@ -18,7 +18,7 @@ from pymc_mismc._smc.proposal import Blend, Latent
 _MAX_COMPONENTS = 48
 # In more dimensions a fit to particles is diagonal, since its covariance would be mostly noise.
 FULL_COVARIANCE_UP_TO = 128
-# The tail falls from this with the dimension. A heavier one than in three reaches absurd arguments.
+# The tail falls from this with the dimension.
 _TAIL_AT_ONE = 0.65
 # A further component must gain this many nats for each parameter. Noise alone gains half a nat.
 _PARAMETER_PENALTY = 1.2
@@ -58,7 +58,7 @@ class Ellipsoid:
 
     def widened(self, by: float) -> "Ellipsoid":
         """As a component, with the tail that suits its dimension."""
-        tail, size = tail_for(max(self.dimension, 3)), self.log_volume + self.dimension * np.log(by)
+        tail, size = tail_for(self.dimension), self.log_volume + self.dimension * np.log(by)
         return Ellipsoid(self.mean, self.factor * by, self.inverse / by, size, tail)
 
     def transform(self, normals: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
@@ -101,9 +101,12 @@ def tail_log_density(standard: np.ndarray, tail: float) -> np.ndarray:
     return -0.5 * (np.einsum("ij->i", squares) + standard.shape[1] * np.log(2 * np.pi))
 
 
-def tail_for(dimension: float) -> float:
-    """As heavy as costs a Gaussian target the same fifth or so of its draws in any dimension."""
-    return _TAIL_AT_ONE * dimension**-0.25
+def tail_for(dimension: float, fewest: int = 3) -> float:
+    """As heavy as costs a Gaussian target the same fifth or so of its draws in any dimension.
+
+    A heavier one than in the `fewest` dimensions would reach absurd arguments.
+    """
+    return _TAIL_AT_ONE * max(dimension, fewest) ** -0.25
 
 
 def mixture_of(parts: Sequence[Ellipsoid], shares: Any, widening: float = 1.0) -> Blend:

@@ -99,17 +99,14 @@ def first_log_weights(log_ratio: np.ndarray, defensive: np.ndarray) -> np.ndarra
         return np.log(np.where(defensive, muted, 1 - prior) / (muted * prior + (1 - prior) ** 2))
 
 
-_Points = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-def _random(rng: np.random.Generator, batches: int, size: int, dimension: int) -> _Points:
+def _random(rng: np.random.Generator, batches: int, size: int, dimension: int) -> tuple:
     strata = (np.arange(size) + rng.random((batches, 1))).ravel() / size
     defensive = strata >= 1 - _DEFENSIVE_SHARE
     uniforms = strata[~defensive] / (1 - _DEFENSIVE_SHARE)
     return defensive, rng.standard_normal((len(uniforms), dimension)), uniforms
 
 
-def _sobol(rng: np.random.Generator, batches: int, size: int, dimension: int) -> _Points:
+def _sobol(rng: np.random.Generator, batches: int, size: int, dimension: int) -> tuple:
     fitted = size - size // SOBOL_UNIT
     scramblings = [qmc.Sobol(dimension + 1, rng=rng) for _ in range(batches)]
     points = np.concatenate([engine.random(fitted) for engine in scramblings])
