@@ -108,7 +108,7 @@ def _unfinished_round(stored: Finished, model: Any, increments: dict[Task, Incre
     if findings is None or not findings.path.emulator:
         return None
     target = ModelTarget(model, quantities=findings.quantities)
-    size = max(int(_EMULATED_PASSES / BASE_BATCHES / findings.passes(findings.base)), 16)
+    size = max(int(_EMULATED_PASSES / BASE_BATCHES / findings.path.passes), 16)
     quotas = Quotas.at(findings.base, size, BASE_BATCHES)
     # Its seeds are not those of any of the run's tasks.
     tasks = draw_tasks(target, findings, quotas, entropy + 1, 0)

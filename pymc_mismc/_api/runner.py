@@ -13,7 +13,7 @@ from pymc_mismc._execution.dispatcher import RunDispatcher
 from pymc_mismc._execution.progress import Progress
 from pymc_mismc._pilot.learning import ROUND_SHARE
 from pymc_mismc._pilot.state import Pilot, State
-from pymc_mismc._planning.rounds import Round, planned_passes, planned_solves, planned_work
+from pymc_mismc._planning.rounds import Round, planned_solves, planned_work
 from pymc_mismc._planning.sizing import Measured
 from pymc_mismc._results.measured import measured
 from pymc_mismc._results.outcome import Outcome, gather
@@ -113,9 +113,8 @@ class RoundRunner:
             solves = budget.subjects * planned_solves(findings, quotas).sum()
             parts.append(f"about {_rounded(solves)} solves in this round")
             if findings.path.emulator:
-                parts.append(
-                    f"the emulator stands in for {planned_passes(findings, quotas)[0]:,.0f} solves"
-                )
+                spared = quotas.particles[0] * findings.path.passes
+                parts.append(f"the emulator stands in for {spared:,.0f} solves")
         elif training and training.history:
             # If the miss falls in proportion to the solves, a round's cost falls as their square.
             spent, needed = training.invested_work(budget), training.history[-1][1]

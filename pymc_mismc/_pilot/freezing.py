@@ -20,7 +20,7 @@ from pymc_mismc._pilot.prior_check import check_prior_edges
 from pymc_mismc._pilot.state import Convergence, Pilot, Training, Trial
 from pymc_mismc._planning.allocation import BASE_BATCHES
 from pymc_mismc._planning.findings import Findings, Forecast
-from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, wanted_errors
+from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, Goal, wanted_errors
 from pymc_mismc._search.climb import given_starts, weigh
 from pymc_mismc._search.context import FEWEST_PARTICLES, MIXTURES_UP_TO, is_costly
 from pymc_mismc._search.cover import blend_of
@@ -29,7 +29,7 @@ from pymc_mismc._search.posterior import Posterior, bridge, checked_bridge, expl
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.mixture import fit_mixture
 from pymc_mismc._smc.proposal import blend
-from pymc_mismc._smc.sampler import Path, Screen
+from pymc_mismc._smc.sampler import Path, Screen, Stage
 
 # In nats. With a larger miss, real solves cannot correct the emulator by weights alone.
 _LARGEST_MISS = 1.2
@@ -137,12 +137,16 @@ def on_mesh(posterior: Posterior, path: Path, survey: Survey, rates: Convergence
     scales = np.append(1.0, np.sqrt(survey.scales**2 + np.sum(means[1:] ** 2, axis=0))[1:])
     # A batch much smaller than the path's roughness has a wildly skewed evidence, but a budget must
     # afford enough of them for an error bar.
-    room = pilot.affordable(start) / path.passes(start, lattice) / BASE_BATCHES
+    room = pilot.affordable(start) / path.passes / BASE_BATCHES
+    ours = not (pilot.tuning.by_hand or pilot.tuning.from_prior or path.reference.recentred)
+    if ours and path.moves and room < 2 and pilot.goal == Goal():
+        # A default run returns what it has.
+        path = replace(path, stages=(Stage(1.0),))
+        posterior = replace(posterior, flaw="the path needed more moves than the budget affords")
     rough = max(int(min(max(FEWEST_PARTICLES, 4 * run.roughness + 1), room)), 2)
     target, smallest = pilot.target, rough if path.moves else 1 + path.reference.antithetic
     # Where a call has a cost of its own, rare indices are drawn more rarely, in larger batches.
     smallest = max(smallest, int(min(target.call_overhead / 8, pilot.affordable(start) / 100)))
-    ours = not (pilot.tuning.by_hand or pilot.tuning.from_prior or path.reference.recentred)
     costly = is_costly(target, start) and not target.grows(start)
     if ours and costly and path.moves and run.coupling.index == start:
         # A costly solver's moves stay at the start, and finer levels only reweight.

@@ -83,7 +83,7 @@ class Allocator:
         """The least that meet the demand, or else the most that fit, or else the least of all."""
         demand, findings = self._demand, self._findings
         ones = Quotas(self._indices, np.ones(len(self._indices)), np.ones(len(self._indices)))
-        each = findings.passes(findings.base) * findings.subjects
+        each = findings.path.passes * findings.subjects
         spare = findings.effort * SPARE_EVALUATIONS / each
         plenty = min(demand.plenty, spare) if self._emulated else demand.plenty
         particles = self._shares(planned_work(findings, ones), plenty, spare)

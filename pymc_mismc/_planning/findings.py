@@ -99,6 +99,3 @@ class Findings:
         """Where the sum ends, if it does."""
         finest, deepest = self.lattice.finest, self.deepest
         return tuple(map(min, finest, deepest)) if finest and deepest else finest or deepest
-
-    def passes(self, index: Index) -> float:
-        return self.path.passes(index, self.lattice)

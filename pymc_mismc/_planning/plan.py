@@ -12,7 +12,7 @@ from pymc_mismc._core.index_sets import TensorProduct
 from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.rounds import Quotas, planned_passes, planned_solves, planned_work
+from pymc_mismc._planning.rounds import Quotas, planned_solves, planned_work
 from pymc_mismc._planning.settings import Goal, Scheme, Tuning, slow_variance_message
 from pymc_mismc._smc.coupling import Tally
 
@@ -89,7 +89,7 @@ class Plan:
         likely = table[table["batches"] >= 0.01]
         rates = np.round([findings.forecast.variance_rate, findings.forecast.bias_rate], 1).tolist()
         level = f", as index {findings.lattice.label(findings.base)}" * bool(findings.path.emulator)
-        saved = planned_passes(findings, self._quotas)[0]
+        saved = self._quotas.particles[0] * findings.path.passes
         lines = [
             f"Plan for {'rMISMC' if self._arguments.scheme.randomized else 'MISMC'} from index "
             f"{self.start_index}: {self.particles:,.0f} particles, {table['solves'].sum():,.0f} "

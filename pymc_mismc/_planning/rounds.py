@@ -5,7 +5,7 @@ were drawn. So a round is unbiased given all before it.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -95,21 +95,26 @@ def task_rows(target: Target, index: Index, start: Index) -> int:
     return max(min(SOBOL_UNIT * 2**11, _NUMBERS // numbers), 1)
 
 
-def planned_passes(findings: Findings, quotas: Quotas) -> np.ndarray:
-    """How often each index is expected to solve at its corners."""
-    visits = np.minimum(quotas.batches, 1) * findings.path.setup_passes
-    return quotas.particles * [findings.passes(index) for index in quotas.indices] + visits
+def planned_cost(findings: Findings, quotas: Quotas, cost: Callable, probes: int = 0) -> np.ndarray:
+    """What each index is expected to take, if one solve at all its corners has this `cost`.
+
+    Visiting an index at all takes so many `probes` more.
+    """
+    path, indices = findings.path, quotas.indices
+    visits = np.minimum(quotas.batches, 1) * (path.setup_passes + probes) * [*map(cost, indices)]
+    return quotas.particles * [path.particle_cost(index, cost) for index in indices] + visits
 
 
 def planned_solves(findings: Findings, quotas: Quotas) -> np.ndarray:
-    real = [index != findings.lattice.emulated for index in quotas.indices]
-    corners = 2 ** (np.array(quotas.indices) > findings.start).sum(axis=1)
-    return planned_passes(findings, quotas) * corners * real
+    def solves(index: Index) -> float:
+        return 2 ** np.greater(index, findings.start).sum() * (index != findings.lattice.emulated)
+
+    return planned_cost(findings, quotas, solves)
 
 
 def planned_work(findings: Findings, quotas: Quotas) -> np.ndarray:
-    costs = [findings.lattice.increment_cost(index, findings.start) for index in quotas.indices]
-    return planned_passes(findings, quotas) * costs
+    lattice, start = findings.lattice, findings.start
+    return planned_cost(findings, quotas, lambda index: lattice.increment_cost(index, start))
 
 
 def draw_counts(rng: np.random.Generator, quotas: Quotas) -> np.ndarray:

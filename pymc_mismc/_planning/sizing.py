@@ -8,12 +8,13 @@ import numpy as np
 
 from pymc_mismc._core.diagnostic import Diagnostic, diagnostic
 from pymc_mismc._core.errors import LimitError, SearchWarning, ToleranceWarning
+from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.limits import Limits
 from pymc_mismc._core.target import Target
 from pymc_mismc._planning import allocation
 from pymc_mismc._planning.allocation import Allocator, Demand, biases_left, indices_within
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._planning.rounds import Quotas, Round, draw_tasks, planned_passes, planned_work
+from pymc_mismc._planning.rounds import Quotas, Round, draw_tasks, planned_cost, planned_work
 from pymc_mismc._planning.settings import SETTLED, SETTLING_CALLS, Goal, Scheme, wanted_errors
 from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import is_costly
@@ -155,12 +156,12 @@ class Sizer:
         # A trial's forecast may rest on one outlier, and the first round soon knows better.
         hasty = path.emulator and goal.has_accuracy and not (past or whole)
         work = max(self.budget.work, 1000 * lattice.solve_cost(start)) if hasty else math.inf
-        evaluations = self._evaluations_left(findings, past)
+        most = self._particles_left(findings, past)
 
         def fits(quotas: Quotas) -> bool:
             """Even if every coin falls the dear way."""
             each = planned_work(findings, quotas)
-            if planned_passes(findings, quotas)[0] > evaluations or each[1:].sum() > work:
+            if quotas.particles[0] > most or each[1:].sum() > work:
                 return False
             worst = quotas if quotas.draws else replace(quotas, batches=np.ceil(quotas.batches))
             in_time = each.sum() * findings.seconds_per_work <= share * self.budget.seconds_left
@@ -181,10 +182,10 @@ class Sizer:
             return _PLENTIFUL * min(1 + findings.forecast.variances[row, 0], 4)
         return allocation.BASE_BATCHES * SOBOL_UNIT * (not self.goal.has_budget)
 
-    def _evaluations_left(self, findings: Findings, past: Measured | None) -> float:
+    def _particles_left(self, findings: Findings, past: Measured | None) -> float:
         """At the base. A default run's own work is bounded too."""
-        done = [planned_passes(findings, own)[0] for own in past.entry.quotas] if past else []
-        spare = 2 * findings.effort * allocation.SPARE_EVALUATIONS
+        done = [own.particles[0] for own in past.entry.quotas] if past else []
+        spare = 2 * findings.effort * allocation.SPARE_EVALUATIONS / findings.path.passes
         most = spare if findings.path.emulator else _DEFAULT_GROWTH * done[0] if done else math.inf
         return most - sum(done) if self.goal == Goal() else math.inf
 
@@ -240,13 +241,14 @@ class Sizer:
         """Of what is left of the budget, with any retries, and the check if that takes solves."""
         if np.isinf(self.budget.limits).all():
             return 0.0
-        lattice, prices = findings.lattice, []
-        for index in quotas.indices:
-            found = lattice.corners(index, findings.start)[0]
-            prices.append(sum(1 / max(self.budget.affordable(c, lattice), 1e-9) for c in found))
-        passes = planned_passes(findings, quotas) + self.probed * (quotas.batches > 0)
+
+        def price(index: Index) -> float:
+            found = findings.lattice.corners(index, findings.start)[0]
+            return sum(1 / max(self.budget.affordable(c, findings.lattice), 1e-9) for c in found)
+
+        share = planned_cost(findings, quotas, price, self.probed).sum()
         retries = levels.retries if (levels := findings.path.fitted_levels) else 0
-        return float(passes @ prices) * (1 + retries + CHECK_SHARE * (not findings.path.emulator))
+        return float(share) * (1 + retries + CHECK_SHARE * (not findings.path.emulator))
 
 
 def solves_to_settling(goal: Goal, budget: Budget, share: float = (1 + _NEARLY) / 2) -> float:

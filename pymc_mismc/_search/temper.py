@@ -64,7 +64,7 @@ class Tempered:
     @property
     def cost(self) -> float:
         """Evaluations for each effective particle."""
-        return (1 + self.roughness) * (1 + self.path.moves + self.path.gradient_solves)
+        return (1 + self.roughness) * self.path.passes
 
     def subsample(self, rng: np.random.Generator, count: int) -> Particles:
         rows = resample(rng, self.population.weights[None], count)

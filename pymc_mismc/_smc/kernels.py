@@ -106,20 +106,11 @@ def energy(vectors: np.ndarray) -> np.ndarray:
     return 0.5 * np.einsum("ij,ij->i", vectors, vectors)
 
 
-def rotate_prior_columns(
-    rng: Generator, positions: np.ndarray, mask: np.ndarray, step_size: float
-) -> tuple[np.ndarray, np.ndarray]:
+def rotate_columns(rng: Generator, points: np.ndarray, mask: np.ndarray, step: float) -> tuple:
     """By pCN, for standard normal coordinates. Returns the proposals and their log corrections."""
-    proposed, old = positions.copy(), positions[:, mask]
-    new = step_size * rng.standard_normal(old.shape) + math.sqrt(1 - step_size**2) * old
-    proposed[:, mask] = new
+    proposed, old = points.copy(), points[:, mask]
+    proposed[:, mask] = new = step * rng.standard_normal(old.shape) + math.sqrt(1 - step**2) * old
     return proposed, energy(new) - energy(old)
-
-
-def fine_modes(density: TemperedDensity) -> np.ndarray:
-    mask = density.gaussian.copy()
-    mask[density.common_columns] = False
-    return mask
 
 
 @dataclass(frozen=True)
@@ -152,7 +143,7 @@ class CrankNicolson:
         standard, mask = particles.positions.copy(), density.gaussian.copy()
         if isinstance(fitted, LowRankGaussian):
             standard[:, head], mask[head] = fitted.standardise(standard[:, head]), True
-        proposed, correction = rotate_prior_columns(rng, standard, mask, self.step_size)
+        proposed, correction = rotate_columns(rng, standard, mask, self.step_size)
         if isinstance(fitted, LowRankGaussian):
             proposed[:, head] = fitted.transform(proposed[:, head])
         return density.metropolis(rng, particles, proposed, correction)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_mismc._smc.density import Moved, MoveInfo, TemperedDensity, coupling_of
-from pymc_mismc._smc.kernels import adapted_step, energy, fine_modes, rotate_prior_columns
+from pymc_mismc._smc.kernels import adapted_step, energy, rotate_columns
 from pymc_mismc._smc.mixture import fit_mixture
 from pymc_mismc._smc.particles import Particles
 from pymc_mismc._smc.proposal import Latent, Proposal
@@ -116,7 +116,8 @@ def _proposed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """With their log correction. Gaussian modes that finer indices add turn `by` this angle."""
     head, fine_step = density.common_columns, math.sin(min(by, 1.0))
-    proposed, correction = rotate_prior_columns(rng, old.positions, fine_modes(density), fine_step)
+    fine = density.gaussian & ~np.isin(np.arange(old.positions.shape[1]), head)
+    proposed, correction = rotate_columns(rng, old.positions, fine, fine_step)
     with np.errstate(all="ignore"):
         proposed[:, head] = moved = fit.transform(*new)
         correction += fit.log_density(old.positions[:, head]) - fit.log_density(moved)

@@ -5,12 +5,13 @@ batch, times any function of its particles, is unbiased for that function's unno
 integral. Batches are independent, and only share their calls to the model.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from pymc_mismc._core.lattice import Index, Lattice
+from pymc_mismc._core.lattice import Index
 from pymc_mismc._core.target import Target
 from pymc_mismc._smc.coupling import GRADIENT_COST, Coupling
 from pymc_mismc._smc.density import Kernel, TemperedDensity
@@ -81,16 +82,20 @@ class Path:
     def wrap(self, target: Target) -> Target:
         return self.fitted_levels.wrap(target) if self.fitted_levels else target
 
-    def passes(self, index: Index, lattice: Lattice) -> float:
-        """What a particle of this index costs, in solves at each of its corners."""
-        anchor, cost = self.reference.anchor, lattice.increment_cost
+    def particle_cost(self, index: Index, cost: Callable[[Index], float]) -> float:
+        """Given the `cost` of one solve at all of an index's corners, in any unit."""
+        anchor = self.reference.anchor
         if self.emulator and index != anchor:
-            return 1.0
-        # Gradients are taken at the anchor alone.
-        share = cost(anchor, self.start) / cost(index, self.start)
+            return cost(index)
         if self.screen and index != anchor:
-            return 1 + share + share * self.screen.factor * self.passes(anchor, lattice)
-        return 1 + self.moves + share * self.gradient_solves
+            return cost(index) + cost(anchor) * (1 + self.screen.factor * self.passes)
+        # Gradients are taken at the anchor alone.
+        return cost(index) * (1 + self.moves) + cost(anchor) * self.gradient_solves
+
+    @property
+    def passes(self) -> float:
+        """The solves that a particle of the anchor takes."""
+        return 1 + self.moves + self.gradient_solves
 
     @property
     def setup_passes(self) -> float:

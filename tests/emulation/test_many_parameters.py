@@ -215,6 +215,28 @@ def sheared_pairs(pairs=17, bend=0.25, noise=0.25):
     return model, counter, exact
 
 
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+def test_a_default_run_that_cannot_afford_its_moves_returns_and_warns(monkeypatch):
+    monkeypatch.setattr("pymc_mismc._api.pipeline.DEFAULT_LIMITS", (1e9, 60_000))
+    monkeypatch.setattr("pymc_mismc._pilot.loop.can_emulate", lambda pilot: False)
+    monkeypatch.setattr("pymc_mismc._pilot.freezing.BASE_BATCHES", 10**6)  # nothing fits
+    model, counter, _ = sheared_pairs()
+    with pytest.warns(mi.SearchWarning, match="more moves than the budget affords"):
+        sample(model)
+    assert counter.solves <= 60_000
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_mismc.MISMCWarning")
+def test_a_plan_counts_the_moves_that_bring_finer_particles_to_the_posterior(monkeypatch):
+    monkeypatch.setattr("pymc_mismc._pilot.loop.can_emulate", lambda pilot: False)
+    model, _, _ = sheared_pairs()
+    plan = sample(model, particles=600, dry_run=True)
+    made = sample(model, plan=plan)["increments"]["solver_calls"].values
+    assert "move(s)" in repr(plan)
+    np.testing.assert_allclose(made[:2], plan.table["solves"][:2], rtol=0.05)
+
+
 @pytest.mark.slow
 def test_moves_stay_on_a_corrected_mesh_where_no_emulator_serves(tmp_path, monkeypatch):
     monkeypatch.setattr(freezing, "flaw_in", lambda trial: "it is ruled out")

@@ -98,6 +98,12 @@ def test_a_default_run_keeps_its_limit_of_calls_with_its_check(monkeypatch):
     assert 3600 < solver.solves <= 4000
 
 
+def test_a_budget_that_affords_few_moved_particles_still_gives_an_answer():
+    idata = sample(build(op(solver := Counted(), emulate=False)), path="prior", max_work=100_000)
+    assert solver.work <= 100_000
+    assert_agrees(idata, "x", exact()["x"], coarse=exact(0)["x"])
+
+
 def test_a_checkpoint_from_a_small_budget_is_extended_for_no_more_than_a_fresh_run(tmp_path):
     (model, counter), (other, afresh) = tank.build(), tank.build()
     sample(model, max_work=600, checkpoint=tmp_path)
