@@ -11,7 +11,7 @@ SECTIONS = {
     "Growing variables": "SpectralField MaternSpectrum ProductSpectrum brownian_increments",
     "Sampling": "sample_rmismc sample_mismc TensorProduct TotalDegree IndexSet Limits Plan peek",
     "Results": "summary quantile expectation unnormalized_integral plot_increments",
-    "What was learnt": "identifiability report",
+    "What was learnt": "identifiability peaks best_fit report",
     "Predictions": "sample_posterior_predictive compute_log_likelihood",
     "Studies": "estimate_rates Rates plot_rates complexity_study Complexity plot_complexity",
     "Kernels": "RandomWalk Independence CrankNicolson Kernel TemperedDensity Particles MoveInfo",

@@ -45,6 +45,7 @@ from pymc_mismc._model.solvers.ops import ResolutionOp, resolution_op
 from pymc_mismc._model.solvers.umbridge import umbridge_op
 from pymc_mismc._planning.plan import Plan
 from pymc_mismc._results.complexity import Complexity, complexity_study
+from pymc_mismc._results.peaks import best_fit, peaks
 from pymc_mismc._results.plots import plot_complexity, plot_increments, plot_rates
 from pymc_mismc._results.rates import Rates
 from pymc_mismc._results.reading import expectation, quantile, summary, unnormalized_integral
@@ -100,12 +101,14 @@ __all__ = [
     "UnfinishedWarning",
     "WorkerError",
     "__version__",
+    "best_fit",
     "brownian_increments",
     "complexity_study",
     "compute_log_likelihood",
     "estimate_rates",
     "expectation",
     "identifiability",
+    "peaks",
     "peek",
     "plot_complexity",
     "plot_increments",

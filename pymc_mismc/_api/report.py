@@ -24,9 +24,9 @@ def report(idata: Any, model: pm.Model | ModelFamily | None, path: str | os.Path
     """Write one HTML page that says what a run found, and that opens with no network.
 
     It has the verdict and any warnings, the estimates, prior against posterior, the strongest
-    pairs, data against fit, the bias that each mesh would have left, and where the solves went.
-    No solver is called: a panel that would need one names the call that supplies it. It needs the
-    extra `report`.
+    pairs, data against fit, the search, the bias that each mesh would have left, and where the
+    solves went. No solver is called: a panel that would need one names the call that supplies it.
+    It needs the extra `report`.
 
     Parameters
     ----------

@@ -42,7 +42,8 @@ def _planned(request: Request, target: Target) -> State:
     if not _emulator_fits(findings, target):
         return State()
     spent = (tally.work, float(tally.calls)) if arguments.goal == request.goal else (0.0, 0.0)
-    return State(tally=tally, spent=spent, findings=findings)
+    # The data may have changed since its search.
+    return State(tally=tally, spent=spent, findings=replace(findings, peaks=None))
 
 
 def _emulator_fits(findings: Findings, target: Target) -> bool:

@@ -25,9 +25,10 @@ from pymc_mismc._emulation.focus import Focus
 from pymc_mismc._emulation.kriging import Settings
 from pymc_mismc._emulation.sites import Ops
 from pymc_mismc._emulation.table import Solves
-from pymc_mismc._pilot.state import Chains, Convergence, Peak, State, Training, Trial
+from pymc_mismc._pilot.state import Chains, Convergence, State, Training, Trial
 from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.rounds import Quotas, Round
+from pymc_mismc._search.peaks import Peak, PeakTable
 from pymc_mismc._smc.checks import RunCheck
 from pymc_mismc._smc.conditional import Conditional, Series
 from pymc_mismc._smc.coupling import Tally
@@ -52,8 +53,8 @@ _CLASSES: dict[str, type] = {
         # Since version 3, likewise.
         Basis, Boundary,
         # Since version 4.
-        Chains, Convergence, DelayedAcceptance, Focus, Limits, Ops, Peak, Settings, Solves, State,
-        Training, Trial,
+        Chains, Convergence, DelayedAcceptance, Focus, Limits, Ops, Peak, PeakTable, Settings,
+        Solves, State, Training, Trial,
     )
 }  # fmt: skip
 # Before version 4, these are read as plain fields, which `migration` makes sense of.

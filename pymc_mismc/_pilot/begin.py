@@ -17,12 +17,13 @@ from pymc_mismc._emulation.fitting import MOST_KNOTS
 from pymc_mismc._emulation.focus import focus_on, needs_logs
 from pymc_mismc._emulation.sites import Answer, Call, Ops, answered, calls_by_point, is_emulated
 from pymc_mismc._emulation.table import Solves, Table, replaying
-from pymc_mismc._pilot.climbs import FIRST_BATCH, Climbs, is_relevant
+from pymc_mismc._pilot.climbs import FIRST_BATCH, Climbs
 from pymc_mismc._pilot.fit import SURVEYED, refitted, surveyed
 from pymc_mismc._pilot.levels import STEPS, lifting_level
-from pymc_mismc._pilot.state import DEAREST_LOOK, Chains, Convergence, Peak, Pilot, Training
+from pymc_mismc._pilot.state import DEAREST_LOOK, MOST_PEAKS, Chains, Convergence, Pilot, Training
 from pymc_mismc._planning.rounds import CHAINS
-from pymc_mismc._search.climb import given_starts, shrunk_draws, swarm, weigh
+from pymc_mismc._search.climb import given_starts, peaks_in, shrunk_draws, swarm, weigh
+from pymc_mismc._search.peaks import Peak, is_relevant, with_lesser
 from pymc_mismc._smc.coupling import solved
 
 # Where hardly any point works, so many are tried.
@@ -35,8 +36,6 @@ _MANY_CLIMBS = 16
 _CONFIRMATIONS = 3
 # No further wave begins after this share of a budget, and the fit's wave takes at most as much.
 _CLIMBING_SHARE = 0.25
-# So many of the highest peaks are kept, and a wave has at most so many climbs.
-_PEAKS = 8
 # Chains have the powers 1 / (1 + this / sqrt(dimension)): for the posterior, its tails, and beyond.
 _REACHES = (0.0, 4.0, 22.0)
 # With a first batch of archived solves, and so many for each input, a fit alone starts the climbs.
@@ -88,7 +87,7 @@ def _at_start(climbs: Climbs, lower: Training | None) -> tuple[Index, Training |
     pilot, target, start, ops = climbs.pilot, climbs.pilot.target, climbs.start, climbs.ops
     held = sum(len(solves.failed) for solves in climbs.table if solves.index == start) / ops.calls
     stock = held >= FIRST_BATCH + _STOCK_PER_INPUT * ops.inputs
-    earlier = lower.peaks if lower else ()
+    earlier = lower.best_peaks if lower else ()
     points, solves, heights = _first_batch(climbs, earlier, stock)
     alive = np.isfinite(heights)
     # The first solves tell a fit which outputs are absurd, so they must be the prior's.
@@ -113,12 +112,11 @@ def _at_start(climbs: Climbs, lower: Training | None) -> tuple[Index, Training |
     if stock and not earlier:
         _climb_by_the_fit(climbs, training, best)
     if not climbs.peaks:
-        training = replace(training, doubts=_climb(climbs, points, solves, len(earlier)))
+        training = replace(training, doubts=_climb(climbs, points, solves, earlier))
         if not earlier and not ops.nested:
             _climb_by_the_fit(climbs, training, best)
-    peaks = sorted(climbs.peaks, key=lambda peak: -peak.height)[:_PEAKS]
-    kept = tuple(peak for peak in peaks if is_relevant(peak.height, peaks[0].height, len(ops.idle)))
-    training = replace(training, table=(*climbs.table,), slopes=climbs.slopes, peaks=kept)
+    peaks = tuple(with_lesser(climbs.peaks, lower.peaks if lower else (), len(earlier)))
+    training = replace(training, table=(*climbs.table,), slopes=climbs.slopes, peaks=peaks)
     return (training := _around_peaks(pilot, replace(training, ready=stock))).start, training
 
 
@@ -166,21 +164,24 @@ def _ops(pilot: Pilot, start: Index, answer: Answer, points: np.ndarray) -> Ops 
     return Ops(conditions, (), idle, calls, min(inputs or size, int(np.sum(~idle))))
 
 
-def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: int) -> tuple:
+def _climb(climbs: Climbs, points: np.ndarray, solves: list[Solves], earlier: tuple) -> tuple:
     """In waves, until the best peak is confirmed. One is enough from `initvals` or from peaks.
 
     Returns any doubt about that.
     """
     pilot, ops = climbs.pilot, climbs.ops
     pilot.announce("climbing to the posterior")
-    given, (points, heights) = earlier or len(pilot.initvals), climbs.profile(points, solves, 8)
+    given, (points, heights) = len(earlier or pilot.initvals), climbs.profile(points, solves, 8)
+    counts = np.array([*(peak.climbs for peak in earlier), *[1] * len(points)])
     order = np.argsort(-np.where(np.arange(len(points)) < given, np.inf, heights), kind="stable")
     order = order[np.isfinite(heights[order])]
     # Four climbs would all miss one of two like basins in one run of eight.
     size = FIRST_BATCH // (1 + bool(given)) // ops.calls // (ops.inputs + 1)
-    size = earlier or max(int(np.clip(size, 2 - ops.nested, _PEAKS)), given)
+    size = len(earlier) or max(int(np.clip(size, 2 - ops.nested, MOST_PEAKS)), given)
     for begin in range(0, len(order), size):
-        climbs.climb(points[rows := order[begin : begin + size]], heights[rows], solves)
+        climbs.climb(
+            points[rows := order[begin : begin + size]], heights[rows], solves, counts[rows]
+        )
         reached = climbs.confirmations
         # Where climbs often end elsewhere, one more basin may well be the best.
         agreed = reached >= _AGREEMENT * len(climbs.ends) or begin + size >= _MANY_CLIMBS
@@ -201,12 +202,12 @@ def _climb_by_the_fit(climbs: Climbs, training: Training, starts: np.ndarray) ->
     short climbs from there find what many from the prior may all miss.
     """
     pilot, training = climbs.pilot, replace(training, table=(*climbs.table,), slopes=climbs.slopes)
-    known = [own.mode for own in climbs.peaks if is_relevant(own.height, climbs.best, 0)]
+    known = [own for own in climbs.peaks if is_relevant(own.height, climbs.best, 0)]
     with pilot.budget.optional(_CLIMBING_SHARE):
         search = pilot.emulated(refitted(pilot, training).emulator)
-        swarm(search, starts, found := [weigh(search, mode, mode) for mode in known])
+        swarm(search, starts, found := [weigh(search, own.mode, own) for own in known])
         others = sorted(found[len(known) :], key=lambda own: -own.log_posteriors.max())
-        if len(points := np.array([own.mode.mean for own in others if own.mode][: _PEAKS // 2])):
+        if len(points := np.array([own.mode.mean for own in peaks_in(others)[: MOST_PEAKS // 2]])):
             points, heights = climbs.profile(points, solves := climbs.solve(points))
             climbs.climb(points, heights, solves)
 
@@ -223,7 +224,7 @@ def _around_peaks(pilot: Pilot, training: Training) -> Training:
     if (training := surveyed(pilot, training, points, STEPS - 1, rough=False)).start != start:
         return training
     foci = focus_on(target, replaying(training.table, start), start, points, training.ops)
-    means = np.resize([peak.mode.mean for peak in training.peaks], (CHAINS, mode.dimension))
+    means = np.resize([peak.mode.mean for peak in training.best_peaks], (CHAINS, mode.dimension))
     powers = 1 / (1 + np.divide(_REACHES, math.sqrt(mode.dimension)))
     chains = tuple(Chains(float(power), means, DelayedAcceptance()) for power in powers)
     solves, work = pilot.budget.solves, pilot.budget.work

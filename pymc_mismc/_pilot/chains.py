@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mismc._pilot.climbs import is_relevant
 from pymc_mismc._pilot.state import Chains, Pilot, Training
 from pymc_mismc._search.context import MIXTURES_UP_TO
 from pymc_mismc._search.cover import Flattened
 from pymc_mismc._search.curvature import with_tails
+from pymc_mismc._search.peaks import is_relevant
 from pymc_mismc._search.temper import Tempered
 from pymc_mismc._smc.density import MoveInfo
 from pymc_mismc._smc.mixture import fit_mixture
@@ -38,7 +38,7 @@ def propose(pilot: Pilot, training: Training, chains: Chains) -> Proposals:
     """
     density, points = density_of(pilot, training, chains.power), chains.positions
     shapes: list[Proposal] = [pilot.search(training.start).prior] * (chains.power < 1)
-    shapes += [blend([with_tails(peak.mode) for peak in training.peaks])]
+    shapes += [blend([with_tails(peak.mode) for peak in training.best_peaks])]
     shapes += [training.proposal] if training.proposal and points.shape[1] < MIXTURES_UP_TO else []
     shapes += [fit_mixture(points)] if len(np.unique(points.sum(1))) > 3 * points.shape[1] else []
     shape, before = blend(shapes, np.arange(1.0, 1 + len(shapes)) ** 2), density.evaluate(points)

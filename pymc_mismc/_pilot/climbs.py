@@ -7,6 +7,7 @@ likelihood. Coordinates that reach no op, such as noise scales, are climbed with
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,12 @@ from pymc_mismc._emulation.emulator import recorded
 from pymc_mismc._emulation.sites import Answer, Ops, answered
 from pymc_mismc._emulation.table import Solves, replaying
 from pymc_mismc._emulation.tangents import Tangents
-from pymc_mismc._pilot.state import Peak, Pilot
+from pymc_mismc._pilot.state import Pilot
 from pymc_mismc._search.ascent import ascend
 from pymc_mismc._search.climb import shrunk_draws
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.curvature import quadratics, stretched, whitened
+from pymc_mismc._search.peaks import CLEAR_GAIN, Peak, is_relevant
 from pymc_mismc._smc.coupling import Tally, solved
 
 # A climb that has not ended after so many steps is left where it is.
@@ -29,16 +31,12 @@ _SETTLED = 0.3
 # A difference spans this many local sds, which drowns a solver's jitter, but a tenth of that in the
 # prior's widths at most.
 _DIFFERENCE = 0.2
-# In nats, and one more for each coordinate. A lower peak holds no mass that matters.
-_RELEVANT = 15.0
 # In the prior's widths. The data say something of a narrower direction.
 _NARROW = 0.5
 # The first batch. More points start the climbs in more basins.
 FIRST_BATCH = 64
 # In the prior's widths. Warm chains go so far by themselves, so nearer points are not solved.
 _FAR_OUT = 4.0
-# In nats. Fits that differ by less are as good as each other.
-_CLEAR_GAIN = 3.0
 
 
 @dataclass
@@ -49,15 +47,12 @@ class _Climber:
     height: float
     basis: np.ndarray
     solves: list[Solves]
+    climbs: int  # that it stands for, if it goes on from a lower level's peak
     slope: np.ndarray | None = None
     reach: float = 1.0
     gain: float = np.inf
     jacobian: np.ndarray | None = None
     secant: tuple[np.ndarray, ...] = ()  # the last point, its gradient, and the op's curvature
-
-
-def is_relevant(heights: np.ndarray | float, best: float, dimension: int) -> np.ndarray:
-    return np.greater(heights, best - _RELEVANT - dimension)
 
 
 class Climbs:
@@ -79,7 +74,7 @@ class Climbs:
     @property
     def confirmations(self) -> int:
         """The climbs that have reached the best peak, or one as good."""
-        return sum(end > self.best - _CLEAR_GAIN for end in self.ends)
+        return sum(end > self.best - CLEAR_GAIN for end in self.ends)
 
     def solve(self, points: np.ndarray) -> list[Solves]:
         """Ops that only a Deterministic calls are emulated too."""
@@ -101,12 +96,14 @@ class Climbs:
             points[np.ix_(better, idle)], heights[better] = drawn[idle], other[better]
         return ascend(search, points, [replace(search.prior, scale=search.prior.scale * idle)], 12)
 
-    def climb(self, points: np.ndarray, heights: np.ndarray, solves: list[Solves]) -> None:
+    def climb(
+        self, points: np.ndarray, heights: np.ndarray, solves: list[Solves], counts: Any = 1
+    ) -> None:
         """From those of some solved and profiled points that work."""
         budget, target, known = self.pilot.budget, self.pilot.target, len(self.peaks)
         basis = np.diag(self.search.prior.scale) / 10
-        starts = zip(points, heights, strict=True)
-        going = [_Climber(at, height, basis, solves) for at, height in starts if height > -np.inf]
+        starts = zip(points, heights, np.broadcast_to(counts, len(points)).tolist(), strict=True)
+        going = [_Climber(at, own, basis, solves, n) for at, own, n in starts if own > -np.inf]
         with budget.optional(0.4):
             for _ in range(math.ceil(_MOST_STEPS / self.ops.calls**0.5)):
                 moved = [climber for climber in going if climber.slope is None]
@@ -148,7 +145,7 @@ class Climbs:
             points, heights = self.profile(points, solves := self.solve(points))
             priors = self.pilot.target.log_prior(self.start, np.vstack([mode.mean, points]))
             gains = heights - peak.height - priors[1:] + priors[0]
-            rows = np.argsort(-gains)[: min(np.sum(gains > _CLEAR_GAIN), 2)]
+            rows = np.argsort(-gains)[: min(np.sum(gains > CLEAR_GAIN), 2)]
             self.climb(points[rows], heights[rows], solves)
             # The climbs that ended on the plateau count for the peak that it leads to.
             reached = max([peak.height, *self.ends[count:]])
@@ -196,6 +193,7 @@ class Climbs:
             near = np.sum(peak.mode.standardise(aim) ** 2) < 2 * size + 4
             if near and peak.height > climber.height + 0.9 * promised - _SETTLED:
                 self.ends += [peak.height] * self._is_basin(peak)
+                peak.climbs += climber.climbs
                 return True
         hopeless = not is_relevant(climber.height + _MOST_STEPS / 4 * climber.gain, best, size)
         if min(promised, 3 * climber.gain) > _SETTLED and not hopeless:
@@ -203,7 +201,7 @@ class Climbs:
         _, widths, axes = np.linalg.svd(climber.basis / self.search.prior.scale)
         self.slopes = climber.jacobian if climber.height > self.best else self.slopes
         mode = stretched(replace(self.search.prior, mean=climber.point), axes, widths)
-        self.peaks.append(Peak(mode, climber.height))
+        self.peaks.append(Peak(mode, climber.height, climber.climbs))
         self.ends += [climber.height] * (self._is_basin(self.peaks[-1]) and not hopeless)
         return True
 

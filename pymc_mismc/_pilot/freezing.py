@@ -21,10 +21,11 @@ from pymc_mismc._pilot.state import Convergence, Pilot, Training, Trial
 from pymc_mismc._planning.allocation import BASE_BATCHES
 from pymc_mismc._planning.findings import Findings, Forecast
 from pymc_mismc._planning.settings import DEFAULT_RELATIVE_ERROR, Goal, wanted_errors
-from pymc_mismc._search.climb import given_starts, weigh
+from pymc_mismc._search.climb import given_starts, peaks_in, weigh
 from pymc_mismc._search.context import FEWEST_PARTICLES, MIXTURES_UP_TO, is_costly
 from pymc_mismc._search.cover import blend_of
 from pymc_mismc._search.curvature import with_tails
+from pymc_mismc._search.peaks import tabulated, with_lesser
 from pymc_mismc._search.posterior import Posterior, bridge, checked_bridge, explore, settle
 from pymc_mismc._smc.coupling import finite
 from pymc_mismc._smc.mixture import fit_mixture
@@ -44,11 +45,11 @@ _SCREENED = 4
 def search_emulator(pilot: Pilot, fit: Emulator, starts: list, peaks: tuple) -> Posterior | None:
     """From some points, the real climbs' `peaks`, and any `initvals`."""
     pilot.announce("searching the emulator's posterior")
-    search, modes = pilot.emulated(fit), [peak.mode for peak in peaks]
-    starts = [*modes, *starts, *given_starts(search, pilot.initvals)]
-    found = explore(search, starts, [*map(with_tails, modes)])
+    search = pilot.emulated(fit)
+    starts = [*peaks, *starts, *given_starts(search, pilot.initvals)]
+    found = explore(search, starts, [with_tails(peak.mode) for peak in peaks])
     run = bridge(search, blend_of(found)) if found else None
-    return settle(search, found, run) if run else None
+    return replace(settle(search, found, run), peaks=(*peaks_in(found),)) if run else None
 
 
 def flaw_in(trial: Trial) -> str:
@@ -69,6 +70,10 @@ def emulated_findings(pilot: Pilot, training: Training, posterior: Posterior) ->
     if found is None:
         posterior = replace(posterior, flaw=flaw or posterior.flaw)
         found = on_emulator(pilot, emulator, posterior, trial, training.convergence)
+        climbed = len(training.best_peaks) * any(peak.climbs for peak in posterior.peaks)
+        peaks = with_lesser(posterior.peaks, training.peaks, climbed)
+        table = tabulated(pilot.target, training.start, peaks, posterior.run.population)
+        found = replace(found, peaks=table)
         text = f"misses the log-likelihood by about {trial.miss:.1g}"
     found = replace(found, emulation=text, diagnostics=training.doubts + found.diagnostics)
     return replace(found, archived=training.archived, subjects=training.ops.calls)
@@ -100,10 +105,10 @@ def on_emulator(
 def _bridged(pilot: Pilot, training: Training, emulator: Emulator) -> Findings | None:
     """Delayed acceptance takes the particles from a poor emulator's posterior to the solver's."""
     pilot.announce("bridging from the emulator to the solver")
-    pilot = replace(pilot, target=emulator.wrap(pilot.target))
+    target, pilot = pilot.target, replace(pilot, target=emulator.wrap(pilot.target))
     search = pilot.search(emulator.start)
     with pilot.budget.optional(0.4):
-        found = [weigh(search, with_tails(peak.mode)) for peak in training.peaks]
+        found = [weigh(search, with_tails(peak.mode)) for peak in training.best_peaks]
         # The emulator's own search lacks what it overlooks, so the peaks join it, and a fit to the
         # warmer chains and to the solves that showed such mass.
         warm = fit_mixture(np.vstack([training.chains[1].positions, training.tried.shown[:, 2:]]))
@@ -112,7 +117,9 @@ def _bridged(pilot: Pilot, training: Training, emulator: Emulator) -> Findings |
             posterior = settle(search, found, posterior.run) if posterior.flaw else posterior
             points = posterior.run.subsample(pilot.rng, FEWEST_PARTICLES).positions
             path = replace(posterior.run.path, corrections=emulator)
-            return on_mesh(posterior, path, Survey(pilot, search, points), training.convergence)
+            mesh = on_mesh(posterior, path, Survey(pilot, search, points), training.convergence)
+            table = tabulated(target, emulator.start, training.peaks, posterior.run.population)
+            return replace(mesh, peaks=table)
     return None
 
 

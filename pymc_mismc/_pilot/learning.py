@@ -34,7 +34,8 @@ def learn(pilot: Pilot, training: Training) -> tuple[Training, Findings | None]:
     posterior = None
     if training.ready or is_exhausted(pilot, training):
         starts = [chains.positions[0] for chains in training.chains]
-        if not (posterior := search_emulator(pilot, training.emulator, starts, training.peaks)):
+        posterior = search_emulator(pilot, training.emulator, starts, training.best_peaks)
+        if not posterior:
             # It fails everywhere, as when each index has ops of its own.
             return training, searched_findings(pilot)
         # A search that finds a new tail sets the learning back, and that is no stall.

@@ -11,9 +11,10 @@ from pymc_mismc._pilot.freezing import on_mesh
 from pymc_mismc._pilot.levels import GAP, Survey, better_start, convergence, lifting_level
 from pymc_mismc._pilot.state import DEAREST_LOOK, FEWEST_SOLVES, LEARNING_SHARE, Pilot
 from pymc_mismc._planning.findings import Findings
-from pymc_mismc._search.climb import Candidate, given_starts
+from pymc_mismc._search.climb import Candidate, given_starts, peaks_in
 from pymc_mismc._search.context import LOW_DIMENSION, Search
 from pymc_mismc._search.cover import blend_of
+from pymc_mismc._search.peaks import tabulated
 from pymc_mismc._search.posterior import STUCK, Posterior, bridge, explore, settle
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, paper_kernels, temper
 from pymc_mismc._smc.mixture import fit_mixture
@@ -41,7 +42,8 @@ def searched_findings(pilot: Pilot) -> Findings:
             runs.append(posterior.run)
             index, survey = _surveyed(pilot, search, runs)
             if index == search.index:
-                return _mesh_findings(posterior, survey)
+                table = tabulated(pilot.target, index, peaks_in(found), posterior.run.population)
+                return replace(_mesh_findings(posterior, survey), peaks=table)
 
 
 def _lowest_level(pilot: Pilot) -> Index:
@@ -58,7 +60,7 @@ def _first_bridge(
     """At the first level from this one up that works. A lower level's peaks are climbed again."""
     lattice, search, found = pilot.target.lattice, pilot.search(first), []
     if runs and not pilot.target.grows(runs[-1].coupling.index, first):
-        peaks = [own.mode for own in sorted(earlier, key=lambda own: -own.log_mass) if own.mode]
+        peaks = peaks_in(sorted(earlier, key=lambda own: -own.log_mass))
         known = [fit_mixture(runs[-1].subsample(pilot.rng, 4 * _SURVEYED).positions)]
         found = explore(search, peaks[:64], known + _proposals(runs[-1:]), thorough=False)
     while True:

@@ -22,8 +22,9 @@ from pymc_mismc._planning.rounds import Round
 from pymc_mismc._planning.settings import Goal, Scheme, Tuning, wanted_errors
 from pymc_mismc._search.budget import Budget
 from pymc_mismc._search.context import FEWEST_PARTICLES, Search
+from pymc_mismc._search.peaks import Peak, is_relevant
 from pymc_mismc._smc.coupling import Tally
-from pymc_mismc._smc.proposal import LowRankGaussian, Proposal
+from pymc_mismc._smc.proposal import Proposal
 
 # The pilot solves at up to this many times the start's cost, and further only as its work grows.
 DEAREST_LOOK = 2.0**8
@@ -31,6 +32,8 @@ DEAREST_LOOK = 2.0**8
 LEARNING_SHARE = 0.55
 # Fewer solves at one index would test nothing.
 FEWEST_SOLVES = FEWEST_PARTICLES // 2
+# Chains start from so many of the highest peaks, and a wave has at most so many climbs.
+MOST_PEAKS = 8
 
 
 @dataclass(frozen=True)
@@ -78,14 +81,6 @@ class Pilot:
     def may_start_at(self, index: Index) -> bool:
         inside = self.scheme.index_set is None or self.scheme.index_set.contains(index, index)
         return inside and not self.tuning.start and self.affordable(index) >= 8 * FEWEST_PARTICLES
-
-
-@dataclass(frozen=True)
-class Peak:
-    """Laplace's Gaussian where real climbs ended, and the log posterior there."""
-
-    mode: LowRankGaussian
-    height: float
 
 
 @dataclass(frozen=True)
@@ -139,6 +134,7 @@ class Trial:
 class Training:
     """All that is known of a costly solver. Positions have the coordinates of `start`.
 
+    `peaks` are all that real climbs have reached, the highest first.
     `depths` steps are fitted along each direction. If the emulator is `ready`, the next batch comes
     from a search of it, whose `proposal` and `tails` are kept. `history` has the solves that had
     taught the fit, and the work that a round would have taken, at each trial since the last survey
@@ -167,6 +163,12 @@ class Training:
     proposal: Proposal | None = None
     tails: np.ndarray | None = None
     history: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def best_peaks(self) -> tuple[Peak, ...]:
+        """Those that may have mass."""
+        best, size = self.peaks[0].height, len(self.ops.idle)
+        return tuple(own for own in self.peaks[:MOST_PEAKS] if is_relevant(own.height, best, size))
 
     def taught(self, budget: Budget) -> float:
         """The solver's calls since the first fit."""

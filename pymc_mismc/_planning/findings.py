@@ -14,6 +14,7 @@ import numpy as np
 from pymc_mismc._core.diagnostic import Diagnostic
 from pymc_mismc._core.lattice import Index, Lattice, Rates, extrapolation, step
 from pymc_mismc._core.target import Quantity
+from pymc_mismc._search.peaks import PeakTable
 from pymc_mismc._smc.sampler import Path
 
 
@@ -84,6 +85,7 @@ class Findings:
     seed_offset: int = 0  # keeps the run's draws apart from those of the runs behind an archive
     subjects: int = 1  # the solves, or evaluations of the emulator, in one particle's pass
     effort: float = 1.0  # below 1 if the emulator is so slow that fewer evaluations are to spare
+    peaks: PeakTable | None = None
 
     @property
     def start(self) -> Index:

@@ -16,8 +16,11 @@ from pymc_mismc._planning.plan import describe_path
 from pymc_mismc._results.diagnostics import column_names
 from pymc_mismc._results.labelling import STATISTICS, Names, dataset, entry_labels, labelled
 from pymc_mismc._results.outcome import Kept, Outcome
+from pymc_mismc._search.peaks import PeakTable
 
 FORMAT_VERSION = 1
+# A model may well have a variable or a dim that is called "peak".
+PEAK_DIM = "peak_number"
 
 _ABOUT_DRAWS = (
     "Resampled particles, weighted to match the estimated means, variances and tails. They "
@@ -65,6 +68,8 @@ def build_result(
         "weights": _weights(outcome, kept),
         "sample_stats": xr.Dataset(per_chain, {"chain": chain}),
     }
+    if outcome.findings.peaks is not None:
+        groups |= _search_groups(outcome.findings.peaks, data)
     observed = {key: np.atleast_1d(value) for key, value in data.observed_data.items()}
     for name, arrays in [("observed_data", observed), ("constant_data", data.constant_data)]:
         if contents := data_group(arrays, data):
@@ -79,6 +84,19 @@ def build_result(
     result = inference_data(groups)
     result.attrs = {**common, **run}
     return result
+
+
+def _search_groups(table: PeakTable, names: Names) -> dict[str, xr.Dataset]:
+    columns = {
+        "height": table.heights,
+        "log_likelihood": table.log_likelihoods,
+        "share": table.shares,
+        "climbs": table.climbs,
+    }
+    rows = {PEAK_DIM: np.arange(len(table.heights))}
+    values = {name: labelled(name, own, [PEAK_DIM], names) for name, own in table.values.items()}
+    search = xr.Dataset({name: (PEAK_DIM, own) for name, own in columns.items()}, rows)
+    return {"search": search, "peaks": xr.Dataset(values, rows)}
 
 
 def data_group(arrays: Mapping[str, Any], names: Names) -> xr.Dataset:

@@ -13,8 +13,9 @@ import numpy as np
 from pymc_mismc._search.ascent import FLAT_GAIN, ascend
 from pymc_mismc._search.context import Search
 from pymc_mismc._search.curvature import laplace, with_tails
+from pymc_mismc._search.peaks import Peak, distances
 from pymc_mismc._smc.particles import log_mean
-from pymc_mismc._smc.proposal import LowRankGaussian, Proposal, draw
+from pymc_mismc._smc.proposal import Proposal, draw
 
 # More draws weigh a candidate better, and each is an evaluation.
 _DRAWS = 64
@@ -35,8 +36,8 @@ _SWARM_STEPS = 10
 # So many of them are finished at once, in at most three times as many waves.
 _FINISHED = 4
 
-# A point, or a Gaussian there whose metric the first steps take.
-Start = np.ndarray | LowRankGaussian
+# A point, or an earlier peak, whose metric the first steps take and whose climbs go on counting.
+Start = np.ndarray | Peak
 # The coordinates of all starts of one kind. More find more peaks, and take longer.
 _CLIMBED = 56
 # The points of a cloud. More find smaller regions, and each is an evaluation.
@@ -114,10 +115,10 @@ class Candidate:
     draws: np.ndarray
     log_posteriors: np.ndarray
     log_weights: np.ndarray
-    mode: LowRankGaussian | None = None  # Laplace's Gaussian, if the candidate is a peak
+    peak: Peak | None = None
 
 
-def weigh(search: Search, proposal: Proposal, mode: LowRankGaussian | None = None) -> Candidate:
+def weigh(search: Search, proposal: Proposal, peak: Peak | None = None) -> Candidate:
     points = draw(search.rng, proposal, search.size(_DRAWS))
     log_posteriors = search.log_posteriors(points)
     with np.errstate(all="ignore"):
@@ -128,42 +129,52 @@ def weigh(search: Search, proposal: Proposal, mode: LowRankGaussian | None = Non
         log_mass = float(log_mean(ratios))
         expected = ratios.mean() - 3 * ratios.std() / np.sqrt(len(ratios))
     bound = float(np.fmax(log_mass - MARKOV_NATS, expected))
-    return Candidate(proposal, log_mass, bound, points, log_posteriors, ratios, mode)
+    return Candidate(proposal, log_mass, bound, points, log_posteriors, ratios, peak)
+
+
+def peaks_in(found: Iterable[Candidate]) -> list[Peak]:
+    return [own.peak for own in found if own.peak]
 
 
 def climb(search: Search, starts: Iterable[Start], found: list[Candidate]) -> None:
-    """Add to `found` the peaks that these points, or Gaussians, lead to.
+    """Add to `found` the peaks that these starts lead to.
 
     A climb into a funnel's neck never ends, so the best and the worst of each leg are added too.
     """
-    prior, dimension = search.prior, search.dimension
-    metrics = [s if isinstance(s, LowRankGaussian) else replace(prior, mean=s) for s in starts]
-    before, steps = np.full(len(metrics), -np.inf), int(np.clip(dimension, *_LEG_STEPS))
+    prior, dimension, real = search.prior, search.dimension, int(search.is_real)
+    steps = int(np.clip(dimension, *_LEG_STEPS))
+    going = [
+        replace(own, height=-np.inf)
+        if isinstance(own, Peak)
+        else Peak(replace(prior, mean=own), -np.inf, real)
+        for own in starts
+    ]
     for _ in range(_LEGS):
-        if not metrics:
+        if not going:
             return
+        before, metrics, going = going, [own.mode for own in going], []
         points, heights = ascend(search, np.array([own.mean for own in metrics]), metrics, steps)
-        going, reached = list[LowRankGaussian](), list[float]()
         for row in np.argsort(-heights)[: np.isfinite(heights).sum()]:
-            modes = [*(peak.mode for peak in found if peak.mode), *going]
-            known = _distances(modes, points[[row]]).min(initial=np.inf) < 2
-            gain = heights[row] - before[row]
+            gaps = distances(known := [*peaks_in(found), *going], points[[row]])
+            if gaps.min(initial=np.inf) < 2:
+                known[gaps.argmin()].climbs += before[row].climbs
+                continue
+            gain = heights[row] - before[row].height
             behind = heights.max() - heights[row] > _FAR_BEHIND * (dimension + gain)
             # The end of a funnel's neck is float64's rounding: a spike of noise, or too narrow.
             beside = np.outer(1 + 1e-15 * np.arange(4), points[row])
-            if known or behind or np.ptp(search.log_posteriors(beside)) > 1:
+            if behind or np.ptp(search.log_posteriors(beside)) > 1:
                 continue
             mode = laplace(search, replace(metrics[row], mean=points[row]))
             slope = search.slopes(points[[row]], [mode], 0.05 / dimension, heights[[row]])
             if mode.widths.min(initial=1) < 1e-13:
                 continue
+            peak = Peak(mode, float(heights[row]), before[row].climbs)
             if min(gain, np.sum(slope**2) / 2) < 25 * FLAT_GAIN:
-                found.append(weigh(search, with_tails(mode), mode))
+                found.append(weigh(search, with_tails(mode), peak))
             else:
-                going.append(mode)
-                reached.append(heights[row])
-        found += [weigh(search, with_tails(m)) for m in going[-1:] + going[:-1][:1]]
-        metrics, before = going, np.array(reached)
+                going.append(peak)
+        found += [weigh(search, with_tails(own.mode)) for own in going[-1:] + going[:-1][:1]]
 
 
 def swarm(search: Search, starts: np.ndarray, found: list[Candidate]) -> None:
@@ -178,7 +189,7 @@ def swarm(search: Search, starts: np.ndarray, found: list[Candidate]) -> None:
         prior, size = search.prior, search.dimension
         each = _SWARM_STEPS * size * (3 if search.has_gradient else 1 + size)
         # Where several modes have mass, there are likely more.
-        masses = np.array([peak.log_mass for peak in found if peak.mode] or [0.0])
+        masses = np.array([own.log_mass for own in found if own.peak] or [0.0])
         effort = search.effort * min(np.sum(masses >= masses.max() - MARKOV_NATS), _FINISHED)
         count = search.size(1 + effort * min(40 * size**2, _SWARM_NUMBERS / each))
         drawn = search.draw_prior(count)
@@ -188,25 +199,26 @@ def swarm(search: Search, starts: np.ndarray, found: list[Candidate]) -> None:
         points, heights = ascend(search, starts, [prior], _SWARM_STEPS)
     rows = np.argsort(-heights)[: np.isfinite(heights).sum()]
     for _ in range(3 * _FINISHED):
-        modes = [peak.mode for peak in found if peak.mode]
-        rows = rows[_beyond_valleys(search, modes, points[rows], heights[rows])]
+        rows = rows[_beyond_valleys(search, peaks := peaks_in(found), points[rows], heights[rows])]
         climb(search, points[rows[:_FINISHED]], found)
         # The highest may all be on one peak, and the next wave then passes over its other climbs.
-        if not len(rows := rows[_FINISHED:]) or sum(bool(p.mode) for p in found) == len(modes):
+        if not len(rows := rows[_FINISHED:]) or len(peaks_in(found)) == len(peaks):
             return
 
 
-def _distances(modes: Sequence[LowRankGaussian], points: np.ndarray) -> np.ndarray:
-    """Squared, in each mode's sds."""
-    return np.array([np.sum(mode.standardise(points) ** 2, axis=1) for mode in modes])
-
-
 def _beyond_valleys(
-    search: Search, modes: Sequence[LowRankGaussian], points: np.ndarray, heights: np.ndarray
+    search: Search, peaks: Sequence[Peak], points: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:
-    """A mask of the points on whose way to the nearest mode the density dips by half a nat."""
-    if not modes or not len(points):
+    """A mask of the points on whose way to the nearest peak the density dips by half a nat.
+
+    Those of the others that have climbed count for their peaks.
+    """
+    if not peaks or not len(points):
         return np.ones(len(points), bool)
-    ends = np.array([mode.mean for mode in modes])[_distances(modes, points).argmin(axis=0)]
+    nearest = distances(peaks, points).argmin(axis=0)
+    ends = np.array([peak.mode.mean for peak in peaks])[nearest]
     between = points + np.geomspace(0.03, 0.8, 5)[:, None, None] * (ends - points)
-    return search.log_posteriors(between).min(axis=0) < heights - 0.5
+    beyond = search.log_posteriors(between).min(axis=0) < heights - 0.5
+    for number in nearest[~beyond] if search.is_real and not search.costly else ():
+        peaks[number].climbs += 1
+    return beyond

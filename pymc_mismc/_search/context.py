@@ -73,6 +73,10 @@ class Search:
     def costly(self) -> bool:
         return is_costly(self.target, self.index)
 
+    @property
+    def is_real(self) -> bool:
+        return self.index != self.target.lattice.emulated
+
     def coupling(self, proposal: Proposal | None = None) -> Coupling:
         """For a path from the proposal, or else from the prior."""
         reference = Reference(self.anchor or self.index, proposal)

@@ -15,6 +15,7 @@ from pymc_mismc._search import cover
 from pymc_mismc._search.climb import Candidate, Start, climb, scattered_starts, swarm, weigh
 from pymc_mismc._search.context import LOW_DIMENSION, MIXTURES_UP_TO, Search
 from pymc_mismc._search.funnel import funnel_fit
+from pymc_mismc._search.peaks import Peak
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, refreshing, temper
 from pymc_mismc._smc.checks import BEYOND_CHANCE, drift, weight_tail
 from pymc_mismc._smc.latent_kernels import Hamiltonian, Rotation
@@ -50,6 +51,7 @@ class Posterior:
     run: Tempered
     bound: float
     flaw: str = "the budget ended before it was checked"
+    peaks: tuple[Peak, ...] = ()
 
 
 def explore(
@@ -134,7 +136,7 @@ def _better_proposals(search: Search, found: list[Candidate], run: Tempered) -> 
     if run.cost > 2 * _GOOD_COST or any(peak.log_posteriors.max() > highest for peak in found):
         points = run.subsample(search.rng, _DRAWS // 2).positions
         least = run.log_z + cover.NEGLIGIBLE_LOG_SHARE
-        peaks = [own.mode.mean for own in found if own.mode and own.log_mass > least]
+        peaks = [own.peak.mode.mean for own in found if own.peak and own.log_mass > least]
         parts = [first, fit] if (fit := funnel_fit(search, points, peaks)) else [first]
         # Particles that have hardly moved flatter the proposal that they came from.
         shared = cover.shared_by(points, parts, [0.3 * (part is fit) for part in parts])

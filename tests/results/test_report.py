@@ -16,7 +16,7 @@ from tests.support import Conjugate, Series, sample
 
 HOSTILE = "<img src=x onerror='document.title=1'>$\\bad{$"
 TIMES = np.linspace(0.1, 3, 20)
-SECTIONS = ["verdict", "estimates", "marginals", "pairs", "fit", "bias", "solves"]
+SECTIONS = ["verdict", "estimates", "marginals", "pairs", "fit", "search", "bias", "solves"]
 
 
 def section(path, name):

@@ -93,6 +93,14 @@ def test_a_version_1_result_with_a_version_3_emulator():
     assert idata["log_likelihood"].attrs["source"] == "emulator"
 
 
+def test_a_version_1_result_with_its_search():
+    idata = az.from_netcdf(HERE / "result_v1_search.nc")
+    assert mi.peaks(idata)["climbs"].tolist() == [2, 6]
+    assert mi.best_fit(idata) == {"peak": pytest.approx(7.379819577929481)}
+    with pytest.raises(ValueError, match="no record of its search"):
+        mi.peaks(az.from_netcdf(HERE / "result_v1.nc"))
+
+
 def test_a_version_1_complexity_log(tmp_path):
     file = shutil.copy(HERE / "study_v1.jsonl", tmp_path)
     study = mi.complexity_study(

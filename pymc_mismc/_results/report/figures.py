@@ -89,6 +89,21 @@ def mesh_bias(bias: MeshBias, resolution: str) -> str:
     return _encoded(figure)
 
 
+def waterfall(gaps: np.ndarray, numbers: np.ndarray) -> str:
+    """For each climb, best first: how far below the highest peak it ended, and its peak's row."""
+    figure, (panel,) = _panels(1, 1, 3.0)
+    climbs = np.arange(len(gaps))[:: -(-len(gaps) // _MOST_POINTS)]
+    colours = np.where(numbers == 0, _RED, np.where(numbers % 2, _BLUE, _GREY))
+    panel.plot(climbs + 1, gaps[climbs], color=_GREY, lw=0.7, zorder=1)
+    panel.scatter(climbs + 1, gaps[climbs], 22, colours[climbs], clip_on=False)
+    panel.set_yscale("symlog", linthresh=1)
+    panel.yaxis.set_major_formatter("{x:g}")
+    panel.set(ylim=(-0.2, max(2 * gaps[-1], 10)), xlabel="climb, best first")
+    panel.set(ylabel="log posterior below the highest peak")
+    panel.locator_params(axis="x", integer=True)
+    return _encoded(figure)
+
+
 def style() -> Any:
     """A context in which names are drawn as they are, and never as mathematics."""
     settings: dict[str, Any] = {

@@ -12,6 +12,7 @@ from scipy.stats import rankdata
 from pymc_mismc._core.extras import require
 from pymc_mismc._core.version import __version__
 from pymc_mismc._results.groups import read_group
+from pymc_mismc._results.peaks import has_peaks, peaks
 from pymc_mismc._results.reading import read_diagnostics, summary
 from pymc_mismc._results.report import figures
 from pymc_mismc._results.report.contents import Contents, MeshBias, Predictions
@@ -27,6 +28,8 @@ _MOST_PAIRS = 6
 _MOST_FITS = 6
 # The page lists this many combinations of each kind, and counts the rest.
 _MOST_COMBINATIONS = 8
+# And this many peaks, besides any lower ones that hold mass.
+_MOST_PEAKS = 8
 # Pairs are sought among the best determined entries, at a cost of this squared.
 _PAIRED_ENTRIES = 1500
 # A weaker rank correlation is hard to see.
@@ -41,6 +44,7 @@ def render(idata: Any, contents: Contents) -> str:
     # With many entries, the best determined and a few of the worst.
     shown = order if len(order) <= _MOST_MARGINALS else order[: _MOST_MARGINALS - 4] + order[-4:]
     pairs = _strongest_pairs(contents.draws.posterior, np.array(order[:_PAIRED_ENTRIES]))
+    reached = peaks(idata) if has_peaks(idata) else None
     # A name may have letters that the font lacks, and the page's text still has them.
     with figures.style(), warnings.catch_warnings(action="ignore", category=UserWarning):
         fits = _fits(contents.predictions)
@@ -49,6 +53,7 @@ def render(idata: Any, contents: Contents) -> str:
             "pairs": pairs and figures.pairs(contents.draws, pairs),
             "fits": [(fit.name, picture) for fit, picture in fits if picture],
             "bias": bias and figures.mesh_bias(bias, run["resolution"]),
+            "search": reached is not None and _waterfall(reached),
         }
     jinja = require("jinja2", "report")
     template = jinja.Environment(autoescape=True, undefined=jinja.StrictUndefined).from_string(
@@ -72,6 +77,7 @@ def render(idata: Any, contents: Contents) -> str:
         contents=contents,
         bias_rows=_bias_rows(bias) if bias else [],
         solves=_solve_rows(idata),
+        search=reached is not None and _search(reached),
         run=run,
         version=__version__,
     )
@@ -147,6 +153,18 @@ def _bias_rows(bias: MeshBias) -> list[tuple[Any, str, str]]:
             (bias.meshes[row], f"{bias.shifts[row, column]:+.2g}{error}", bias.labels[column])
         )
     return rows
+
+
+def _waterfall(table: pd.DataFrame) -> str:
+    """Empty if no climb ended."""
+    numbers, heights = table.index.repeat(table["climbs"]).to_numpy(), table["height"].to_numpy()
+    return figures.waterfall(heights[0] - heights[numbers], numbers) if len(numbers) else ""
+
+
+def _search(table: pd.DataFrame) -> dict[str, Any]:
+    rows = table.assign(percent=(100 * table["share"]).round().astype(int))
+    rows = rows[(rows.index < _MOST_PEAKS) | (rows["percent"] > 0)]
+    return {"rows": list(rows.itertuples()), "peaks": len(table), "climbs": table["climbs"].sum()}
 
 
 def _solve_rows(idata: Any) -> list[dict[str, Any]]:
