@@ -93,7 +93,7 @@ def test_a_variable_that_grows_has_its_coarsest_block():
 def test_a_run_from_a_plan_has_no_search_of_its_own(tmp_path):
     model = Conjugate().model()
     idata = sample(model, plan=sample(model, dry_run=True))
-    with pytest.raises(ValueError, match="no record of its search.*without `plan`"):
+    with pytest.raises(ValueError, match=r"no record of its search.*without `plan`"):
         mi.best_fit(idata)
     assert "no record" in section(mi.report(idata, model, tmp_path / "report.html"), "search")
 
