@@ -145,7 +145,7 @@ def on_mesh(posterior: Posterior, path: Path, survey: Survey, rates: Convergence
     # A batch much smaller than the path's roughness has a wildly skewed evidence, but a budget must
     # afford enough of them for an error bar.
     room = pilot.affordable(start) / path.passes / BASE_BATCHES
-    ours = not (pilot.tuning.by_hand or pilot.tuning.from_prior or path.reference.recentred)
+    ours = not (pilot.tuning.by_hand or pilot.tuning.from_prior)
     if ours and path.moves and room < 2 and pilot.goal == Goal():
         # A default run returns what it has.
         path = replace(path, stages=(Stage(1.0),))
@@ -154,8 +154,8 @@ def on_mesh(posterior: Posterior, path: Path, survey: Survey, rates: Convergence
     target, smallest = pilot.target, rough if path.moves else 1 + path.reference.antithetic
     # Where a call has a cost of its own, rare indices are drawn more rarely, in larger batches.
     smallest = max(smallest, int(min(target.call_overhead / 8, pilot.affordable(start) / 100)))
-    costly = is_costly(target, start) and not target.grows(start)
-    if ours and costly and path.moves and run.coupling.index == start:
+    screens = is_costly(target, start) and not (target.grows(start) or path.reference.recentred)
+    if ours and screens and path.moves and run.coupling.index == start:
         # A costly solver's moves stay at the start, and finer levels only reweight.
         path = replace(path, screen=Screen(None, run.log_z, 1, 1, 1 / 16))
     sobol = path.reference.fitted and not path.moves and target.dimension(start) <= MIXTURES_UP_TO
