@@ -150,7 +150,9 @@ def on_mesh(posterior: Posterior, path: Path, survey: Survey, rates: Convergence
         # A default run returns what it has.
         path = replace(path, stages=(Stage(1.0),))
         posterior = replace(posterior, flaw="the path needed more moves than the budget affords")
-    rough = max(int(min(max(FEWEST_PARTICLES, 4 * run.roughness + 1), room)), 2)
+    # A path from the prior is too rough for the very smallest, and is refused instead.
+    room = max(room, 2 if ours else FEWEST_PARTICLES / 2)
+    rough = int(min(max(FEWEST_PARTICLES, 4 * run.roughness + 1), room))
     target, smallest = pilot.target, rough if path.moves else 1 + path.reference.antithetic
     # Where a call has a cost of its own, rare indices are drawn more rarely, in larger batches.
     smallest = max(smallest, int(min(target.call_overhead / 8, pilot.affordable(start) / 100)))
