@@ -156,7 +156,7 @@ def opened(browser, path, width):
 def test_a_browser_shows_it_with_no_network_and_names_as_text(calibrated, browser, tmp_path, width):
     page = opened(browser, mi.report(*calibrated[:2], tmp_path / "report.html"), width)
     assert page.locator("#estimates td.name").first.inner_text() == f"x[{HOSTILE}]"
-    assert page.locator("img").count() == 4
+    assert page.locator("img").count() == 5
 
 
 @pytest.mark.slow
