@@ -160,14 +160,13 @@ def climb(search: Search, starts: Iterable[Start], found: list[Candidate]) -> No
                 known[gaps.argmin()].climbs += before[row].climbs
                 continue
             gain = heights[row] - before[row].height
-            behind = heights.max() - heights[row] > _FAR_BEHIND * (dimension + gain)
-            # The end of a funnel's neck is float64's rounding: a spike of noise, or too narrow.
-            beside = np.outer(1 + 1e-15 * np.arange(4), points[row])
-            if behind or np.ptp(search.log_posteriors(beside)) > 1:
+            if heights.max() - heights[row] > _FAR_BEHIND * (dimension + gain):
                 continue
             mode = laplace(search, replace(metrics[row], mean=points[row]))
             slope = search.slopes(points[[row]], [mode], 0.05 / dimension, heights[[row]])
-            if mode.widths.min(initial=1) < 1e-13:
+            # The end of a funnel's neck is float64's rounding: too narrow, or a spike of noise.
+            beside = search.log_posteriors(np.outer(1 + 1e-15 * np.arange(4), points[row]))
+            if mode.widths.min(initial=1) < 1e-13 or np.ptp(beside) > 1:
                 continue
             peak = Peak(mode, float(heights[row]), before[row].climbs)
             if min(gain, np.sum(slope**2) / 2) < 25 * FLAT_GAIN:
