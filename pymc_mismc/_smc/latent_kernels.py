@@ -116,7 +116,8 @@ def _proposed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """With their log correction. Gaussian modes that finer indices add turn `by` this angle."""
     head, fine_step = density.common_columns, math.sin(min(by, 1.0))
-    fine = density.gaussian & ~np.isin(np.arange(old.positions.shape[1]), head)
+    fine = density.gaussian.copy()
+    fine[head] = False
     proposed, correction = rotate_columns(rng, old.positions, fine, fine_step)
     with np.errstate(all="ignore"):
         proposed[:, head] = moved = fit.transform(*new)
