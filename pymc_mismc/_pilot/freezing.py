@@ -56,7 +56,7 @@ def flaw_in(trial: Trial) -> str:
     """Why real solves could not be trusted to correct the emulator by weights alone, if so."""
     if trial.miss > _LARGEST_MISS:
         return f"the emulator misses the log-likelihood by about {trial.miss:.2g}"
-    overlooked = trial.shown[:, 0].sum() > _OVERLOOKED or trial.rising
+    overlooked = trial.shown[:, 0].sum() > _OVERLOOKED
     return "real solves show mass where the emulator has none" if overlooked else ""
 
 

@@ -111,8 +111,7 @@ class Trial:
 
     `shown` has a row for each solve where it has next to no mass: the share of the posterior that
     the solve stands for, its log-likelihood, and its position.
-    `forecast` has the real indices, about the `centre`. `best` is the highest log-likelihood yet,
-    which is `rising` if it is new, and far above those of the emulator's posterior.
+    `forecast` has the real indices, about the `centre`. `best` is the highest log-likelihood yet.
     """
 
     forecast: Forecast
@@ -121,7 +120,6 @@ class Trial:
     miss: float = 0.0
     best: float = 0.0
     shown: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
-    rising: bool = False
     step_miss: float = 0.0  # of the corrections alone
 
     def worst_squares(self, pilot: Pilot) -> np.ndarray:

@@ -234,12 +234,10 @@ def _measured(
     squares[0] = np.maximum(squares[0], rare)
     moments = remainder_margin(rates.bias_rate) * finite(np.array(means)), finite(np.array(squares))
     forecast = Forecast(tuple(real), *moments, rates.variance_rate, rates.bias_rate, True, rare)
-    fits, before = real[training.start][:, 0], training.trial.best if training.trial else -np.inf
-    usual = max(before, fits[batch.plain].max()) + _OVERLOOKING + batch.points.shape[1] / 2
-    best = float(max(before, fits.max()))
+    best = max(real[training.start][:, 0].max(), training.trial.best if training.trial else -np.inf)
     shown = _shown(pilot, training, overlooked[0], batch.floor + _NOTHING)
     miss, step_miss = min(max(misses), 1e6), max(misses[1:], default=0.0)
-    return Trial(forecast, centre, scales, miss, best, shown, best > usual, step_miss)
+    return Trial(forecast, centre, scales, miss, float(best), shown, step_miss)
 
 
 def _shown(pilot: Pilot, training: Training, rows: np.ndarray, typical: float) -> np.ndarray:

@@ -79,7 +79,7 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
         return None
     many = dimension > 2 * LOW_DIMENSION
     if many and search.has_gradient and len(drivers) > _FEW_DRIVERS:
-        return _averaged(search, points, np.diag(sds))
+        return averaged_fit(search, points)
     count = search.size(_SLICES * max(len(drivers), _FEW_DRIVERS) / 4**many)
     basis = np.delete(np.diag(sds), drivers, axis=0)
     bases = np.broadcast_to(basis, (len(points), *basis.shape))
@@ -106,21 +106,21 @@ def funnel_fit(search: Search, points: np.ndarray, peaks: list[np.ndarray]) -> P
     return blend([_interpolated(known, drivers, *piece) for piece in pieces], head.shares)
 
 
-def _averaged(search: Search, points: np.ndarray, basis: np.ndarray) -> Proposal:
+def averaged_fit(search: Search, points: np.ndarray) -> Proposal:
     """The Gaussian over whose draws the slope is zero and the curvature its own, on average.
 
     This is Opper and Archambeau's variational fit. It suits a large hierarchy, whose peak lies far
-    from its mass, and whose hyperparameters are well determined but too many to slice.
+    from its mass, and whose hyperparameters are well determined. The `points` are a first guess.
     """
-    mean, size, count = points.mean(axis=0), len(basis), len(points) // 2
+    mean, basis = points.mean(axis=0), np.diag(points.std(axis=0) + 1e-150)
     for _ in range(3 * _NEWTON_STEPS):
         # A draw some sds below the others has no weight, but its slope could swamp theirs.
         heights = search.log_posteriors(points)
-        points = points[heights >= np.median(heights) - 2 * np.sqrt(size)]
+        points = points[heights >= np.median(heights) - 2 * np.sqrt(search.dimension)]
         bends = quadratics(search, points[:_CURVED_AT], np.array([basis] * _CURVED_AT))[1]
         slope = np.nan_to_num(search.gradients(points) @ basis.T, posinf=0, neginf=0).mean(axis=0)
-        basis, slope = whitened(slope, (bends.mean(axis=0) + np.eye(size)) / 2, basis)
-        mean, half = mean + slope.clip(-3, 3) @ basis, search.rng.normal(size=(count // 2, size))
+        basis, slope = whitened(slope, (bends.mean(axis=0) + np.eye(len(basis))) / 2, basis)
+        mean, half = mean + slope.clip(-3, 3) @ basis, search.rng.normal(size=basis.shape)
         points = mean + np.vstack([half, -half]) @ basis
     return Ellipsoid(mean, basis, np.linalg.inv(basis), np.linalg.slogdet(basis)[1]).widened(1)
 

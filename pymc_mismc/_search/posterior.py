@@ -13,8 +13,8 @@ import numpy as np
 
 from pymc_mismc._search import cover
 from pymc_mismc._search.climb import Candidate, Start, climb, scattered_starts, swarm, weigh
-from pymc_mismc._search.context import LOW_DIMENSION, MIXTURES_UP_TO, Search
-from pymc_mismc._search.funnel import funnel_fit
+from pymc_mismc._search.context import LOW_DIMENSION, MIXTURES_UP_TO, SAMPLE_NUMBERS, Search
+from pymc_mismc._search.funnel import averaged_fit, funnel_fit
 from pymc_mismc._search.peaks import Peak
 from pymc_mismc._search.temper import Pace, Tempered, latent_kernels, refreshing, temper
 from pymc_mismc._smc.checks import BEYOND_CHANCE, drift, weight_tail
@@ -69,6 +69,10 @@ def explore(
         if thorough and (rough := _from_prior(search)):
             points = rough.subsample(search.rng, rough.population.log_weights.size).positions
             found.append(weigh(search, fit_mixture(points)))
+            # Climbs run down a large hierarchy's neck, and tempering has too few particles for it.
+            large = LOW_DIMENSION < search.dimension < SAMPLE_NUMBERS**0.5 and not search.costly
+            if large and search.has_gradient and not any(own.peak for own in found):
+                found.append(weigh(search, averaged_fit(search, points)))
             swarm(search, points, found)
     return [candidate for candidate in found if np.isfinite(candidate.log_mass)]
 

@@ -66,3 +66,11 @@ def test_rounding_at_the_end_of_a_funnel_is_no_mass():
     # At a shape of 1e15 the gamma density is noise, with spikes of hundreds of nats.
     verdict = verdict_on(families.draw("counts", 7, 0, size=150))
     assert verdict.right, str(verdict)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_hierarchy_without_a_peak_is_found(seed):
+    case = families.draw("counts", 7, 0, size=150)
+    idata, warned, _ = watched_run(case.model, random_seed=seed, particles=1000)
+    assert (verdict := judge(idata, case.exact, warned)).right, str(verdict)
+    assert idata["evidence"]["log_z_mcse"] < 0.3

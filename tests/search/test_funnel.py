@@ -1,11 +1,14 @@
 """Slices at fixed drivers cover what a fit to posterior draws would miss."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import special, stats
 
 import pymc_mismc as mi
+from pymc_mismc._search.funnel import averaged_fit
 from tests.support import assert_agrees, discretisation_error, sample
 
 
@@ -55,3 +58,21 @@ def test_a_hierarchy_with_too_many_scales_to_slice():
     assert_agrees(idata, "spreads", special.softmax(heights, axis=1) @ axis, largest_error=0.02)
     log_z = np.sum(special.logsumexp(heights, axis=1) + np.log(step))
     assert_agrees(idata, "log_z", log_z, largest_error=0.1)
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(-1, 0.2), (0, 1)])
+def test_a_cliff_beside_the_posterior_does_not_bend_the_averaged_fit(mean, sd):
+    # A poor emulator can fall by millions of nats where a Gaussian has a draw in a hundred.
+    def beyond(x):
+        return np.maximum(x - 3.5, 0)
+
+    search = SimpleNamespace(
+        rng=np.random.default_rng(0),
+        dimension=60,
+        has_gradient=True,
+        log_posteriors=lambda x: -np.sum(x**2 / 2 + 1e7 * beyond(x), axis=-1),
+        gradients=lambda x: -x - 1e7 * (beyond(x) > 0),
+    )
+    fit = averaged_fit(search, search.rng.normal(mean, sd, (100, 60)))
+    np.testing.assert_allclose(fit.mean, 0, atol=0.1)
+    np.testing.assert_allclose(np.linalg.norm(fit.factor, axis=0), 1, rtol=0.1)
