@@ -62,9 +62,9 @@ def test_a_hierarchy_with_too_many_scales_to_slice():
 
 @pytest.mark.parametrize(("mean", "sd"), [(-1, 0.2), (0, 1)])
 def test_a_cliff_beside_the_posterior_does_not_bend_the_averaged_fit(mean, sd):
-    # A poor emulator can fall by millions of nats where a Gaussian has a draw in a hundred.
+    # A poor emulator can fall by millions of nats where a Gaussian has some of its draws.
     def beyond(x):
-        return np.maximum(x - 3.5, 0)
+        return np.maximum(x - 3, 0)
 
     search = SimpleNamespace(
         rng=np.random.default_rng(0),
